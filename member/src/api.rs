@@ -1,0 +1,234 @@
+//! What goes into a member and what comes out: the whole contract between it and a driver.
+
+use std::{sync::Arc, time::Duration};
+
+use treecast_leader::{Job, Planned, Policy, Write};
+use treecast_proto::{
+    Announcement, Chunk, ClusterId, Contact, GroupStatus, HostId, Message, Outcome, SessionId, Trace,
+};
+
+/// A host's settings.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Its identity and advertised address. Port zero: it can only dial out.
+    pub contact: Contact,
+    /// Unique in the group.
+    pub name: String,
+    /// `REGION/SITE/RACK`, any prefix of that, or empty.
+    pub zone: String,
+    /// With no seeds to wait for, the host founds the group.
+    pub founder: bool,
+    /// Whether it may be a parent.
+    pub relay: bool,
+    /// The most children of one stream, over all its trees.
+    pub max_children: u32,
+    /// A cap on the stream data that it sends to other hosts.
+    pub upload_mbps: Option<f64>,
+    /// Bytes that it may download for bandwidth probes in ten minutes. Zero turns them off, both ways.
+    pub probe_budget: u64,
+    /// How long a finished complete stream stays available to late receivers.
+    pub keep: Duration,
+    /// How long a complete stream's receiver waits for a source that has left the group.
+    pub source_patience: Duration,
+    /// How it runs a cluster when it leads one.
+    pub policy: Policy,
+}
+
+impl Config {
+    /// The defaults, for a host that joins an existing group.
+    pub fn new(contact: Contact, name: String) -> Self {
+        Self {
+            contact,
+            name,
+            zone: String::new(),
+            founder: false,
+            relay: true,
+            max_children: 32,
+            upload_mbps: None,
+            probe_budget: 100_000_000,
+            keep: Duration::from_secs(600),
+            source_patience: Duration::from_secs(20),
+            policy: Policy::default(),
+        }
+    }
+}
+
+/// A local receiver, numbered by the driver.
+pub type ReceiverId = u64;
+
+/// Something that happened.
+#[derive(Debug)]
+#[allow(missing_docs, reason = "each variant's text covers its fields")]
+pub enum Input {
+    /// The seeds' present addresses, each with id zero. Replaces the last list.
+    Seeds(Vec<Contact>),
+    /// A message from another host.
+    Message { from: Contact, message: Message },
+    /// A chunk from another host. The driver has checked `signature` against the chunk's own `signer`.
+    Chunk { from: Contact, chunk: Arc<Chunk> },
+    /// A chunk from this host failed that check, and was dropped.
+    Corrupt { from: HostId },
+    /// A connection to this host broke or could not be made, and what was queued on it is lost.
+    /// Not for a connection that was closed for being idle.
+    LinkDown { peer: HostId },
+    /// Every [`Write`] up to this number is on disk.
+    Persisted(u64),
+    /// The result of [`Output::Plan`].
+    Planned(Planned),
+    /// The result of [`Output::Probe`]; `None` if the host never answered.
+    Probed { id: u64, trace: Option<Trace> },
+    /// The result of [`Output::Gauge`], and the bytes that it took.
+    Gauged { id: u64, mbps: Option<f64>, bytes: u64 },
+
+    /// A spool found on disk at start-up: the number of chunks in each lane, and whether each ends with its last.
+    Restore { announcement: Announcement, lanes: Vec<(u64, bool)> },
+    /// The lane's chunks below `next` are in the spool.
+    Stored { session: SessionId, lane: u32, next: u64 },
+    /// The spool could not be written or read.
+    SpoolFailed { session: SessionId, reason: String },
+    /// The answer to [`Output::Load`]: at least one chunk, in order.
+    Loaded { session: SessionId, lane: u32, reader: u64, chunks: Vec<Arc<Chunk>> },
+
+    /// A local sender starts a session, or resumes a restored one. The member fills in `source` and `source_name`.
+    Announce(Announcement),
+    /// The next signed chunk of a lane of a local session. A complete stream's is already in the spool.
+    Publish(Arc<Chunk>),
+    /// The local sender went away. Before the last chunk, that aborts a complete stream.
+    Withdraw(SessionId),
+
+    /// A local receiver starts. `next` passes over a stream that has already finished.
+    /// `resume` is a session and the first block not received yet.
+    Subscribe { receiver: ReceiverId, name: String, next: bool, resume: Option<(SessionId, u64)> },
+    /// The receiver has taken this many bytes of `data`. It is given a few megabytes ahead at most.
+    Consumed { receiver: ReceiverId, bytes: usize },
+    /// The receiver is gone: with every byte verified, or for a reason.
+    Unsubscribe { receiver: ReceiverId, result: Result<(), String> },
+
+    /// Asks for [`Output::Status`], with the measured routes or without.
+    Status { id: u64, routes: bool },
+    /// Hands over leadership and children, then gives [`Output::Stopped`].
+    Shutdown,
+}
+
+/// How much a probe should find out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// The least of a few round trips, and the number of routers.
+    Ping,
+    /// Also the routers' addresses, asking each once.
+    Quick,
+    /// Asks silent routers again after a while, since they may only be limiting their rate.
+    Patient,
+}
+
+/// Something for the driver to do, in order.
+#[derive(Debug)]
+#[allow(missing_docs, reason = "each variant's text covers its fields")]
+pub enum Output {
+    /// Send on the control connection. It may be dropped if the peer's queue is full.
+    Send { to: Contact, message: Message },
+    /// Send on the data connection, which the child opened by pulling. The member bounds what is in flight.
+    Chunk { to: Contact, chunk: Arc<Chunk> },
+    /// Apply durably and in order, then answer [`Input::Persisted`].
+    Persist(Write),
+    /// Run off the event loop, then answer [`Input::Planned`].
+    Plan(Box<Job>),
+    /// Always answered by [`Input::Probed`], within five seconds.
+    Probe { id: u64, to: Contact, depth: Depth },
+    /// Time a short download. Always answered by [`Input::Gauged`], within five seconds.
+    Gauge { id: u64, from: Contact, max_bytes: u64 },
+
+    /// Make a spool for a complete stream of another host.
+    OpenSpool(Announcement),
+    /// Append to the lane's spool, then answer [`Input::Stored`] (one answer may cover many) or `SpoolFailed`.
+    Store(Arc<Chunk>),
+    /// Read about `bytes` of stored chunks from `from` on, then answer [`Input::Loaded`] or `SpoolFailed`.
+    Load { session: SessionId, lane: u32, reader: u64, from: u64, bytes: usize },
+    /// Delete the session's spool, if it has one.
+    Discard(SessionId),
+
+    /// For a local sender: every receiver known so far. `finished` comes once, when the stream has ended and each
+    /// receiver is done or has failed.
+    Progress { session: SessionId, receivers: Vec<Outcome>, finished: bool },
+    /// The session cannot start or go on.
+    Refused { session: SessionId, reason: String },
+
+    /// The receiver's blocks now come from this session. A live receiver gets one for each restart of the source.
+    Begin { receiver: ReceiverId, announcement: Announcement },
+    /// The next block, with its stripes put together in `data`. `lane` tells descriptions apart.
+    Deliver { receiver: ReceiverId, chunk: Arc<Chunk> },
+    /// These many blocks of a live stream could not be repaired in time.
+    Skipped { receiver: ReceiverId, blocks: u64 },
+    /// The receiver will get nothing more.
+    Failed { receiver: ReceiverId, reason: String },
+
+    /// The answer to [`Input::Status`], within five seconds.
+    Status { id: u64, status: Result<GroupStatus, String> },
+    /// The process should end: as asked, or for a reason.
+    Stopped(Result<(), String>),
+}
+
+/// A member's own state, for metrics, readiness and the simulator's checks.
+#[derive(Clone, Debug, Default)]
+pub struct Vitals {
+    /// Its cluster, once admitted.
+    pub cluster: Option<ClusterId>,
+    /// The leader that it has heard from lately.
+    pub leader: Option<HostId>,
+    /// That leader's term.
+    pub term: u64,
+    /// Whether it holds a Raft replica.
+    pub supernode: bool,
+    /// Whether it leads, and has committed in its term.
+    pub leading: bool,
+    /// The last Raft entry that it applied.
+    pub applied: u64,
+    /// A hash of every command applied so far: equal wherever `cluster` and `applied` are.
+    pub applied_digest: u64,
+    /// Each lane that it carries.
+    pub flows: Vec<FlowVitals>,
+    /// Totals since it started.
+    pub counters: Counters,
+}
+
+/// One lane at one host.
+#[derive(Clone, Debug, Default)]
+pub struct FlowVitals {
+    /// The stream's name.
+    pub stream: String,
+    /// Its session.
+    pub session: SessionId,
+    /// The tree's number.
+    pub lane: u32,
+    /// Where the data comes from now.
+    pub parent: Option<HostId>,
+    /// How many hosts it feeds.
+    pub children: usize,
+    /// The recent incoming rate.
+    pub mbps: f64,
+    /// How far it is behind the source.
+    pub lag_blocks: u64,
+    /// Held in memory.
+    pub buffered_bytes: usize,
+}
+
+/// Totals that only rise.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    /// Stream data from other hosts.
+    pub received_bytes: u64,
+    /// Stream data to other hosts.
+    pub sent_bytes: u64,
+    /// Chunks that were already here.
+    pub duplicate_chunks: u64,
+    /// Chunks that failed verification.
+    pub corrupt_chunks: u64,
+    /// Chunks that filled a gap from a recovery neighbour.
+    pub repaired_chunks: u64,
+    /// Live blocks that local receivers missed.
+    pub skipped_blocks: u64,
+    /// Moves from one parent to another.
+    pub parent_changes: u64,
+    /// Downloaded for bandwidth probes.
+    pub probe_bytes: u64,
+}

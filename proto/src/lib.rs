@@ -1,0 +1,27 @@
+//! The wire protocol: generated messages and services, and the helpers that belong to them.
+//!
+//! Internal to treecast: this Rust API may change in any release. The `.proto` files only ever grow.
+
+mod address;
+mod stream;
+
+#[allow(missing_docs, clippy::large_enum_variant, clippy::doc_lazy_continuation, reason = "generated")]
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/treecast.v1.rs"));
+}
+
+pub use generated::*;
+pub use stream::{MAX_BLOCK_BYTES, MAX_LANES, check_name};
+
+/// The version of the protocol between nodes.
+pub const WIRE_VERSION: u32 = 1;
+
+/// The encoded descriptors of every `.proto` file, for gRPC reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// A host: [`Contact::id`].
+pub type HostId = u64;
+/// A cluster, from its founding until it merges or loses its majority.
+pub type ClusterId = u64;
+/// One run of `send`: [`Announcement::session`].
+pub type SessionId = u64;
