@@ -1,3 +1,60 @@
 //! Network in, trees out.
 //!
+//! The planner does no I/O, reads no clock and bounds its search by work done, so equal inputs give equal plans.
+//!
 //! Internal to treecast: this API may change in any release.
+
+mod arborescence;
+mod baselines;
+mod best;
+mod bound;
+mod forest;
+mod join;
+mod model;
+mod overlay;
+mod paper;
+mod problem;
+mod search;
+
+pub use baselines::Baseline;
+pub use join::Roster;
+pub use overlay::{Capacity, Figures, Overlay};
+pub use problem::{Algorithm, Goal, Link, MAX_TREES, Options, Path, Plan, PlanError, Problem, Spare, Tree};
+
+/// Plans `options.trees` trees that span every host.
+///
+/// With `options.previous`, [`Algorithm::Best`] moves few hosts, and none unless that gives 15% more bandwidth,
+/// newly carries the rate, mends a broken cap, or saves a quarter of what `options.spare` names.
+pub fn plan(problem: &Problem, options: &Options) -> Result<Plan, PlanError> {
+    let model = model::Model::new(problem, options)?;
+    let (arcs, bound) = match options.algorithm {
+        Algorithm::Best => best::solve(&model, problem, options)?,
+        Algorithm::Paper => (paper::solve(&model, &mut { u64::MAX }), bound::cheap(&model)),
+    };
+    let plan = Plan::describe(problem, options, &model.paths_of(&arcs), model.in_mbps.then_some(bound));
+    let plan = plan.within_caps(problem)?;
+    match (options.goal, plan.bandwidth_mbps) {
+        (Goal::Rate(rate_mbps), Some(mbps)) if !model::reaches(mbps, rate_mbps) => {
+            let links = plan.links_over(problem, rate_mbps);
+            Err(PlanError::RateTooHigh { best: Box::new(plan), rate_mbps, links })
+        }
+        _ => Ok(plan),
+    }
+}
+
+/// Keeps every edge of `options.previous` that still has a path, and gives each joiner or orphan (with its subtree)
+/// its one best attachment, as in Section V-A of the paper.
+///
+/// There is no search, so the plan may miss the rate or pass a cap where [`plan`] would not. Its bound is only that
+/// no host gets more than its widest path.
+pub fn attach(problem: &Problem, options: &Options) -> Result<Plan, PlanError> {
+    let mut roster = Roster::new(problem, options)?;
+    roster.join_all()?;
+    Ok(roster.plan())
+}
+
+/// A proven upper bound on the bandwidth of any `trees` trees, found with no search. `None` if nothing limits it.
+pub fn bound_mbps(problem: &Problem, trees: usize) -> Result<Option<f64>, PlanError> {
+    let model = model::Model::new(problem, &Options { trees, ..Options::default() })?;
+    Ok(model.in_mbps.then(|| bound::cheap(&model)).filter(|bound| bound.is_finite()))
+}

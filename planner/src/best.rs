@@ -1,0 +1,196 @@
+//! The default planner: bisect on the width, then spend what is left on delay or traffic.
+
+use rand::SeedableRng;
+use rand_pcg::Pcg64Mcg;
+
+use crate::bound::{self, Room, between};
+use crate::forest::{Forest, Tolls};
+use crate::model::{Model, NONE, just_above, reaches};
+use crate::search::{Search, tune, typical_delay};
+use crate::{Goal, Options, PlanError, Problem, Roster, Spare, paper};
+
+/// Moving hosts must give this much more bandwidth. A guess: above the noise of a throughput probe.
+const REAL_GAIN: f64 = 1.15;
+/// Or it must bring the cost down to this share, and save each host `REAL_SAVING_MS` on average.
+const REAL_SAVING: f64 = 0.75;
+const REAL_SAVING_MS: f64 = 1.0;
+
+/// Gives the trees and a proven bound on their width.
+pub(crate) fn solve(model: &Model, problem: &Problem, options: &Options) -> Result<(Vec<u32>, f64), PlanError> {
+    let mut solver = Solver::new(model, options);
+    let rate = match options.goal {
+        Goal::Rate(rate) if model.in_mbps => Some(rate),
+        _ => None,
+    };
+    if options.previous.iter().flatten().all(Option::is_none) {
+        let widest = solver.widen(model.quickest.repeat(model.trees), rate);
+        let target = solver.target(model.width(&widest), rate);
+        return Ok((solver.polish(widest, target), solver.bound));
+    }
+    let mut roster = Roster::new(problem, options)?;
+    roster.join_all()?;
+    Ok((solver.replan(model.arcs_of(roster.feeds()), rate), solver.bound))
+}
+
+struct Solver<'a> {
+    model: &'a Model,
+    options: &'a Options,
+    tolls: Tolls,
+    unit: f64,
+    rng: Pcg64Mcg,
+    /// The work that polishing may do. Each attempt at a width gets a part as large.
+    budget: u64,
+    bound: f64,
+}
+
+impl<'a> Solver<'a> {
+    fn new(model: &'a Model, options: &'a Options) -> Self {
+        let unit = typical_delay(model);
+        let hosts = model.hosts as f64;
+        let tolls = Tolls {
+            crossing: if options.spare == Spare::Traffic { unit * hosts } else { 0.0 },
+            overlap: if model.trees > 1 { 2.0 * unit * hosts } else { 0.0 },
+            ..Tolls::default()
+        };
+        // Sweeps are dearer in a large group, and each of its hosts matters less to the mean.
+        let work = tune("W", 1.2e5) * hosts * (hosts / 16.0).min(1.0) * model.trees as f64;
+        let budget = (work * options.effort) as u64;
+        Self {
+            model,
+            options,
+            tolls,
+            unit,
+            rng: Pcg64Mcg::seed_from_u64(options.seed),
+            budget,
+            bound: bound::cheap(model),
+        }
+    }
+
+    fn search<'b>(&'b mut self, room: &'b Room) -> Search<'b> {
+        Search { model: self.model, room, tolls: &self.tolls, unit: self.unit, rng: &mut self.rng }
+    }
+
+    /// The work for one attempt at a width: however low the effort, enough for a few passes.
+    fn attempt(&self) -> u64 {
+        (self.budget / 16).max(30 * self.model.size() * self.model.trees as u64)
+    }
+
+    /// The width to hold while polishing, given the most that was found.
+    fn target(&self, width: f64, rate: Option<f64>) -> f64 {
+        match rate {
+            Some(rate) => rate.min(width),
+            None if self.model.in_mbps => width * (1.0 - self.options.slack),
+            None => width,
+        }
+    }
+
+    /// The widest trees that can be found from `start`, or the first that carry `rate`. Tightens the bound on the way.
+    fn widen(&mut self, start: Vec<u32>, rate: Option<f64>) -> Vec<u32> {
+        let model = self.model;
+        let (mut low, mut best) = (model.width(&start), start);
+        let enough = rate.unwrap_or(f64::INFINITY);
+        let thorough = self.options.effort >= 1.0;
+        let mut high = self.bound;
+        let mut target = high.min(enough);
+        let mut failures = 0;
+        while !reaches(low, enough) && !reaches(low, high) {
+            match self.reach(&best, target, self.attempt()) {
+                Some(feeds) => (low, best) = (model.width(&feeds), feeds),
+                None if target <= 0.0 || failures == 12 => break,
+                None => (high, failures) = (model.step_below(target), failures + 1),
+            }
+            target = if low < 0.0 { 0.0 } else { between(low, high).min(enough) };
+        }
+        let open = |low: f64, bound: f64| !reaches(low, enough) && !reaches(low, bound);
+        if thorough && model.trees == 1 && open(low, self.bound) {
+            let theirs = paper::solve(model, &mut self.budget.max(1 << 24));
+            if model.width(&theirs) > low {
+                (low, best) = (model.width(&theirs), theirs);
+            }
+        }
+        // What a short attempt missed and no proof rules out gets a long one.
+        for _ in 0..if thorough { 6 } else { 0 } {
+            let target = if low < 0.0 { 0.0 } else { just_above(low) };
+            let Some(feeds) = open(low, self.bound).then(|| self.reach(&best, target, 6 * self.attempt())).flatten()
+            else {
+                break;
+            };
+            (low, best) = (model.width(&feeds), feeds);
+        }
+        best
+    }
+
+    /// Trees of width `target`. A failure that can be proven lowers the bound.
+    fn reach(&mut self, start: &[u32], target: f64, budget: u64) -> Option<Vec<u32>> {
+        let model = self.model;
+        if let Some(room) = Room::at(model, target) {
+            let stuck = match self.search(&room).fit(start, budget) {
+                Ok(feeds) => return Some(feeds),
+                Err(stuck) => stuck,
+            };
+            let rounds = (budget / (3 * model.size())).clamp(20, 400);
+            let _ = &stuck.feeds;
+            if self.options.effort < 1.0 || !room.refuted_by_prices(model, &stuck.pressure, rounds) {
+                return None;
+            }
+        }
+        self.bound = self.bound.min(model.step_below(target));
+        None
+    }
+
+    fn polish(&mut self, feeds: Vec<u32>, target: f64) -> Vec<u32> {
+        let model = self.model;
+        let Some(room) = (target >= 0.0).then(|| Room::at(model, target)).flatten() else { return feeds };
+        // If the best tree over the usable arcs fits, whatever they share, there is nothing to search for.
+        if model.trees == 1 && self.tolls.crossing == 0.0 && self.tolls.previous.is_empty() {
+            let delay =
+                |arc: u32| if room.usable[arc as usize] { model.arcs[arc as usize].delay } else { f64::INFINITY };
+            let quickest = model.grow(|at, arc| at + delay(arc));
+            if reaches(model.width(&quickest), target) {
+                return quickest;
+            }
+        }
+        let budget = self.budget;
+        self.search(&room).polish(&feeds, budget)
+    }
+
+    fn cost(&self, feeds: &[u32]) -> f64 {
+        let room = Room { caps: self.model.caps(0.0), usable: Vec::new() };
+        Forest::new(self.model, &room, &self.tolls, feeds).cost
+    }
+
+    /// Improves on the trees in use if the gain is real, at a toll for each host that moves.
+    fn replan(&mut self, present: Vec<u32>, rate: Option<f64>) -> Vec<u32> {
+        let model = self.model;
+        let (width, cost) = (model.width(&present), self.cost(&present));
+        let parent = |node: usize| self.options.previous.get(node / model.hosts)?.get(node % model.hosts).copied()?;
+        let kept = |(node, &arc): (usize, &u32)| {
+            let from = model.arcs.get(arc as usize).map_or(NONE, |arc| arc.from);
+            if parent(node) == Some(from as usize) { from } else { NONE }
+        };
+        self.tolls.previous = present.iter().enumerate().map(kept).collect();
+        self.tolls.moving = 0.5 * cost / present.len() as f64;
+
+        let worthwhile = if width < 0.0 { 0.0 } else { just_above(width * REAL_GAIN / (1.0 + 2e-9)) };
+        let needed = rate.map_or(worthwhile, |rate| rate.min(worthwhile));
+        let content = rate.map_or(width.is_infinite(), |rate| reaches(width, rate));
+        if !content && reaches(self.bound, needed) {
+            let widest = self.widen(present.clone(), rate);
+            let found = model.width(&widest);
+            if reaches(found, needed) {
+                let target = self.target(found, rate).max(needed).min(found);
+                // The way to the widest trees may have moved hosts that this target leaves alone.
+                let budget = self.attempt();
+                let direct = Room::at(model, target).and_then(|room| self.search(&room).fit(&present, budget).ok());
+                let start = direct.filter(|direct| self.cost(direct) < self.cost(&widest)).unwrap_or(widest);
+                return self.polish(start, target);
+            }
+        }
+        let polished = self.polish(present.clone(), rate.map_or(width, |rate| rate.min(width)));
+        let stays = |(&arc, &parent): (&u32, &u32)| parent == NONE || model.arcs[arc as usize].from == parent;
+        let moves_nobody = polished.iter().zip(&self.tolls.previous).all(stays);
+        self.tolls.moving = 0.0;
+        let real = (cost * REAL_SAVING).min(cost - REAL_SAVING_MS * present.len() as f64);
+        if moves_nobody || self.cost(&polished) <= real { polished } else { present }
+    }
+}

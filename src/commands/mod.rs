@@ -1,0 +1,1 @@
+//! The subcommands. Each has an `Args` and a `run`.
