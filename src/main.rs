@@ -12,16 +12,24 @@ use clap::{Parser, Subcommand};
 #[command(version)]
 struct Cli {
     #[command(subcommand)]
-    command: Option<Command>,
+    command: Command,
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Plan the best trees for a network file
+    Plan(commands::plan::Args),
+    /// Reproduce Figures 3 and 4 of the paper
+    Figures(commands::figures::Args),
+}
 
 fn main() -> ExitCode {
-    exit::report(Cli::parse().command.map_or(Ok(()), run))
+    exit::report(run(Cli::parse().command))
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
-    match command {}
+    match command {
+        Command::Plan(args) => commands::plan::run(args),
+        Command::Figures(args) => commands::figures::run(args),
+    }
 }

@@ -31,7 +31,7 @@ pub fn plan(problem: &Problem, options: &Options) -> Result<Plan, PlanError> {
         Algorithm::Best => best::solve(&model, problem, options)?,
         Algorithm::Paper => (paper::solve(&model, &mut { u64::MAX }), bound::cheap(&model)),
     };
-    let plan = Plan::describe(problem, options, &model.paths_of(&arcs), model.in_mbps.then_some(bound));
+    let plan = Plan::describe(problem, options, &model.paths_of(&arcs), Some(bound));
     let plan = plan.within_caps(problem)?;
     match (options.goal, plan.bandwidth_mbps) {
         (Goal::Rate(rate_mbps), Some(mbps)) if !model::reaches(mbps, rate_mbps) => {

@@ -129,6 +129,8 @@ pub struct Plan {
     pub bandwidth_mbps: Option<f64>,
     /// No plan with this many trees has more bandwidth. `None` if nothing limits it, or the goal is stress.
     pub bound_mbps: Option<f64>,
+    /// When the goal is stress, no plan with this many trees has a lower `max_stress`.
+    pub bound_stress: Option<u32>,
     /// The links that set the bandwidth or, when the goal is stress, the most stressed ones.
     pub bottlenecks: Vec<usize>,
     /// For each link, the tree edges that cross it. Reserved copies are left out.
@@ -260,7 +262,10 @@ impl Plan {
         };
         Self {
             bandwidth_mbps: Some(least(true)).filter(|mbps| mbps.is_finite()),
-            bound_mbps: bound.filter(|mbps| mbps.is_finite()),
+            bound_mbps: bound.filter(|mbps| in_mbps && mbps.is_finite()),
+            bound_stress: bound
+                .filter(|width| !in_mbps && *width > 0.0)
+                .map(|width| (trees.len() as f64 / width - 1e-6).ceil() as u32),
             bottlenecks: used().filter(|&l| narrowest.is_finite() && reaches(narrowest, share(l, in_mbps))).collect(),
             max_stress: used().filter(|&link| problem.links[link].has_stress()).map(load).max().unwrap_or(0),
             mean_delay_ms: trees.iter().flat_map(|tree| tree.delays_ms(problem)).sum::<f64>() / f64::from(edges.max(1)),

@@ -45,7 +45,7 @@ impl Baseline {
             Self::Zones => sites(overlay).iter().map(|sites| wire(overlay, &relays(overlay, sites))).collect(),
             Self::Star => vec![wire(overlay, &vec![overlay.problem.source; overlay.problem.hosts])],
         };
-        let bound = model.in_mbps.then(|| bound::cheap(&model));
+        let bound = Some(bound::cheap(&model));
         let rank = |plan: &Plan| {
             let width =
                 if model.in_mbps { plan.bandwidth_mbps.unwrap_or(f64::INFINITY) } else { -f64::from(plan.max_stress) };
