@@ -1,7 +1,10 @@
 //! The `treecast` binary.
 
+mod access;
 mod commands;
+mod endpoint;
 mod exit;
+mod terminal;
 
 use std::process::ExitCode;
 
@@ -17,6 +20,20 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a small group on this machine, and kill a leader in the middle of a transfer
+    Demo(commands::demo::Args),
+    /// Print a new group key
+    Keygen(commands::keygen::Args),
+    /// Run a member of a group
+    Node(Box<commands::node::Args>),
+    /// Send a file, a pipe or UDP datagrams to all who receive the stream
+    Send(commands::send::Args),
+    /// Receive a stream
+    Recv(commands::recv::Args),
+    /// Show the group's clusters, leaders and trees
+    Status(commands::status::Args),
+    /// Write PEM files with which any gRPC client can call a node
+    Credentials(commands::credentials::Args),
     /// Plan the best trees for a network file
     Plan(commands::plan::Args),
     /// Reproduce Figures 3 and 4 of the paper
@@ -29,6 +46,13 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Demo(args) => commands::demo::run(args),
+        Command::Keygen(args) => commands::keygen::run(args),
+        Command::Node(args) => commands::node::run(*args),
+        Command::Send(args) => commands::send::run(args),
+        Command::Recv(args) => commands::recv::run(args),
+        Command::Status(args) => commands::status::run(args),
+        Command::Credentials(args) => commands::credentials::run(args),
         Command::Plan(args) => commands::plan::run(args),
         Command::Figures(args) => commands::figures::run(args),
     }

@@ -1,4 +1,11 @@
 //! The subcommands. Each has an `Args` and a `run`.
 
+pub mod credentials;
+pub mod demo;
 pub mod figures;
+pub mod keygen;
+pub mod node;
 pub mod plan;
+pub mod recv;
+pub mod send;
+pub mod status;

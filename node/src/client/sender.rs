@@ -1,0 +1,271 @@
+//! Sending a stream. A task keeps each block until the node has it, and sends it again after a broken call.
+
+use std::{collections::VecDeque, time::Instant};
+
+use bytes::Bytes;
+use tokio::sync::{mpsc, watch};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::{Status, Streaming};
+use treecast_proto::{
+    Block, Outcome, SendReply, SendRequest,
+    outcome::State,
+    send_reply::{self, Accepted},
+    send_request::{Body, Start, Withdraw},
+};
+
+use super::{CALL_TIMEOUT, Client, START_PATIENCE, Stub};
+use crate::Error;
+
+const LANE_BLOCK_BYTES: usize = 64 << 10;
+/// The most that is kept for sending again. It holds four of the largest blocks, as the node's acknowledgements need.
+const WINDOW_BYTES: usize = 6 << 20;
+/// Small blocks in flight. Past this the writer waits, so under load its input gathers into larger ones.
+const WINDOW_SMALL_BLOCKS: usize = 12;
+
+/// How to send a stream. The default is a complete stream over one tree.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct SendOptions {
+    /// Skip what cannot be repaired in time, and keep nothing on disk.
+    pub live: bool,
+    /// Each block holds datagrams, each behind a big-endian 16-bit length.
+    pub datagrams: bool,
+    /// The rate to plan for; zero if unknown. Pacing is the writer's job.
+    pub rate_mbps: f64,
+    /// How many trees carry the stream. Zero means one.
+    pub trees: u32,
+    /// How many of them carry parity.
+    pub parity: u32,
+    /// Each tree carries a description of its own, and not a stripe.
+    pub descriptions: bool,
+    /// The stream's size, if known, so that a host with too little room refuses it at once.
+    pub size: Option<u64>,
+}
+
+/// The writing end of a stream. Dropping it before [`Self::finish`] withdraws the stream.
+pub struct Sender {
+    /// `None` withdraws.
+    blocks: mpsc::Sender<Option<Block>>,
+    standing: watch::Receiver<Standing>,
+    options: SendOptions,
+    hasher: blake3::Hasher,
+    began: Instant,
+}
+
+#[derive(Default)]
+struct Standing {
+    receivers: Vec<Outcome>,
+    end: Option<Result<(), Error>>,
+}
+
+impl Sender {
+    pub(super) async fn start(client: Client, name: &str, options: SendOptions) -> Result<Self, Error> {
+        let SendOptions { live, datagrams, rate_mbps, trees: lanes, parity, descriptions, size } = options;
+        let start =
+            Start { name: name.into(), live, datagrams, rate_mbps, lanes, parity, descriptions, size, resume: 0 };
+        let (stub, call) = client.call(START_PATIENCE, |stub| Call::open(stub, start.clone())).await?;
+        let ((blocks, queue), (report, standing)) = (mpsc::channel(1), watch::channel(Standing::default()));
+        let mut pump =
+            Pump { client, start, _stub: stub, call, kept: VecDeque::new(), kept_bytes: 0, taken: 0, report };
+        tokio::spawn(async move {
+            let end = pump.run(queue).await;
+            pump.report.send_modify(|standing| standing.end = Some(end));
+        });
+        Ok(Self { blocks, standing, options, hasher: blake3::Hasher::new(), began: Instant::now() })
+    }
+
+    /// The size of block that suits this stream: 64 KiB for each tree that carries a stripe of data.
+    pub fn block_bytes(&self) -> usize {
+        let stripes = if self.options.descriptions { 1 } else { self.options.trees.max(1) - self.options.parity };
+        LANE_BLOCK_BYTES * stripes as usize
+    }
+
+    /// Writes bytes of any length.
+    pub async fn write(&mut self, data: impl Into<Bytes>) -> Result<(), Error> {
+        let mut data = data.into();
+        while !data.is_empty() {
+            let part = data.split_to(data.len().min(self.block_bytes()));
+            self.write_block(Block { data: part, entry: true, ..Block::default() }).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes one block, with its `data`, `description`, `entry` and `tables`.
+    pub async fn write_block(&mut self, mut block: Block) -> Result<(), Error> {
+        block.stamp_us = self.began.elapsed().as_micros() as u64;
+        if !self.options.live {
+            self.hasher.update(&block.data);
+            if block.last {
+                block.digest = Bytes::copy_from_slice(self.hasher.finalize().as_bytes());
+            }
+        }
+        match self.blocks.send(Some(block)).await {
+            Ok(()) => Ok(()),
+            Err(_) => Err(self.failure().await),
+        }
+    }
+
+    /// Waits until a write would not. Input that has gathered by then can go in one block.
+    pub async fn ready(&self) {
+        // A closed channel is reported by the write.
+        let _ = self.blocks.reserve().await;
+    }
+
+    /// Every receiving host known so far.
+    pub fn receivers(&self) -> Vec<Outcome> {
+        self.standing.borrow().receivers.clone()
+    }
+
+    /// Waits until this many hosts receive the stream.
+    pub async fn wait_for_receivers(&self, count: usize) -> Result<(), Error> {
+        let enough = |standing: &Standing| {
+            standing.receivers.iter().filter(|receiver| receiver.state() != State::Failed).count() >= count
+        };
+        let reached = self.standing.clone().wait_for(enough).await.is_ok();
+        if reached { Ok(()) } else { Err(self.failure().await) }
+    }
+
+    /// Waits until the stream cannot go on, and tells why.
+    pub async fn failure(&self) -> Error {
+        self.end().await.err().unwrap_or_else(|| Error::Failed("the stream has ended".into()))
+    }
+
+    /// Ends the stream, waits until each receiver is done or has failed, and gives their results.
+    pub async fn finish(&mut self) -> Result<Vec<Outcome>, Error> {
+        self.close().await?;
+        self.finished().await
+    }
+
+    /// The first half of [`Self::finish`]: ends the stream.
+    pub async fn close(&mut self) -> Result<(), Error> {
+        for description in 0..if self.options.descriptions { self.options.trees } else { 1 } {
+            self.write_block(Block { description, last: true, ..Block::default() }).await?;
+        }
+        Ok(())
+    }
+
+    /// The second half of [`Self::finish`]: waits for the receivers.
+    pub async fn finished(&self) -> Result<Vec<Outcome>, Error> {
+        self.end().await.map(|()| self.receivers())
+    }
+
+    /// Gives up, and waits until the node knows. Receivers of a complete stream fail; live ones wait for a new sender.
+    pub async fn withdraw(self) {
+        if self.blocks.send(None).await.is_ok() {
+            let _ = self.end().await;
+        }
+    }
+
+    async fn end(&self) -> Result<(), Error> {
+        let mut standing = self.standing.clone();
+        let end = standing.wait_for(|standing| standing.end.is_some()).await.ok().and_then(|s| s.end.clone());
+        end.unwrap_or_else(|| Err(Error::Failed("the sender's runtime has stopped".into())))
+    }
+}
+
+struct Call {
+    accepted: Accepted,
+    /// Bounded by the pump's window.
+    requests: mpsc::UnboundedSender<SendRequest>,
+    replies: Streaming<SendReply>,
+}
+
+impl Call {
+    async fn open(mut stub: Stub, start: Start) -> Result<Self, Status> {
+        let (requests, queue) = mpsc::unbounded_channel();
+        let _ = requests.send(SendRequest { body: Some(Body::Start(start)) });
+        let mut replies = stub.send(UnboundedReceiverStream::new(queue)).await?.into_inner();
+        match replies.message().await?.and_then(|reply| reply.body) {
+            Some(send_reply::Body::Accepted(accepted)) => Ok(Self { accepted, requests, replies }),
+            _ => Err(Status::unavailable("the call ended at once")),
+        }
+    }
+
+    fn send(&self, body: Body) {
+        // A broken call shows in the replies.
+        let _ = self.requests.send(SendRequest { body: Some(body) });
+    }
+}
+
+struct Pump {
+    client: Client,
+    start: Start,
+    _stub: Stub,
+    call: Call,
+    /// The blocks from number `taken` on.
+    kept: VecDeque<Block>,
+    kept_bytes: usize,
+    taken: u64,
+    report: watch::Sender<Standing>,
+}
+
+impl Pump {
+    async fn run(&mut self, mut queue: mpsc::Receiver<Option<Block>>) -> Result<(), Error> {
+        loop {
+            tokio::select! {
+                block = queue.recv(), if self.has_room() => {
+                    let Some(block) = block.flatten() else { return self.withdraw().await };
+                    self.call.send(Body::Block(block.clone()));
+                    self.kept_bytes += block.data.len();
+                    self.kept.push_back(block);
+                }
+                reply = self.call.replies.message() => match self.client.sift(reply)?.map(|reply| reply.body) {
+                    Some(Some(send_reply::Body::Taken(blocks))) => self.forget(blocks),
+                    Some(Some(send_reply::Body::Progress(mut progress))) => {
+                        progress.receivers.retain(|receiver| receiver.state() != State::Relaying);
+                        self.report.send_modify(|standing| standing.receivers = progress.receivers);
+                        if progress.finished {
+                            return Ok(());
+                        }
+                    }
+                    Some(_) => {}
+                    None => {
+                        let mut reconnect = std::pin::pin!(self.reconnect());
+                        // A live stream would otherwise retry for ever, for a sender that is gone.
+                        while tokio::time::timeout(CALL_TIMEOUT, &mut reconnect).await.ok().transpose()?.is_none() {
+                            if queue.is_closed() {
+                                return Ok(());
+                            }
+                        }
+                    }
+                },
+            }
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        let small = self.kept.back().is_some_and(|block| block.data.len() < LANE_BLOCK_BYTES / 2);
+        self.kept_bytes < WINDOW_BYTES && !(small && self.kept.len() >= WINDOW_SMALL_BLOCKS)
+    }
+
+    fn forget(&mut self, taken: u64) {
+        while self.taken < taken
+            && let Some(block) = self.kept.pop_front()
+        {
+            self.kept_bytes -= block.data.len();
+            self.taken += 1;
+        }
+    }
+
+    async fn withdraw(&mut self) -> Result<(), Error> {
+        self.call.send(Body::Withdraw(Withdraw {}));
+        while let Ok(Some(_)) = self.call.replies.message().await {}
+        Err(Error::Failed("the stream was withdrawn".into()))
+    }
+
+    async fn reconnect(&mut self) -> Result<(), Error> {
+        let start = Start { resume: self.call.accepted.session, ..self.start.clone() };
+        (self._stub, self.call) = self.client.call_again(start.live, |stub| Call::open(stub, start.clone())).await?;
+        let Accepted { session, blocks } = self.call.accepted;
+        if session != start.resume {
+            // Receivers may have had these from the old session, and a live stream takes a gap over a repeat.
+            self.kept.retain(|block| block.last);
+            (self.kept_bytes, self.taken) = (self.kept.iter().map(|block| block.data.len()).sum(), 0);
+        } else if blocks < self.taken {
+            return Err(Error::Failed("the node lost a part of the stream from its disk".into()));
+        }
+        self.forget(blocks);
+        self.kept.iter().for_each(|block| self.call.send(Body::Block(block.clone())));
+        Ok(())
+    }
+}

@@ -1,0 +1,34 @@
+//! Drives one member with tokio: gRPC, TLS, disk and probes. Also the client of a running node.
+//!
+//! Internal to treecast: this API may change in any release.
+
+mod client;
+mod disk;
+mod driver;
+mod error;
+mod keys;
+mod net;
+mod node;
+mod probe;
+mod seeds;
+mod service;
+mod signing;
+
+pub use client::{Client, Event, Receiver, SendOptions, Sender};
+pub use disk::panic_is_expected;
+pub use error::Error;
+pub use keys::{Credentials, Keys};
+pub use node::{DEFAULT_PORT, Node, Options};
+pub use treecast_member::{Config, Counters, FlowVitals, Policy, Vitals};
+
+/// Bytes from the operating system's generator.
+fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("every supported system has a random generator");
+    bytes
+}
+
+/// A random identifier. Never zero, which means "none" on the wire.
+fn random_id() -> u64 {
+    u64::from_le_bytes(random_bytes()).max(1)
+}

@@ -1,0 +1,105 @@
+//! Accepts connections on the node's one port.
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+use hyper::server::conn::http2::Builder;
+use hyper_util::rt::TokioIo;
+use socket2::{Domain, Socket, Type};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+};
+use tokio_rustls::TlsAcceptor;
+use tracing::debug;
+
+use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, SEND_BUFFER_BYTES, Scope, tls};
+use crate::{Error, Keys, service::Services};
+
+/// Past either limit, a new connection is closed at once. Strangers can fill only the first.
+const MAX_HANDSHAKES: usize = 512;
+const MAX_CONNECTIONS: usize = 4096;
+const MAX_CALLS_PER_CONNECTION: u32 = 32;
+
+/// Takes the port for both TCP and UDP. Port zero picks a free one.
+pub fn bind(address: SocketAddr) -> Result<(std::net::TcpListener, std::net::UdpSocket), Error> {
+    let socket = |kind, address: SocketAddr| -> io::Result<Socket> {
+        let socket = Socket::new(Domain::for_address(address), kind, None)?;
+        socket.set_nonblocking(true)?;
+        socket.set_reuse_address(kind == Type::STREAM)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        socket.bind(&address.into())?;
+        Ok(socket)
+    };
+    let both = || -> io::Result<_> {
+        let tcp = socket(Type::STREAM, address)?;
+        tcp.listen(1024)?;
+        let tcp = std::net::TcpListener::from(tcp);
+        let udp = socket(Type::DGRAM, tcp.local_addr()?)?;
+        Ok((tcp, udp.into()))
+    };
+    // A port that is free for TCP may be taken for UDP.
+    let retries = if address.port() == 0 { 20 } else { 0 };
+    (0..retries).fold(both(), |result, _| result.or_else(|_| both())).map_err(|error| {
+        Error::Failed(match error.kind() {
+            io::ErrorKind::AddrInUse => format!("cannot listen on {address}: the port is already in use"),
+            io::ErrorKind::AddrNotAvailable => format!("cannot listen on {address}: this host has no such address"),
+            _ => format!("cannot listen on {address}: {error}"),
+        })
+    })
+}
+
+pub async fn serve(listener: TcpListener, keys: Keys, services: Services) {
+    let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+    let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let (stream, from) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                // Out of file descriptors, most likely, which a quick retry would not cure.
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(500)).await;
+                continue;
+            }
+        };
+        let Ok(handshake) = handshakes.clone().try_acquire_owned() else { continue };
+        let (keys, services, connections) = (keys.clone(), services.clone(), connections.clone());
+        tokio::spawn(async move {
+            let result = async {
+                let accept = TlsAcceptor::from(keys.ring().tls.server.clone()).accept(stream);
+                let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, accept).await??;
+                drop(handshake);
+                let _place = connections.try_acquire().map_err(|_| io::Error::other("too many connections"))?;
+                converse(stream, &keys, services).await
+            };
+            if let Err(error) = result.await {
+                debug!(%from, %error, "a connection ended");
+            }
+        });
+    }
+}
+
+async fn converse(
+    mut stream: tokio_rustls::server::TlsStream<TcpStream>,
+    keys: &Keys,
+    services: Services,
+) -> io::Result<()> {
+    let (socket, session) = stream.get_mut();
+    session.set_buffer_limit(Some(SEND_BUFFER_BYTES));
+    let (purpose, peer_key) = (Purpose::of(session.server_name()), tls::peer_key(session));
+    purpose.tune(socket)?;
+    let scope = Scope::default();
+    let connection = Builder::new(scope.executor())
+        .initial_stream_window_size(purpose.window())
+        .initial_connection_window_size(purpose.window())
+        .max_frame_size(MAX_FRAME_BYTES)
+        .max_send_buf_size(SEND_BUFFER_BYTES)
+        .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
+        .auto_date_header(false)
+        .serve_connection(TokioIo::new(stream), services);
+    tokio::select! {
+        result = connection => result.map_err(io::Error::other),
+        () = keys.revoked(&peer_key) => Err(io::Error::other("its key was removed")),
+    }
+}

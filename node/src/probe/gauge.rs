@@ -1,0 +1,177 @@
+//! Bandwidth, from a short download on a connection of its own.
+
+use std::time::{Duration, Instant};
+
+use socket2::{SockRef, Socket};
+use treecast_proto::{Contact, EchoRequest, GaugeRequest, peer_client::PeerClient};
+
+use super::TIME_LIMIT;
+use crate::{
+    driver::Driver,
+    net::{Purpose, dial},
+};
+
+/// Not timed: a shaper's burst and the first rounds of slow start.
+const WARM_UP_BYTES: u64 = 64 << 10;
+const LEAST_SPAN: Duration = Duration::from_millis(200);
+const ROUND_TRIPS: u32 = 10;
+/// How often the kernel's count is read while a loss holds the data back.
+const SAMPLE_EVERY: Duration = Duration::from_millis(2);
+
+/// The rate from a host to this one, if it could be found, and the bytes that it took.
+pub async fn measure(driver: &Driver, from: Contact, max_bytes: u64) -> (Option<f64>, u64) {
+    let mut meter = Meter::default();
+    if from.dialable() {
+        // A download that fails or runs out of time still tells what got through.
+        let _ = tokio::time::timeout(TIME_LIMIT, download(driver, from, max_bytes, &mut meter)).await;
+    }
+    (meter.mbps(), meter.bytes)
+}
+
+async fn download(driver: &Driver, from: Contact, max_bytes: u64, meter: &mut Meter) -> Option<()> {
+    let address = from.address();
+    let (channel, socket) =
+        dial::connect_with(&driver.keys, driver.source_for(address), address, Purpose::Probe, |stream| {
+            // Closing then resets the connection, so that the sender drops what it has queued.
+            let socket = SockRef::from(stream);
+            socket.set_linger(Some(Duration::ZERO))?;
+            socket.try_clone()
+        })
+        .await
+        .ok()?;
+    let mut client = PeerClient::new(channel);
+    let began = Instant::now();
+    client.echo(EchoRequest {}).await.ok()?;
+    let wire = Wire::read(&socket);
+    meter.rtt = wire.map_or(began.elapsed(), |wire| wire.least_rtt);
+    let mut filler = client.gauge(GaugeRequest { max_bytes }).await.ok()?.into_inner();
+    let mut read = 0;
+    while !meter.has_enough() {
+        let mut ended = false;
+        if let Ok(message) = tokio::time::timeout(SAMPLE_EVERY, filler.message()).await {
+            match message.ok()? {
+                Some(filler) => read += filler.data.len() as u64,
+                None => ended = true,
+            }
+        }
+        let arrived = wire.zip(Wire::read(&socket)).map_or(read, |(before, now)| now.bytes_since(&before));
+        meter.note(began.elapsed(), arrived);
+        if ended {
+            break;
+        }
+    }
+    Some(())
+}
+
+/// The times at which the count of arrived bytes rose. Timing from rise to rise is exact even for lumpy arrivals.
+#[derive(Default)]
+struct Meter {
+    rtt: Duration,
+    bytes: u64,
+    rises: Vec<(Duration, u64)>,
+}
+
+impl Meter {
+    fn note(&mut self, at: Duration, bytes: u64) {
+        if bytes > self.bytes {
+            self.bytes = bytes;
+            if bytes >= WARM_UP_BYTES {
+                self.rises.push((at, bytes));
+            }
+        }
+    }
+
+    fn has_enough(&self) -> bool {
+        matches!(self.rises[..], [(first, _), .., (last, _)] if last - first >= LEAST_SPAN.max(self.rtt * ROUND_TRIPS))
+    }
+
+    fn mbps(&self) -> Option<f64> {
+        let &(end, total) = self.rises.last()?;
+        let since = |&(start, bytes): &(Duration, u64)| {
+            (end > start).then(|| (total - bytes) as f64 * 8e-6 / (end - start).as_secs_f64())
+        };
+        // A download that was over at the first look is timed from its request.
+        let whole = since(&self.rises[0]).or_else(|| since(&(Duration::ZERO, 0)))?;
+        // On a long path slow start fills most of the span, and only the last round trips show the rate.
+        let tail = (self.rtt * 3).max(LEAST_SPAN * 3 / 4);
+        let late = self.rises.iter().rev().find(|&&(at, _)| end - at >= tail).and_then(since);
+        Some(late.filter(|_| self.rtt * ROUND_TRIPS * 4 > LEAST_SPAN).map_or(whole, |late| late.max(whole)))
+    }
+}
+
+/// The kernel's view of the connection. It counts data that arrived out of order, or while the process was not running.
+#[derive(Clone, Copy)]
+struct Wire {
+    in_order_bytes: u64,
+    segments: u32,
+    segment_bytes: u32,
+    out_of_order: bool,
+    least_rtt: Duration,
+}
+
+impl Wire {
+    fn bytes_since(&self, before: &Self) -> u64 {
+        match self.out_of_order {
+            true => u64::from(self.segments.wrapping_sub(before.segments)) * u64::from(self.segment_bytes),
+            false => self.in_order_bytes - before.in_order_bytes,
+        }
+    }
+
+    #[cfg(target_os = "linux")]
+    #[allow(unsafe_code, reason = "no safe wrapper reads TCP_INFO")]
+    fn read(socket: &Socket) -> Option<Self> {
+        use std::os::fd::AsRawFd;
+
+        use nix::libc;
+        // `struct tcp_info` up to `tcpi_rcv_ooopack`, from Linux 5.4. The C libraries' own copies are shorter.
+        let mut info = [0_u8; 228];
+        let mut length = info.len() as libc::socklen_t;
+        // SAFETY: the descriptor is open, and the kernel writes at most `length` bytes to `info`.
+        let status = unsafe {
+            libc::getsockopt(socket.as_raw_fd(), libc::SOL_TCP, libc::TCP_INFO, info.as_mut_ptr().cast(), &mut length)
+        };
+        let info = info.get(..length as usize).filter(|_| status == 0)?;
+        let word = |offset: usize| Some(u32::from_ne_bytes(*info.get(offset..)?.first_chunk()?));
+        Some(Self {
+            segment_bytes: word(20)?,
+            in_order_bytes: u64::from_ne_bytes(*info.get(128..)?.first_chunk()?),
+            least_rtt: Duration::from_micros(word(148)?.into()),
+            segments: word(152)?,
+            out_of_order: word(224)? > 0,
+        })
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn read(_: &Socket) -> Option<Self> {
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn metered(rtt_ms: u64, arrived_by_ms: impl Fn(u64) -> u64) -> f64 {
+        let mut meter = Meter { rtt: Duration::from_millis(rtt_ms), ..Meter::default() };
+        for ms in 1.. {
+            meter.note(Duration::from_millis(ms), arrived_by_ms(ms));
+            if meter.has_enough() {
+                break;
+            }
+        }
+        meter.mbps().unwrap()
+    }
+
+    #[test]
+    fn a_burst_and_lumps_do_not_count() {
+        let mbps = metered(0, |ms| 32_000 + ms / 80 * 30_000);
+        assert!((mbps - 3.0).abs() < 0.01, "{mbps}");
+    }
+
+    #[test]
+    fn slow_start_does_not_count() {
+        let per_round_trip = |round: u64| (14_000 << round).min(625_000);
+        let mbps = metered(50, |ms| (0..ms / 50).map(per_round_trip).sum());
+        assert!((mbps - 100.0).abs() < 0.01, "{mbps}");
+    }
+}

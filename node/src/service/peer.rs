@@ -1,0 +1,47 @@
+//! The service that nodes call on each other.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio_stream::StreamExt;
+use tonic::{Request, Response, Status, Streaming, codegen::BoxStream};
+use treecast_proto::{EchoReply, EchoRequest, Filler, Frame, GaugeRequest, peer_server::Peer};
+
+use super::Services;
+use crate::net::link;
+
+pub const MAX_GAUGES: usize = 4;
+const MAX_GAUGE_BYTES: u64 = 256 << 20;
+const MAX_GAUGE_TIME: Duration = Duration::from_secs(5);
+static FILLER: [u8; 16_000] = [0; 16_000];
+
+#[tonic::async_trait]
+impl Peer for Services {
+    type LinkStream = BoxStream<Frame>;
+    type GaugeStream = BoxStream<Filler>;
+
+    async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
+        let outbox = link::accept(self.driver.clone(), request.into_inner()).await?;
+        Ok(Response::new(Box::pin(outbox.map(Ok))))
+    }
+
+    async fn echo(&self, _: Request<EchoRequest>) -> Result<Response<EchoReply>, Status> {
+        Ok(Response::new(EchoReply { joined: self.driver.vitals().cluster.is_some() }))
+    }
+
+    async fn gauge(&self, request: Request<GaugeRequest>) -> Result<Response<Self::GaugeStream>, Status> {
+        if !self.driver.serves_gauges {
+            return Err(Status::failed_precondition("bandwidth probes are turned off on this host"));
+        }
+        let place = self.gauges.clone().try_acquire_owned();
+        let place = place.map_err(|_| Status::resource_exhausted("too many bandwidth probes at once"))?;
+        let (began, mut left) = (Instant::now(), request.into_inner().max_bytes.min(MAX_GAUGE_BYTES) as usize);
+        let filler = std::iter::from_fn(move || {
+            let _held = &place;
+            let data = Bytes::from_static(&FILLER[..left.min(FILLER.len())]);
+            left -= data.len();
+            (!data.is_empty() && began.elapsed() < MAX_GAUGE_TIME).then_some(Ok(Filler { data }))
+        });
+        Ok(Response::new(Box::pin(tokio_stream::iter(filler))))
+    }
+}

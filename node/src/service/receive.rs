@@ -1,0 +1,129 @@
+//! The `Receive` call: hands a client the blocks that the member delivers, as fast as it takes them.
+
+use std::{collections::HashMap, sync::Arc};
+
+use tokio::sync::mpsc;
+use tokio_stream::{StreamExt, wrappers::UnboundedReceiverStream};
+use tonic::{Status, Streaming, codegen::BoxStream};
+use treecast_member::{Input, ReceiverId};
+use treecast_proto::{
+    Announcement, Block, Chunk, ReceiveReply, ReceiveRequest, check_name, receive_reply, receive_request::Body,
+};
+
+use super::RESUME_GRACE;
+use crate::driver::{Driver, State};
+
+const MAX_RECEIVERS: usize = 1024;
+const MAX_REASON_CHARS: usize = 200;
+
+/// The local receivers.
+#[derive(Default)]
+pub struct Receivers(HashMap<ReceiverId, Receiver>);
+
+struct Receiver {
+    /// The call that serves it now.
+    call: u64,
+    /// Bounded by the member, which runs only a few megabytes ahead of what is consumed.
+    queue: mpsc::UnboundedSender<Result<receive_reply::Body, Status>>,
+    descriptions: bool,
+}
+
+impl Receivers {
+    pub fn begin(&mut self, id: ReceiverId, announcement: Announcement) {
+        if let Some(receiver) = self.0.get_mut(&id) {
+            receiver.descriptions = announcement.descriptions;
+        }
+        self.tell(id, Ok(receive_reply::Body::Begin(announcement)));
+    }
+
+    pub fn deliver(&self, id: ReceiverId, chunk: Arc<Chunk>) {
+        let Chunk { lane, seq, data, stamp_us, entry, tables, last, digest, .. } = Arc::unwrap_or_clone(chunk);
+        let description = if self.0.get(&id).is_some_and(|receiver| receiver.descriptions) { lane } else { 0 };
+        let block = Block { data, description, seq, stamp_us, entry, tables, last, digest };
+        self.tell(id, Ok(receive_reply::Body::Block(block)));
+    }
+
+    pub fn skipped(&self, id: ReceiverId, blocks: u64) {
+        self.tell(id, Ok(receive_reply::Body::Skipped(blocks)));
+    }
+
+    pub fn fail(&self, id: ReceiverId, reason: String) {
+        self.tell(id, Err(Status::failed_precondition(reason)));
+    }
+
+    fn tell(&self, id: ReceiverId, reply: Result<receive_reply::Body, Status>) {
+        if let Some(receiver) = self.0.get(&id) {
+            // A broken call is noticed by its own task.
+            let _ = receiver.queue.send(reply);
+        }
+    }
+
+    fn serves(&self, id: ReceiverId, call: u64) -> bool {
+        self.0.get(&id).is_some_and(|receiver| receiver.call == call)
+    }
+}
+
+pub async fn serve(
+    driver: Arc<Driver>,
+    mut inbound: Streaming<ReceiveRequest>,
+) -> Result<BoxStream<ReceiveReply>, Status> {
+    let Some(Body::Subscribe(ask)) = super::first(&mut inbound).await?.and_then(|request| request.body) else {
+        return Err(Status::invalid_argument("the first message must be `subscribe`"));
+    };
+    check_name(&ask.name).map_err(Status::invalid_argument)?;
+    let call = crate::random_id();
+    let receiver = if ask.receiver == 0 { call } else { ask.receiver };
+    let (queue, replies) = mpsc::unbounded_channel();
+    driver.with(|state| {
+        if state.receivers.0.len() >= MAX_RECEIVERS && !state.receivers.0.contains_key(&receiver) {
+            return Err(Status::resource_exhausted(format!("the node already has {MAX_RECEIVERS} receivers")));
+        }
+        state.receivers.0.insert(receiver, Receiver { call, queue: queue.clone(), descriptions: false });
+        let resume = (ask.resume != 0).then_some((ask.resume, ask.resume_seq));
+        state.input(Input::Subscribe { receiver, name: ask.name, next: ask.next, resume });
+        Ok(())
+    })?;
+
+    let waiter = driver.clone();
+    tokio::spawn(async move {
+        let verdict = tokio::select! {
+            biased;
+            Some(verdict) = read_verdict(inbound) => Some(verdict),
+            () = queue.closed() => None,
+        };
+        match verdict {
+            Some(result) => waiter.with(|state| unsubscribe(state, receiver, call, result)),
+            None => waiter.later(RESUME_GRACE, move |state| {
+                unsubscribe(state, receiver, call, Err("the receiver went away".into()));
+            }),
+        }
+    });
+    // tonic takes the next reply only when the client's window has room for it.
+    Ok(Box::pin(UnboundedReceiverStream::new(replies).map(move |reply| {
+        if let Ok(receive_reply::Body::Block(block)) = &reply {
+            driver.with(|state| {
+                if state.receivers.serves(receiver, call) {
+                    state.input(Input::Consumed { receiver, bytes: block.data.len() });
+                }
+            });
+        }
+        reply.map(|body| ReceiveReply { body: Some(body) })
+    })))
+}
+
+async fn read_verdict(mut inbound: Streaming<ReceiveRequest>) -> Option<Result<(), String>> {
+    loop {
+        if let Some(Body::Verdict(verdict)) = inbound.message().await.ok()??.body {
+            // The reason travels through Raft to the sender's terminal.
+            let reason = verdict.failure.chars().filter(|c| !c.is_control()).take(MAX_REASON_CHARS);
+            return Some(if verdict.failure.is_empty() { Ok(()) } else { Err(reason.collect()) });
+        }
+    }
+}
+
+fn unsubscribe(state: &mut State, receiver: ReceiverId, call: u64, result: Result<(), String>) {
+    if state.receivers.serves(receiver, call) {
+        state.receivers.0.remove(&receiver);
+        state.input(Input::Unsubscribe { receiver, result });
+    }
+}

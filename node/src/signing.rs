@@ -1,0 +1,90 @@
+//! A source's signature on each chunk, which every hop checks.
+
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use ed25519_dalek::{Signature, Signer as _, SigningKey, Verifier as _, VerifyingKey};
+use treecast_proto::Chunk;
+
+/// A host's signing key.
+pub struct Signer {
+    key: SigningKey,
+    public: Bytes,
+}
+
+impl Signer {
+    pub fn new(secret: &[u8; 32]) -> Self {
+        let key = SigningKey::from_bytes(secret);
+        Self { public: Bytes::copy_from_slice(key.verifying_key().as_bytes()), key }
+    }
+
+    pub fn public(&self) -> Bytes {
+        self.public.clone()
+    }
+
+    pub fn sign(&self, chunk: &mut Chunk) {
+        chunk.signer = self.public();
+        chunk.signature = Bytes::copy_from_slice(&self.key.sign(&digest(chunk)).to_bytes());
+    }
+}
+
+/// Checks chunks against their own `signer`. It keeps the last key, since unpacking one costs a tenth of a check.
+#[derive(Default)]
+pub struct Verifier(Option<VerifyingKey>);
+
+impl Verifier {
+    pub fn verify(&mut self, chunk: &Chunk) -> bool {
+        if self.0.is_none_or(|key| key.as_bytes()[..] != chunk.signer) {
+            self.0 = VerifyingKey::try_from(&chunk.signer[..]).ok();
+        }
+        let (Some(key), Ok(signature)) = (&self.0, Signature::from_slice(&chunk.signature)) else { return false };
+        key.verify(&digest(chunk), &signature).is_ok()
+    }
+}
+
+fn digest(chunk: &Chunk) -> [u8; 32] {
+    static DOMAIN: LazyLock<[u8; 32]> = LazyLock::new(|| blake3::derive_key("treecast 1 chunk", &[]));
+    let Chunk { session, lane, seq, data, length, stamp_us, entry, tables, last, digest, signer, signature: _ } = chunk;
+    let mut hasher = blake3::Hasher::new_keyed(&DOMAIN);
+    // The data has a hash of its own, because BLAKE3 is fastest on input that starts at zero and is a power of two.
+    hasher.update(blake3::hash(data).as_bytes());
+    for number in [*session, (*lane).into(), *seq, (*length).into(), *stamp_us, (*entry).into(), (*last).into()] {
+        hasher.update(&number.to_le_bytes());
+    }
+    for field in [tables, digest, signer] {
+        hasher.update(&(field.len() as u64).to_le_bytes()).update(field);
+    }
+    hasher.finalize().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_to_any_field_is_caught() {
+        let mut chunk = Chunk { data: "data".into(), tables: "tables".into(), ..Chunk::default() };
+        Signer::new(&[1; 32]).sign(&mut chunk);
+        let changes: [fn(&mut Chunk); 13] = [
+            |c| c.session += 1,
+            |c| c.lane += 1,
+            |c| c.seq += 1,
+            |c| c.data = "date".into(),
+            |c| c.length += 1,
+            |c| c.stamp_us += 1,
+            |c| c.entry = true,
+            |c| c.last = true,
+            |c| c.digest = "digest".into(),
+            |c| std::mem::swap(&mut c.tables, &mut c.digest),
+            |c| c.signer = Signer::new(&[2; 32]).public(),
+            |c| c.signer.clear(),
+            |c| c.signature.truncate(63),
+        ];
+        let mut verifier = Verifier::default();
+        for (index, change) in changes.iter().enumerate() {
+            let mut changed = chunk.clone();
+            change(&mut changed);
+            assert!(verifier.verify(&chunk) && !verifier.verify(&changed), "change {index}");
+        }
+    }
+}

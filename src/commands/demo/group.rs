@@ -1,0 +1,107 @@
+//! A group of node processes on loopback.
+
+use std::{
+    fs::{self, File},
+    io::{BufRead, BufReader},
+    process::{Child, Command, Stdio},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, bail};
+use tempfile::TempDir;
+use treecast::{Client, GroupStatus, Keys};
+
+const ZONES: [(&str, &str); 3] = [("us", "sea"), ("eu", "ams"), ("ap", "sin")];
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Host {
+    pub name: String,
+    pub client: Client,
+    process: Child,
+}
+
+impl Host {
+    pub fn kill(&mut self) {
+        // It fails only if the process has ended already.
+        let _ = self.process.kill();
+    }
+}
+
+pub struct Group {
+    pub hosts: Vec<Host>,
+    folder: TempDir,
+}
+
+impl Group {
+    /// A zone gets at least three hosts, so that it has a supernode to take over.
+    pub fn zones(hosts: usize) -> usize {
+        (hosts / 3).clamp(1, ZONES.len())
+    }
+
+    pub async fn start(hosts: usize) -> anyhow::Result<Self> {
+        let mut group = Self { hosts: Vec::new(), folder: TempDir::with_prefix("treecast-demo-")? };
+        let (folder, key) = (group.folder.path().to_owned(), Keys::generate());
+        fs::write(folder.join("key"), &key)?;
+        let (keys, zones, mut seeds) = (Keys::parse(&key)?, Self::zones(hosts), Vec::<String>::new());
+        for index in 0..hosts {
+            let (region, site) = ZONES[index % zones];
+            let name = format!("{site}-{}", index / zones);
+            let mut command = Command::new(std::env::current_exe()?);
+            // Loopback has no bandwidth worth measuring.
+            command.args([
+                "node",
+                "--tethered",
+                "--listen",
+                "127.0.0.1:0",
+                "--probe-budget",
+                "0",
+                "--log-level",
+                "warn",
+            ]);
+            command.args(["--name", &name, "--zone", &format!("{region}/{site}")]);
+            command.args(seeds.iter().flat_map(|seed| ["--join", seed]));
+            command.env_clear().env("TREECAST_KEY_FILE", folder.join("key")).env("TMPDIR", &folder);
+            // In a process group of its own, a node does not see the terminal's Ctrl-C, which is the demo's to handle.
+            std::os::unix::process::CommandExt::process_group(&mut command, 0);
+            let log = folder.join(format!("{name}.log"));
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(File::create(&log)?);
+            let mut process = command.spawn().with_context(|| format!("cannot start {name}"))?;
+            let output = BufReader::new(process.stdout.take().context("a node has no output")?);
+            let Some(Ok(address)) = output.lines().next() else {
+                process.wait()?;
+                bail!("{name} did not start: {}", fs::read_to_string(log)?.trim());
+            };
+            group.hosts.push(Host { name, client: Client::new(&address, keys.clone()), process });
+            if seeds.len() < zones {
+                seeds.push(address);
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(group)
+    }
+
+    /// Asks a node for the status until `check` finds what it looks for.
+    pub async fn wait_for<T>(
+        client: &Client,
+        what: &str,
+        check: impl Fn(GroupStatus) -> Option<T>,
+    ) -> anyhow::Result<T> {
+        let began = Instant::now();
+        while began.elapsed() < PATIENCE {
+            if let Some(found) = client.status(false).await.ok().and_then(&check) {
+                return Ok(found);
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        bail!("gave up after {PATIENCE:?} of waiting for {what}")
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        self.hosts.iter_mut().for_each(Host::kill);
+        for host in &mut self.hosts {
+            let _ = host.process.wait();
+        }
+    }
+}

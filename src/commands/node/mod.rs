@@ -1,0 +1,104 @@
+//! `treecast node`
+
+mod settings;
+
+use std::{io, path::PathBuf, time::Duration};
+
+use settings::{Settings, Subscription};
+use tracing::{info, warn};
+use treecast::{Client, Node};
+
+use crate::{
+    access::{self, Interrupts},
+    commands::recv::{self, Ending},
+    endpoint::Endpoint,
+    exit::BadInput,
+    terminal,
+};
+
+/// After a failure, a standing subscription waits this long at first, and twice as long each time up to the second.
+const RETRY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A TOML file whose keys are the names of these flags
+    #[arg(long, env = "TREECAST_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+    /// Exit at once when standard input closes, so that the node cannot outlive the program that started it.
+    #[arg(long, hide = true)]
+    tethered: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let from_file = args.config.as_deref().map(Settings::read).transpose()?;
+    let settings = args.settings.or(from_file.unwrap_or_default());
+    for Subscription { stream, out } in &settings.subscribe {
+        treecast_proto::check_name(stream).map_err(|reason| BadInput(format!("bad subscription: {reason}")))?;
+        recv::check_output(out)?;
+    }
+    let options = settings.options(access::keys(settings.key_file.as_deref())?);
+    terminal::start_logs(settings.log_format.unwrap_or_default(), settings.log_level.unwrap_or_default());
+    access::raise_file_limit();
+    exit_on_panic();
+    if args.tethered {
+        std::thread::spawn(|| {
+            let _ = io::copy(&mut io::stdin(), &mut io::sink());
+            std::process::exit(1)
+        });
+    }
+    access::block_on(async {
+        let mut interrupts = Interrupts::catch()?;
+        let any_port = options.listen.port() == 0;
+        let node = tokio::select! {
+            node = Node::start(options) => node?,
+            () = interrupts.next() => return Ok(()),
+        };
+        if any_port {
+            terminal::print(&format!("{}\n", node.address()))?;
+        }
+        for subscription in settings.subscribe {
+            tokio::spawn(subscribe(node.client(), subscription));
+        }
+        tokio::select! {
+            result = node.stopped() => return Ok(result?),
+            () = interrupts.next() => info!("handing over, then stopping"),
+        }
+        tokio::select! {
+            result = node.shutdown() => Ok(result?),
+            () = interrupts.next() => anyhow::bail!("interrupted before the hand-over was done"),
+        }
+    })
+}
+
+/// A node that has lost one of its tasks would look alive to its group while doing no work.
+fn exit_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !treecast_node::panic_is_expected() {
+            report(panic);
+            std::process::exit(1);
+        }
+    }));
+}
+
+/// Receives one run of the stream after another.
+async fn subscribe(client: Client, Subscription { stream, out }: Subscription) {
+    let outputs: [Endpoint; 1] = [out];
+    let (mut next, mut pause) = (false, RETRY.0);
+    loop {
+        let job = recv::Job { stream: &stream, outputs: &outputs, next, follow: true, show_progress: false };
+        match job.run(&client, std::future::pending()).await {
+            Ok(Ending { bytes, .. }) => {
+                info!(stream, out = %outputs[0], bytes, "received");
+                (next, pause) = (true, RETRY.0);
+            }
+            Err(error) => {
+                warn!(stream, "a subscription failed, and will start again: {error:#}");
+                tokio::time::sleep(pause).await;
+                pause = (pause * 2).min(RETRY.1);
+            }
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! `treecast send`
+
+mod input;
+mod mpegts;
+
+use std::time::Duration;
+
+use anyhow::bail;
+use indicatif::ProgressBar;
+use input::{Input, Intake};
+use tokio::time::{Instant, sleep_until, timeout};
+use treecast::{Outcome, OutcomeState, SendOptions, Sender};
+use treecast_proto::MAX_LANES;
+
+use crate::{
+    access::{self, Access, Interrupts},
+    endpoint::Endpoint,
+    exit::BadInput,
+    terminal::{self, LogFormat, LogLevel, count, plain},
+};
+
+/// How far a paced input may catch up after a pause. An encoder's output comes in bursts, and a file's does not.
+const FILE_BURST: Duration = Duration::from_millis(50);
+const PIPE_BURST: Duration = Duration::from_secs(1);
+/// A paced live stream is cut into blocks of this much time.
+const LIVE_BLOCK_SECONDS: f64 = 0.01;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The name that receivers ask for
+    stream: String,
+    /// A path, - or udp://IP:PORT. Several are descriptions of one live stream, each on a tree of its own
+    #[arg(required = true, value_name = "INPUT", value_parser = Endpoint::parser())]
+    inputs: Vec<Endpoint>,
+    /// The rate to plan for, in Mbit/s or with k, M or G. A file or a pipe is read no faster
+    #[arg(long, value_name = "MBPS", value_parser = parse_rate)]
+    rate: Option<f64>,
+    /// Stripe the stream over this many trees [default: 1]
+    #[arg(long, value_name = "M", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LANES)))]
+    trees: Option<u32>,
+    /// How many of the trees carry parity, so that losing as many costs no pause
+    #[arg(long, value_name = "N", default_value_t = 0, num_args = 0..=1, default_missing_value = "1")]
+    parity: u32,
+    /// Read no input until this many hosts receive the stream
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    wait: usize,
+    /// Bound the delay, and skip what cannot be repaired in time. UDP is always live
+    #[arg(long)]
+    live: bool,
+    #[command(flatten)]
+    access: Access,
+}
+
+fn parse_rate(text: &str) -> Result<f64, String> {
+    let bare = ["bit/s", "bits", "bit", "bps"].iter().find_map(|unit| text.strip_suffix(unit));
+    let units = [('k', 1e-3), ('K', 1e-3), ('m', 1.0), ('M', 1.0), ('g', 1e3), ('G', 1e3)];
+    let scaled = units.iter().find_map(|&(prefix, scale)| Some((bare.unwrap_or(text).strip_suffix(prefix)?, scale)));
+    let (number, scale) = scaled.unwrap_or(bare.map_or((text, 1.0), |bits| (bits, 1e-6)));
+    let mbps = number.trim().parse::<f64>().map(|number| number * scale);
+    mbps.ok()
+        .filter(|mbps| (1e-3..=1e6).contains(mbps))
+        .ok_or("expected 0.001 to 1000000 Mbit/s, as 8, 500k or 1G".into())
+}
+
+impl Args {
+    fn options(&self) -> Result<SendOptions, BadInput> {
+        let bad = |reason: &str| Err(BadInput(reason.into()));
+        treecast_proto::check_name(&self.stream).map_err(|reason| BadInput(format!("bad stream name: {reason}")))?;
+        let inputs = self.inputs.len();
+        let udp = self.inputs.iter().filter(|input| matches!(input, Endpoint::Udp(_))).count();
+        let mut options = SendOptions::default();
+        options.datagrams = udp > 0;
+        options.live = self.live || udp > 0;
+        options.rate_mbps = self.rate.unwrap_or(0.0);
+        options.descriptions = inputs > 1;
+        options.trees = self.trees.unwrap_or(inputs as u32);
+        options.parity = self.parity;
+        if udp > 0 && udp < inputs {
+            bad("descriptions are either all UDP or all files and pipes")
+        } else if inputs > 1 && !options.live {
+            bad("several inputs are descriptions of a live stream and need --live; to send several files, pipe tar")
+        } else if inputs > 1 && (options.trees as usize != inputs || self.parity > 0) {
+            bad("descriptions take one tree each, and no parity")
+        } else if self.inputs.iter().filter(|&input| *input == Endpoint::Standard).count() > 1 {
+            bad("standard input can be only one of the descriptions")
+        } else if self.parity >= options.trees {
+            bad(&format!("--parity {} needs --trees {} or more", self.parity, self.parity.saturating_add(1)))
+        } else {
+            Ok(options)
+        }
+    }
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let mut options = args.options()?;
+    let inputs = args.inputs.iter().map(Input::open).collect::<Result<Vec<_>, _>>()?;
+    options.size = inputs[0].size().filter(|_| !options.live);
+    let client = args.access.client()?;
+    terminal::start_logs(LogFormat::Text, LogLevel::Warn);
+    access::block_on(async {
+        let mut sender = client.send(&args.stream, options.clone()).await?;
+        let mut interrupts = Interrupts::catch()?;
+        let bar = terminal::progress(options.size);
+        let ended = tokio::select! {
+            ended = transmit(&mut sender, inputs, &options, args.wait, &bar) => Some(ended),
+            () = interrupts.next() => None,
+        };
+        bar.finish_and_clear();
+        match ended {
+            Some(Ok(receivers)) => report(&receivers, &args.stream, options.live),
+            ended => {
+                let _ = timeout(Duration::from_secs(1), sender.withdraw()).await;
+                match ended {
+                    Some(Err(error)) => Err(error),
+                    _ if options.live => Ok(()),
+                    _ => bail!("interrupted before every receiver had the stream"),
+                }
+            }
+        }
+    })
+}
+
+async fn transmit(
+    sender: &mut Sender,
+    inputs: Vec<Input>,
+    options: &SendOptions,
+    wait: usize,
+    bar: &ProgressBar,
+) -> anyhow::Result<Vec<Outcome>> {
+    if wait > 0 {
+        bar.set_message(format!("waiting for {}", count(wait, "receiver")));
+        sender.wait_for_receivers(wait).await?;
+        bar.reset();
+    }
+    let bytes_per_second = Some(options.rate_mbps * 125e3).filter(|&rate| rate > 0.0 && !options.datagrams);
+    let burst = if options.live && inputs[0].size().is_none() { PIPE_BURST } else { FILE_BURST };
+    let block_bytes = match bytes_per_second.filter(|_| options.live) {
+        Some(rate) => ((rate * LIVE_BLOCK_SECONDS) as usize).clamp(1316, sender.block_bytes()),
+        None => sender.block_bytes(),
+    };
+    let mut intake = Intake::start(inputs, block_bytes, options.live)?;
+    let mut due = Instant::now() - burst;
+    let mut redraw = tokio::time::interval(Duration::from_millis(250));
+    redraw.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
+    loop {
+        sender.ready().await;
+        let block = tokio::select! {
+            biased;
+            _ = redraw.tick(), if !bar.is_hidden() => {
+                bar.set_message(tally(&sender.receivers()));
+                continue;
+            }
+            block = intake.next_block() => block?,
+            error = sender.failure() => return Err(error.into()),
+        };
+        let Some(block) = block else { break };
+        if let Some(rate) = bytes_per_second {
+            due = due.max(Instant::now() - burst) + Duration::from_secs_f64(block.data.len() as f64 / rate);
+            if due > Instant::now() {
+                sleep_until(due).await;
+            }
+        }
+        bar.inc(block.data.len() as u64);
+        sender.write_block(block).await?;
+    }
+    sender.close().await?;
+    loop {
+        tokio::select! {
+            receivers = sender.finished() => return Ok(receivers?),
+            _ = redraw.tick(), if !bar.is_hidden() => bar.set_message(tally(&sender.receivers())),
+        }
+    }
+}
+
+fn tally(receivers: &[Outcome]) -> String {
+    let with = |state| receivers.iter().filter(|receiver| receiver.state() == state).count();
+    format!(
+        "{}, {} done, {} failed",
+        count(receivers.len(), "receiver"),
+        with(OutcomeState::Done),
+        with(OutcomeState::Failed)
+    )
+}
+
+fn report(receivers: &[Outcome], stream: &str, live: bool) -> anyhow::Result<()> {
+    let mut lines: Vec<_> = receivers.iter().map(|receiver| (plain(&receiver.host), receiver)).collect();
+    lines.sort_by(|a, b| a.0.cmp(&b.0));
+    let width = lines.iter().map(|(host, _)| host.chars().count()).max().unwrap_or(0);
+    for (host, receiver) in lines {
+        let result = match receiver.state() {
+            OutcomeState::Failed => format!("failed: {}", plain(&receiver.reason)),
+            OutcomeState::Done => "ok".into(),
+            OutcomeState::Receiving | OutcomeState::Relaying => "receiving".into(),
+        };
+        terminal::print(&format!("{host:width$}  {result}\n"))?;
+    }
+    let failed = receivers.iter().filter(|receiver| receiver.state() == OutcomeState::Failed).count();
+    if failed > 0 {
+        bail!("{failed} of {} failed", count(receivers.len(), "receiver"));
+    } else if receivers.is_empty() {
+        let kept = if live { "" } else { "; the node keeps it a while for late ones, and --wait N waits for them" };
+        eprintln!("warning: {stream} has no receiver{kept}");
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_rate;
+
+    #[test]
+    fn a_bare_rate_is_in_megabits() {
+        for (text, mbps) in [("8", 8.0), ("500k", 0.5), ("2.5Mbit/s", 2.5), ("1 Gbps", 1000.0), ("2000000bps", 2.0)] {
+            assert_eq!(parse_rate(text), Ok(mbps), "{text}");
+        }
+        for text in ["", "0", "-1", "nan", "inf", "8MB", "fast"] {
+            assert!(parse_rate(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! `treecast status`
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt::Write,
+};
+
+use serde_json::{Value, json};
+use treecast::{ClusterStatus, EdgeStatus, GroupStatus, HostStatus, StreamStatus, TreeStatus};
+
+use crate::{
+    access::{self, Access},
+    terminal::{self, count, plain},
+};
+
+/// Past this indentation an only child stays under its parent, so that a long chain fits the screen.
+const DEEP: usize = 24;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    access: Access,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let client = args.access.client()?;
+    let status = access::block_on(async { Ok(client.status(false).await?) })?;
+    Ok(terminal::print(&if args.json { format!("{:#}\n", to_json(&status)) } else { draw(&status) })?)
+}
+
+/// The status in the form that scripts rely on.
+pub fn to_json(status: &GroupStatus) -> Value {
+    let host = |host: &HostStatus| {
+        let address = host.contact.filter(|contact| contact.dialable()).map(|contact| contact.address());
+        json!({"name": host.name, "address": address, "zone": host.zone, "relay": host.relay, "suspect": host.suspect})
+    };
+    let cluster = |cluster: &ClusterStatus| {
+        json!({
+            "id": cluster.id,
+            "leader": cluster.leader,
+            "term": cluster.term,
+            "zone": cluster.zone,
+            "supernodes": cluster.supernodes,
+            "members": Value::from_iter(cluster.members.iter().map(|host| host.name.as_str())),
+            "hosts": Value::from_iter(cluster.members.iter().map(host)),
+        })
+    };
+    let tree = |tree: &TreeStatus| {
+        let by_host = |value: fn(&EdgeStatus) -> Value| {
+            Value::from_iter(tree.edges.iter().map(|edge| (edge.host.as_str(), value(edge))))
+        };
+        json!({
+            "parents": by_host(|edge| edge.parent.as_str().into()),
+            "mbps": by_host(|edge| edge.mbps.into()),
+            "lag_blocks": by_host(|edge| edge.lag_blocks.into()),
+        })
+    };
+    let stream = |stream: &StreamStatus| {
+        json!({
+            "name": stream.name,
+            "source": stream.source,
+            "live": stream.live,
+            "finished": stream.finished,
+            "rate_mbps": (stream.rate_mbps > 0.0).then_some(stream.rate_mbps),
+            "planned_mbps": (stream.planned_mbps > 0.0).then_some(stream.planned_mbps),
+            "bottleneck": (!stream.bottleneck.is_empty()).then_some(&stream.bottleneck),
+            "trees": Value::from_iter(stream.trees.iter().map(tree)),
+        })
+    };
+    json!({
+        "clusters": Value::from_iter(status.clusters.iter().map(cluster)),
+        "streams": Value::from_iter(status.streams.iter().map(stream)),
+        "unreachable": status.unreachable,
+    })
+}
+
+fn draw(status: &GroupStatus) -> String {
+    let hosts = status.clusters.iter().map(|cluster| cluster.members.len()).sum();
+    let (clusters, streams) = (count(status.clusters.len(), "cluster"), count(status.streams.len(), "stream"));
+    let mut parts = vec![format!("{} in {clusters}, {streams}\n", count(hosts, "host"))];
+    parts.extend(status.clusters.iter().map(draw_cluster));
+    parts.extend(status.unreachable.iter().map(|id| format!("cluster {} did not answer\n", plain(id))));
+    parts.extend(status.streams.iter().map(draw_stream));
+    parts.join("\n")
+}
+
+fn draw_cluster(cluster: &ClusterStatus) -> String {
+    let zone = if cluster.zone.is_empty() { String::new() } else { format!(" in {}", plain(&cluster.zone)) };
+    let mut text = format!("cluster {}{zone}, term {}\n", plain(&cluster.id), cluster.term);
+    let mut members: Vec<_> = cluster.members.iter().collect();
+    members.sort_by_key(|host| (host.name != cluster.leader, !cluster.supernodes.contains(&host.name), &host.name));
+    let width = members.iter().map(|host| plain(&host.name).chars().count()).max().unwrap_or(0);
+    for (index, host) in members.iter().enumerate() {
+        let address = host.contact.filter(|contact| contact.dialable()).map(|contact| contact.address().to_string());
+        let notes = [
+            (true, address.as_deref().unwrap_or("dials out only")),
+            (host.name == cluster.leader, "leader"),
+            (host.name != cluster.leader && cluster.supernodes.contains(&host.name), "supernode"),
+            (!host.relay, "receive only"),
+            (host.suspect, "silent"),
+        ];
+        let notes: Vec<_> = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect();
+        let branch = if index + 1 == members.len() { "└─" } else { "├─" };
+        let _ = writeln!(text, "{branch} {:width$}  {}", plain(&host.name), notes.join("  "));
+    }
+    text
+}
+
+/// A stream's line and its trees.
+pub fn draw_stream(stream: &StreamStatus) -> String {
+    let notes = [
+        (true, if stream.live { "live" } else { "complete" }.to_string()),
+        (stream.finished, "all sent".into()),
+        (stream.rate_mbps > 0.0, format!("{:.1} Mbit/s", stream.rate_mbps)),
+        (stream.planned_mbps > 0.0, format!("planned for {:.1} Mbit/s", stream.planned_mbps)),
+        (!stream.bottleneck.is_empty(), format!("limited by {}", plain(&stream.bottleneck))),
+    ];
+    let notes: Vec<_> = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect();
+    let mut text = format!("stream {}: {}\n", plain(&stream.name), notes.join(", "));
+    for (tree, number) in stream.trees.iter().zip(1..) {
+        let label = if stream.trees.len() > 1 { format!("source, tree {number}") } else { "source".into() };
+        let _ = writeln!(text, "{}  {label}", plain(&stream.source));
+        draw_tree(&mut text, &stream.source, tree);
+    }
+    text
+}
+
+fn draw_tree(text: &mut String, source: &str, tree: &TreeStatus) {
+    let mut children = BTreeMap::<&str, BTreeMap<&str, &EdgeStatus>>::new();
+    for edge in &tree.edges {
+        children.entry(&edge.parent).or_default().insert(&edge.host, edge);
+    }
+    // Each entry is a line to print, the host on it, and the indentation of its children.
+    let mut stack = vec![(String::new(), source, String::new())];
+    while let Some((line, host, indent)) = stack.pop() {
+        text.push_str(&line);
+        let below = children.remove(host).unwrap_or_default();
+        for (index, edge) in below.values().rev().enumerate() {
+            let (branch, deeper) = match index {
+                0 if below.len() == 1 && indent.chars().count() >= DEEP => ("↓ ", ""),
+                0 => ("└─ ", "   "),
+                _ => ("├─ ", "│  "),
+            };
+            let rate = if edge.mbps >= 0.05 { format!("  {:.1} Mbit/s", edge.mbps) } else { String::new() };
+            let lag = count(edge.lag_blocks as usize, "block");
+            let lag = if edge.lag_blocks > 0 { format!("  {lag} behind") } else { String::new() };
+            stack.push((
+                format!("{indent}{branch}{}{rate}{lag}\n", plain(&edge.host)),
+                &edge.host,
+                indent.clone() + deeper,
+            ));
+        }
+    }
+    // Clusters report at slightly different moments, so in a repair a host may hang from one that is gone.
+    let adrift: BTreeSet<_> = children.values().flat_map(BTreeMap::keys).map(|host| plain(host)).collect();
+    if !adrift.is_empty() {
+        let _ = writeln!(text, "moving to a new parent: {}", Vec::from_iter(adrift).join(", "));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tree_is_drawn_with_its_names_as_text_and_its_strays_named() {
+        let edge =
+            |host: &str, parent: &str| EdgeStatus { host: host.into(), parent: parent.into(), ..Default::default() };
+        let edges = vec![edge("c", "s"), edge("a", "s"), edge("b\x1b", "a"), edge("x", "y"), edge("y", "x")];
+        let mut text = String::new();
+        draw_tree(&mut text, "s", &TreeStatus { edges });
+        assert_eq!(text, "├─ a\n│  └─ b\\u{1b}\n└─ c\nmoving to a new parent: x, y\n");
+    }
+}

@@ -1,0 +1,78 @@
+//! Where a stream comes from or goes to, and how datagrams are framed inside it.
+
+use std::{
+    fmt,
+    net::{SocketAddr, ToSocketAddrs},
+    path::PathBuf,
+    str::FromStr,
+};
+
+/// A path, `-`, or `udp://IP:PORT`.
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub enum Endpoint {
+    Standard,
+    Path(PathBuf),
+    Udp(SocketAddr),
+}
+
+impl Endpoint {
+    /// A clap parser that also takes paths that are not UTF-8.
+    pub fn parser() -> impl clap::builder::TypedValueParser<Value = Self> {
+        use clap::builder::{PathBufValueParser, TypedValueParser};
+        PathBufValueParser::new().try_map(|path| path.to_str().map_or_else(|| Ok(Self::Path(path.clone())), str::parse))
+    }
+}
+
+impl FromStr for Endpoint {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split_once("://") {
+            Some(("udp", address)) => {
+                let found = address.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+                found.filter(|address| address.port() != 0).map(Self::Udp).ok_or("expected udp://IP:PORT".into())
+            }
+            Some((scheme, _)) if scheme.chars().all(char::is_alphanumeric) => {
+                Err(format!("{scheme}:// is not supported: give a path, - or udp://IP:PORT"))
+            }
+            _ if text == "-" => Ok(Self::Standard),
+            _ => Ok(Self::Path(text.into())),
+        }
+    }
+}
+
+impl TryFrom<String> for Endpoint {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Standard => f.write_str("-"),
+            Self::Path(path) => path.display().fmt(f),
+            Self::Udp(address) => write!(f, "udp://{address}"),
+        }
+    }
+}
+
+/// Appends a datagram behind its length.
+pub fn push_datagram(block: &mut Vec<u8>, datagram: &[u8]) {
+    block.reserve(2 + datagram.len());
+    block.extend_from_slice(&(datagram.len() as u16).to_be_bytes());
+    block.extend_from_slice(datagram);
+}
+
+/// The datagrams of a block, up to the first that is cut short.
+pub fn datagrams(mut block: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (length, rest) = block.split_first_chunk()?;
+        let datagram;
+        (datagram, block) = rest.split_at_checked(u16::from_be_bytes(*length).into())?;
+        Some(datagram)
+    })
+}
