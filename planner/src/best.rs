@@ -6,7 +6,7 @@ use rand_pcg::Pcg64Mcg;
 use crate::bound::{self, Room, between};
 use crate::forest::{Forest, Tolls};
 use crate::model::{Model, NONE, just_above, reaches};
-use crate::search::{Search, tune, typical_delay};
+use crate::search::{Search, typical_delay};
 use crate::{Goal, Options, PlanError, Problem, Roster, Spare, paper};
 
 /// Moving hosts must give this much more bandwidth. A guess: above the noise of a throughput probe.
@@ -14,6 +14,9 @@ const REAL_GAIN: f64 = 1.15;
 /// Or it must bring the cost down to this share, and save each host `REAL_SAVING_MS` on average.
 const REAL_SAVING: f64 = 0.75;
 const REAL_SAVING_MS: f64 = 1.0;
+
+/// A unit of work is about one look at a link, or a few nanoseconds.
+const WORK_PER_HOST: f64 = 5e4;
 
 /// Gives the trees and a proven bound on their width.
 pub(crate) fn solve(model: &Model, problem: &Problem, options: &Options) -> Result<(Vec<u32>, f64), PlanError> {
@@ -40,6 +43,10 @@ struct Solver<'a> {
     rng: Pcg64Mcg,
     /// The work that polishing may do. Each attempt at a width gets a part as large.
     budget: u64,
+    /// The work that went into failed attempts and proofs, which polishing partly makes up for.
+    lost: u64,
+    /// How many more prices may be tried for proofs.
+    rounds: u64,
     bound: f64,
 }
 
@@ -52,18 +59,11 @@ impl<'a> Solver<'a> {
             overlap: if model.trees > 1 { 2.0 * unit * hosts } else { 0.0 },
             ..Tolls::default()
         };
-        // Sweeps are dearer in a large group, and each of its hosts matters less to the mean.
-        let work = tune("W", 1.2e5) * hosts * (hosts / 16.0).min(1.0) * model.trees as f64;
-        let budget = (work * options.effort) as u64;
-        Self {
-            model,
-            options,
-            tolls,
-            unit,
-            rng: Pcg64Mcg::seed_from_u64(options.seed),
-            budget,
-            bound: bound::cheap(model),
-        }
+        // A small group has few trees to choose from, and a large one must still be planned in seconds.
+        let share = (hosts / 16.0).min(1.0).min((2048.0 / hosts).sqrt());
+        let budget = (WORK_PER_HOST * hosts * share * model.trees as f64 * options.effort) as u64;
+        let (rng, bound) = (Pcg64Mcg::seed_from_u64(options.seed), bound::cheap(model));
+        Self { model, options, tolls, unit, rng, budget, lost: 0, rounds: (budget / 2 / model.size()).max(24), bound }
     }
 
     fn search<'b>(&'b mut self, room: &'b Room) -> Search<'b> {
@@ -72,7 +72,7 @@ impl<'a> Solver<'a> {
 
     /// The work for one attempt at a width: however low the effort, enough for a few passes.
     fn attempt(&self) -> u64 {
-        (self.budget / 16).max(30 * self.model.size() * self.model.trees as u64)
+        (self.budget / 16).max(6 * self.model.size() * self.model.trees as u64).max(30_000)
     }
 
     /// The width to hold while polishing, given the most that was found.
@@ -93,49 +93,59 @@ impl<'a> Solver<'a> {
         let mut high = self.bound;
         let mut target = high.min(enough);
         let mut failures = 0;
+        // Trees that nearly fitted a higher target are a better start than those that fit a lower one.
+        let mut start = best.clone();
         while !reaches(low, enough) && !reaches(low, high) {
-            match self.reach(&best, target, self.attempt()) {
-                Some(feeds) => (low, best) = (model.width(&feeds), feeds),
-                None if target <= 0.0 || failures == 12 => break,
-                None => (high, failures) = (model.step_below(target), failures + 1),
+            match self.reach(&mut start, target, self.attempt(), self.rounds / 4) {
+                true => (low, best) = (model.width(&start), start.clone()),
+                false if target <= 0.0 || failures == 12 => break,
+                false => (high, failures) = (model.step_below(target), failures + 1),
             }
             target = if low < 0.0 { 0.0 } else { between(low, high).min(enough) };
         }
         let open = |low: f64, bound: f64| !reaches(low, enough) && !reaches(low, bound);
         if thorough && model.trees == 1 && open(low, self.bound) {
-            let theirs = paper::solve(model, &mut self.budget.max(1 << 24));
+            let theirs = paper::solve(model, (4 * self.budget).max(1 << 24));
             if model.width(&theirs) > low {
                 (low, best) = (model.width(&theirs), theirs);
             }
         }
         // What a short attempt missed and no proof rules out gets a long one.
-        for _ in 0..if thorough { 6 } else { 0 } {
+        let mut chances = if thorough { 8 } else { 1 };
+        while chances > 0 && open(low, self.bound) {
             let target = if low < 0.0 { 0.0 } else { just_above(low) };
-            let Some(feeds) = open(low, self.bound).then(|| self.reach(&best, target, 6 * self.attempt())).flatten()
-            else {
+            let budget = self.attempt() * if low < 0.99 * self.bound { 6 } else { 2 };
+            if !self.reach(&mut start, target, budget, self.rounds) {
                 break;
-            };
-            (low, best) = (model.width(&feeds), feeds);
+            }
+            (low, best, chances) = (model.width(&start), start.clone(), chances - 1);
         }
         best
     }
 
-    /// Trees of width `target`. A failure that can be proven lowers the bound.
-    fn reach(&mut self, start: &[u32], target: f64, budget: u64) -> Option<Vec<u32>> {
+    /// Changes `feeds` towards the width `target`, and says if they got there. A failure that can be proven within
+    /// `rounds` lowers the bound.
+    fn reach(&mut self, feeds: &mut Vec<u32>, target: f64, budget: u64, rounds: u64) -> bool {
         let model = self.model;
         if let Some(room) = Room::at(model, target) {
-            let stuck = match self.search(&room).fit(start, budget) {
-                Ok(feeds) => return Some(feeds),
+            let stuck = match self.search(&room).fit(feeds, budget) {
+                Ok(fitted) => {
+                    *feeds = fitted;
+                    return true;
+                }
                 Err(stuck) => stuck,
             };
-            let rounds = (budget / (3 * model.size())).clamp(20, 400);
-            let _ = &stuck.feeds;
-            if self.options.effort < 1.0 || !room.refuted_by_prices(model, &stuck.pressure, rounds) {
-                return None;
+            let mut left = rounds;
+            let refuted = self.options.effort >= 1.0 && room.refuted_by_prices(model, &stuck, &mut left);
+            self.rounds -= rounds - left;
+            self.lost += budget + (rounds - left) * model.size();
+            *feeds = stuck.feeds;
+            if !refuted {
+                return false;
             }
         }
         self.bound = self.bound.min(model.step_below(target));
-        None
+        false
     }
 
     fn polish(&mut self, feeds: Vec<u32>, target: f64) -> Vec<u32> {
@@ -150,7 +160,7 @@ impl<'a> Solver<'a> {
                 return quickest;
             }
         }
-        let budget = self.budget;
+        let budget = self.budget.saturating_sub(self.lost).max(self.budget / 3);
         self.search(&room).polish(&feeds, budget)
     }
 

@@ -2,6 +2,7 @@
 
 use crate::arborescence::cheapest;
 use crate::model::{Model, NONE, just_above};
+use crate::search::Stuck;
 
 /// What a target width allows.
 pub(crate) struct Room {
@@ -79,45 +80,48 @@ impl Room {
     }
 
     /// Looks for link prices at which even the cheapest tree costs more than all the room is worth, which proves that
-    /// no plan fits. Lemma 5 of the paper is the case of prices 0 and 1. `hint` is high where a search stayed stuck.
-    pub fn refuted_by_prices(&self, model: &Model, hint: &[f64], rounds: u64) -> bool {
-        let top = hint.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
-        let mut excess = vec![0.0; hint.len()];
-        let mut levels = [0.3, 0.1, 0.01].into_iter().take(rounds as usize);
-        if levels.any(|level| {
-            let prices: Vec<f64> = hint.iter().map(|&hint| f64::from(hint > level * top)).collect();
-            self.shortfall(model, &prices, &mut excess) > 0.0
-        }) {
+    /// no plan fits. Lemma 5 of the paper is the case of prices 0 and 1.
+    ///
+    /// Each try counts against `rounds`.
+    pub fn refuted_by_prices(&self, model: &Model, stuck: &Stuck, rounds: &mut u64) -> bool {
+        let top = stuck.pressure.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+        let mut prices: Vec<f64> = stuck.pressure.iter().map(|pressure| pressure / top).collect();
+        let mut excess = vec![0.0; prices.len()];
+        let rounded: Vec<f64> = prices.iter().map(|&price| f64::from(price > 0.2)).collect();
+        if self.shortfall(model, &rounded, stuck, &mut excess) > 0.0 {
             return true;
         }
-        let mut prices: Vec<f64> = hint.iter().map(|hint| hint / top).collect();
-        let mut direction = vec![0.0; hint.len()];
-        for round in 0..rounds {
-            if self.shortfall(model, &prices, &mut excess) > 0.0 {
+        let mut direction = vec![0.0; prices.len()];
+        for round in 0..*rounds {
+            *rounds -= 1;
+            if self.shortfall(model, &prices, stuck, &mut excess) > 0.0 {
                 return true;
             }
-            // Averaging damps the swings between equally cheap trees.
-            let step = 0.25 * (1.0 - round as f64 / rounds as f64) + 0.01;
+            // The search leaves the prices near a proof, so steps are short: ten times longer ones mostly lose it.
+            let step = 0.005 / (1.0 + round as f64).sqrt().sqrt();
             for ((price, direction), excess) in prices.iter_mut().zip(&mut direction).zip(&excess) {
                 *direction = 0.6 * *direction + 0.4 * excess.clamp(-3.0, 3.0);
                 *price = (*price + step * *direction).max(0.0);
             }
-            let top = prices.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
-            prices.iter_mut().for_each(|price| *price /= top);
         }
         false
     }
 
     /// The cheapest trees' cost less the worth of the room and a margin for rounding. Also gives their excess per link.
-    fn shortfall(&self, model: &Model, prices: &[f64], excess: &mut [f64]) -> f64 {
+    fn shortfall(&self, model: &Model, prices: &[f64], stuck: &Stuck, excess: &mut [f64]) -> f64 {
+        const MARGIN: f64 = 1e-4;
+        // Ties go to the tree that nearly fits, or the excess would be noise. The nudges sum to half the margin.
+        let nudge = MARGIN / (2 * model.hosts * model.trees) as f64;
         let cost = |arc: u32| {
-            self.usable[arc as usize].then(|| model.links(arc).iter().map(|&link| prices[link as usize]).sum())
+            let price = || model.links(arc).iter().map(|&link| prices[link as usize]).sum::<f64>();
+            let strays = stuck.feeds[model.arcs[arc as usize].to as usize] != arc;
+            self.usable[arc as usize].then(|| price() + if strays { nudge } else { 0.0 })
         };
         let Some(tree) = cheapest(model, cost) else { return f64::INFINITY };
         for ((excess, load), cap) in excess.iter_mut().zip(model.loads(&tree)).zip(&self.caps) {
             *excess = f64::from(load) * model.trees as f64 - f64::from(*cap);
         }
-        excess.iter().zip(prices).map(|(excess, price)| excess * price).sum::<f64>() - 1e-6
+        excess.iter().zip(prices).map(|(excess, price)| excess * price).sum::<f64>() - MARGIN
     }
 }
 

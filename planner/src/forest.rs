@@ -71,6 +71,8 @@ pub(crate) struct Forest<'a> {
     /// Delays and tolls, without the price of overload.
     pub cost: f64,
     pub work: u64,
+    /// The nodes whose edge the last move changed.
+    pub moved: Vec<usize>,
     steps: Vec<Step>,
     todo: Vec<u32>,
 }
@@ -90,6 +92,7 @@ impl<'a> Forest<'a> {
             overload: 0,
             cost: 0.0,
             work: (feeds.len() * 8 + room.caps.len()) as u64,
+            moved: Vec::new(),
             steps: Vec::new(),
             todo: Vec::new(),
         };
@@ -160,13 +163,16 @@ impl<'a> Forest<'a> {
                 if change >= best.0 || !self.usable[index] || index == old as usize {
                     continue;
                 }
-                let links = model.links(index as u32);
-                self.work += 2 + links.len() as u64;
-                for &link in links {
+                self.work += 3;
+                for &link in model.links(index as u32) {
                     let slot = self.slots[link as usize];
                     change += if slot.room <= 0 { slot.price } else { 0.0 };
+                    self.work += 1;
+                    if change >= best.0 {
+                        break;
+                    }
                 }
-                change += self.toll(base, index as u32);
+                change += if change < best.0 { self.toll(base, index as u32) } else { 0.0 };
                 if change < best.0 && !self.is_below(sender, cut) {
                     change += mood.temperature * rng.random::<f64>();
                     if change < best.0 {
@@ -240,7 +246,9 @@ impl<'a> Forest<'a> {
         let size = self.nodes[cut].size;
         self.resize_above(cut, size.wrapping_neg());
         let (mut node, mut above) = (top, 0);
+        self.moved.clear();
         loop {
+            self.moved.push(node);
             let (old, Node { parent, size: below, .. }) = (self.feeds[node], self.nodes[node]);
             self.unlink(node);
             self.link(node, arc);

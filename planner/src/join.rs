@@ -91,12 +91,13 @@ impl<'a> Roster<'a> {
             let link = &self.problem.links[*link];
             link.width(true) * self.options.trees as f64 / (f64::from(link.reserved) + 1.0)
         };
-        let widest_into = |host: usize| {
+        let lower = |bound: f64, host: usize| {
             let width = |path: usize| self.problem.paths[path].links.iter().map(alone).fold(f64::INFINITY, f64::min);
-            self.paths_into(host).map(width).fold(0.0, f64::max)
+            let below = |widest: f64, path| Some(widest.max(width(path))).filter(|&widest| widest < bound);
+            self.paths_into(host).try_fold(0.0, below).unwrap_or(bound)
         };
         let receivers = (0..self.problem.hosts).filter(|&host| host != self.problem.source);
-        let bound = self.in_mbps.then(|| receivers.map(widest_into).fold(f64::INFINITY, f64::min));
+        let bound = self.in_mbps.then(|| receivers.fold(f64::INFINITY, lower));
         let live = |(feeds, delays): (&Vec<Option<usize>>, &Vec<Option<f64>>)| {
             feeds.iter().zip(delays).map(|(feed, delay)| delay.and(*feed)).collect()
         };

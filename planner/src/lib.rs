@@ -29,7 +29,7 @@ pub fn plan(problem: &Problem, options: &Options) -> Result<Plan, PlanError> {
     let model = model::Model::new(problem, options)?;
     let (arcs, bound) = match options.algorithm {
         Algorithm::Best => best::solve(&model, problem, options)?,
-        Algorithm::Paper => (paper::solve(&model, &mut { u64::MAX }), bound::cheap(&model)),
+        Algorithm::Paper => (paper::solve(&model, u64::MAX), bound::cheap(&model)),
     };
     let plan = Plan::describe(problem, options, &model.paths_of(&arcs), Some(bound));
     let plan = plan.within_caps(problem)?;

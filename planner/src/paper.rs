@@ -5,13 +5,12 @@
 use crate::model::{Model, NONE, reaches};
 
 /// One tree. Stops early, with the tree so far, once `budget` is spent.
-pub(crate) fn solve(model: &Model, budget: &mut u64) -> Vec<u32> {
+pub(crate) fn solve(model: &Model, budget: u64) -> Vec<u32> {
     let feeds = model.quickest.clone();
     let mut tree = Tree { model, loads: model.loads(&feeds), feeds, cursor: 0, work: 0 };
-    while tree.work < *budget && if model.in_mbps { tree.raise_bandwidth() } else { tree.lower_stress() } {
+    while tree.work < budget && if model.in_mbps { tree.raise_bandwidth() } else { tree.lower_stress() } {
         tree.work += 8 * model.hosts as u64 + model.link_count() as u64;
     }
-    *budget = budget.saturating_sub(tree.work);
     tree.feeds
 }
 

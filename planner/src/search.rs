@@ -7,10 +7,10 @@ use crate::bound::Room;
 use crate::forest::{Forest, Mood, Tolls};
 use crate::model::{Model, NONE};
 
-pub(crate) fn tune(name: &str, default: f64) -> f64 {
-    let _ = name;
-    default
-}
+/// Annealing is split into rounds of about this many passes over the arcs, each from the best trees so far. Like the
+/// other constants of the search it was tuned on generated and public topologies, and none of them is sensitive.
+const PASSES_PER_ROUND: u64 = 60;
+const MAX_ROUNDS: u64 = 16;
 
 /// A search at one target width.
 pub(crate) struct Search<'a> {
@@ -33,33 +33,42 @@ impl Search<'_> {
     /// Moves edges off overloaded links, and raises the prices of those that stay overloaded, until the trees fit.
     pub fn fit(&mut self, start: &[u32], budget: u64) -> Result<Vec<u32>, Stuck> {
         let mut forest = Forest::new(self.model, self.room, self.tolls, start);
-        let step = self.unit * self.model.hosts as f64 * 4.0
-            + 4.0 * (self.tolls.crossing + self.tolls.overlap + self.tolls.moving);
-        forest.slots.iter_mut().for_each(|slot| slot.price = step);
-        if self.relieve(&mut forest, budget, self.unit, |price| price + step) {
-            return Ok(forest.feeds);
+        // So high that delay and tolls only break ties: when they weigh more, a fit takes several times the work.
+        let step = 60.0 * (self.unit * self.model.hosts as f64 + self.tolls.moving);
+        forest.slots.iter_mut().for_each(|slot| slot.price = 5.0 * step);
+        let mut prices = Vec::new();
+        // The first half mostly clears up the start. The second shows where the real shortage lies.
+        for _ in 0..2 {
+            prices = forest.slots.iter().map(|slot| slot.price).collect();
+            if self.relieve(&mut forest, budget / 2, self.unit, |price| price + step) {
+                return Ok(forest.feeds);
+            }
         }
-        Err(Stuck { pressure: forest.slots.iter().map(|slot| slot.price - step).collect(), feeds: forest.feeds })
+        let pressure = forest.slots.iter().zip(prices).map(|(slot, before)| slot.price - before).collect();
+        Err(Stuck { pressure, feeds: forest.feeds })
     }
 
+    /// Moves only the edges on overloaded links. True if none is left.
     fn relieve(&mut self, forest: &mut Forest, budget: u64, temperature: f64, raise: impl Fn(f64) -> f64) -> bool {
         let end = forest.work.saturating_add(budget);
+        let mut crowd = Crowd::new(self.model, forest);
         let mut crowded = Vec::new();
         let mut pass = 0u32;
         while forest.overload > 0 && forest.work < end {
             pass += 1;
-            crowded.clear();
-            crowded.extend((0..forest.feeds.len()).filter(|&node| forest.is_crowded(node)));
+            crowd.list(self.model, forest, &mut crowded);
             crowded.shuffle(self.rng);
-            forest.work += (4 * forest.feeds.len() + forest.slots.len()) as u64;
             // Most overloads yield to a near move. Looking deep only now and then keeps a pass cheap.
-            let mood = Mood { reach: 4u32 << (2 * pass.trailing_zeros()).min(12), temperature };
+            let mood = Mood { reach: 1 << pass.trailing_zeros().min(10), temperature };
             for &node in &crowded {
-                if forest.work < end && forest.is_crowded(node) {
-                    forest.relocate(node, mood, self.rng);
+                if forest.work < end && forest.is_crowded(node) && forest.relocate(node, mood, self.rng) {
+                    forest.moved.iter().for_each(|&node| crowd.add(self.model, forest, node));
                 }
             }
-            forest.slots.iter_mut().filter(|slot| slot.room < 0).for_each(|slot| slot.price = raise(slot.price));
+            for &link in crowd.overloaded(forest) {
+                let slot = &mut forest.slots[link as usize];
+                slot.price = raise(slot.price);
+            }
         }
         forest.overload == 0
     }
@@ -70,7 +79,7 @@ impl Search<'_> {
         self.descend(&mut forest, budget / 8);
         let mut best = Best { cost: forest.cost, feeds: forest.feeds };
         let sweep = self.model.size() * self.model.trees as u64;
-        let rounds = (budget as f64 / sweep as f64 / tune("RS", 300.0)).clamp(1.0, 16.0) as u64;
+        let rounds = (budget / sweep / PASSES_PER_ROUND).clamp(1, MAX_ROUNDS);
         for _ in 0..rounds {
             let mut forest = Forest::new(self.model, self.room, self.tolls, &best.feeds);
             let share = budget / rounds;
@@ -78,42 +87,35 @@ impl Search<'_> {
             let ceiling = 100.0 * (best.cost + self.unit);
             if self.relieve(&mut forest, share / 4, 0.0, |price| (price * 1.3).min(price + ceiling)) {
                 self.descend(&mut forest, share / 8);
-                best.offer(&forest);
+                best.offer(&mut forest);
             }
         }
         best.feeds
     }
 
+    /// A price rises while its link is overloaded and sinks otherwise, so it settles near what one more copy is worth.
     fn anneal(&mut self, forest: &mut Forest, budget: u64, best: &mut Best) {
-        let hot = (self.unit * tune("HOT", 1.0)).max(0.1 * self.tolls.crossing.max(self.tolls.overlap));
-        let cold = self.unit * tune("COLD", 0.03);
-        let ceiling = 100.0 * (best.cost + self.unit);
-        forest.slots.iter_mut().for_each(|slot| slot.price = hot * tune("P0", 4.0));
-        let (up, down, reach, creach, floor, pow) = (
-            tune("UP", 1.2),
-            tune("DOWN", 0.05),
-            tune("REACH", 3.0) as u32,
-            tune("CREACH", 10.0) as u32,
-            tune("FLOOR", 1.0),
-            tune("POW", 0.5),
-        );
+        let hot = self.unit.max(0.1 * self.tolls.crossing.max(self.tolls.overlap));
+        let cold = 0.03 * self.unit;
+        let ceiling = 100.0 * (best.cost + hot);
+        forest.slots.iter_mut().for_each(|slot| slot.price = 4.0 * hot);
         let begin = forest.work;
         while forest.work - begin < budget {
             let progress = (forest.work - begin) as f64 / budget as f64;
             let temperature = hot * (cold / hot).powf(progress);
             for node in 0..forest.feeds.len() {
-                let reach = if forest.overload > 0 && forest.is_crowded(node) { creach } else { reach };
-                let temperature = temperature * f64::from(forest.size(node)).powf(pow);
+                let reach = if forest.overload > 0 && forest.is_crowded(node) { 10 } else { 3 };
+                // A move's gain grows with its subtree, so at one temperature the trunk would freeze long before the leaves.
+                let temperature = temperature * f64::from(forest.size(node)).sqrt();
                 if forest.relocate(node, Mood { reach, temperature }, self.rng) {
                     best.offer(forest);
                 }
             }
-            let decay = 1.0 - down * (1.0 - progress);
+            let decay = 1.0 - 0.02 * (1.0 - progress);
             for slot in &mut forest.slots {
-                slot.price = (slot.price * if slot.room < 0 { up } else { decay })
-                    .clamp(temperature * floor, ceiling.max(temperature * floor));
+                slot.price = (slot.price * if slot.room < 0 { 1.2 } else { decay }).max(temperature).min(ceiling);
             }
-            forest.work += forest.slots.len() as u64 + 1;
+            forest.work += forest.slots.len() as u64 / 2 + 1;
         }
     }
 
@@ -129,6 +131,52 @@ impl Search<'_> {
     }
 }
 
+/// Finds the edges on overloaded links without going over the whole forest. Stale entries go when they are met.
+struct Crowd {
+    /// For each link, the nodes whose edge crosses it or once did.
+    users: Vec<Vec<usize>>,
+    overloaded: Vec<u32>,
+}
+
+impl Crowd {
+    fn new(model: &Model, forest: &Forest) -> Self {
+        let mut crowd = Self { users: vec![Vec::new(); forest.slots.len()], overloaded: Vec::new() };
+        (0..forest.feeds.len())
+            .filter(|&node| forest.feeds[node] != NONE)
+            .for_each(|node| crowd.add(model, forest, node));
+        crowd
+    }
+
+    fn add(&mut self, model: &Model, forest: &Forest, node: usize) {
+        for &link in model.links(forest.feeds[node]) {
+            self.users[link as usize].push(node);
+            self.overloaded.extend((forest.slots[link as usize].room < 0).then_some(link));
+        }
+    }
+
+    fn overloaded(&mut self, forest: &Forest) -> &[u32] {
+        self.overloaded.retain(|&link| forest.slots[link as usize].room < 0);
+        self.overloaded.sort_unstable();
+        self.overloaded.dedup();
+        &self.overloaded
+    }
+
+    fn list(&mut self, model: &Model, forest: &mut Forest, crowded: &mut Vec<usize>) {
+        self.overloaded(forest);
+        crowded.clear();
+        for link in &self.overloaded {
+            let users = &mut self.users[*link as usize];
+            forest.work += 10 + 10 * users.len() as u64;
+            users.retain(|&node| model.links(forest.feeds[node]).contains(link));
+            users.sort_unstable();
+            users.dedup();
+            crowded.extend(&*users);
+        }
+        crowded.sort_unstable();
+        crowded.dedup();
+    }
+}
+
 /// The cheapest trees seen that fit.
 struct Best {
     cost: f64,
@@ -136,10 +184,11 @@ struct Best {
 }
 
 impl Best {
-    fn offer(&mut self, forest: &Forest) {
+    fn offer(&mut self, forest: &mut Forest) {
         if forest.overload == 0 && forest.cost < self.cost {
             self.cost = forest.cost;
             self.feeds.clone_from(&forest.feeds);
+            forest.work += forest.feeds.len() as u64 / 64;
         }
     }
 }
