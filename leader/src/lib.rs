@@ -1,6 +1,24 @@
 //! A supernode: the Raft group, the cluster's state, its tree and the tree between clusters.
 //!
 //! Internal to treecast: this API may change in any release.
+//!
+//! [`Supernode`] is a state machine that a member drives. `replica` keeps the cluster's `state` through Raft on
+//! every supernode. On the one that is elected, `lead` does the rest, and hands `plan` its long work as [`Job`]s.
+
+mod lead;
+mod locality;
+mod plan;
+mod replica;
+mod state;
+mod supernode;
+
+use std::{ops::Range, time::Duration};
+
+use bytes::Bytes;
+pub use locality::{is_near, nearness};
+pub use plan::{Job, Planned};
+pub use replica::KEYS;
+pub use supernode::{Hints, Output, Setup, Supernode, TICK};
 
 /// How a leader runs its cluster. Give every host of a group the same values.
 #[derive(Clone, Debug)]
@@ -8,14 +26,14 @@ pub struct Policy {
     /// A larger cluster splits.
     pub max_cluster_size: usize,
     /// Hosts with no zone share a cluster within this round trip.
-    pub cluster_rtt: std::time::Duration,
+    pub cluster_rtt: Duration,
     /// Data crosses between clusters through the leaders, and not through the best placed hosts.
     pub leaders_relay: bool,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { max_cluster_size: 64, cluster_rtt: std::time::Duration::from_millis(20), leaders_relay: false }
+        Self { max_cluster_size: 64, cluster_rtt: Duration::from_millis(20), leaders_relay: false }
     }
 }
 
@@ -25,22 +43,7 @@ pub struct Write {
     /// Comes back once the change is on disk.
     pub number: u64,
     /// Ranges of keys to delete.
-    pub deletes: Vec<std::ops::Range<u64>>,
+    pub deletes: Vec<Range<u64>>,
     /// Keys to set.
-    pub puts: Vec<(u64, bytes::Bytes)>,
-}
-
-/// Planning work, to be run away from the event loop.
-#[derive(Debug)]
-pub struct Job;
-
-/// What a [`Job`] found.
-#[derive(Debug)]
-pub struct Planned;
-
-impl Job {
-    /// Plans. The result depends on the job alone.
-    pub fn run(self) -> Planned {
-        Planned
-    }
+    pub puts: Vec<(u64, Bytes)>,
 }

@@ -25,3 +25,15 @@ pub type HostId = u64;
 pub type ClusterId = u64;
 /// One run of `send`: [`Announcement::session`].
 pub type SessionId = u64;
+
+/// Mixes `value` into `hash`. Stable across releases and machines, and not meant to withstand an attacker.
+pub fn mix(hash: u64, value: u64) -> u64 {
+    let mixed = (hash.rotate_left(27) ^ value).wrapping_add(0x9e37_79b9_7f4a_7c15).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    mixed ^ mixed >> 31
+}
+
+/// [`mix`] for bytes.
+pub fn mix_bytes(hash: u64, bytes: &[u8]) -> u64 {
+    let words = bytes.chunks(8).map(|word| word.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)));
+    words.fold(mix(hash, bytes.len() as u64), mix)
+}

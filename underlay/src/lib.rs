@@ -4,6 +4,7 @@
 
 pub mod formats;
 mod generate;
+pub mod infer;
 mod network;
 mod routes;
 pub mod svg;

@@ -1,0 +1,277 @@
+//! One stream in one cluster: who takes part, what the source's leader is offered, and the cluster's own trees.
+
+mod parts;
+mod publish;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use rand::Rng;
+use treecast_proto::{
+    Announcement, Assignment, Census, ClusterId, ClusterPlan, Contact, Feed, HostId, Offer, Role, Route, Starved, View,
+    command, offer::Starvation,
+};
+
+use super::{Context, directory::Directory, roster::Roster, steering::Steering};
+use crate::{
+    Job, Output,
+    plan::{Host, STARVED_FOR_MS, TreeJob, Work, lane_rate},
+};
+
+/// New measurements alone re-plan at most this often.
+const REPLAN_AFTER: Duration = Duration::from_secs(2);
+/// An ingress with no word from the cluster upstream by now pulls from the source.
+const FEED_PATIENCE: Duration = Duration::from_secs(3);
+const MAX_FEEDS: usize = 256;
+
+pub struct Session {
+    pub announcement: Announcement,
+    /// When the directory last listed it.
+    pub seen: Duration,
+    /// In the source's cluster.
+    pub steering: Option<Steering>,
+    /// The source's cluster; zero until the directory names it.
+    home: ClusterId,
+    running_here: bool,
+    role: Option<Role>,
+    feeds: BTreeMap<(u32, ClusterId), Feed>,
+    /// Since when some lane has had no feed.
+    unfed: Option<Duration>,
+    starved: BTreeMap<ClusterId, (f64, Duration)>,
+    planning: Planning,
+    /// The latest plan, which becomes the members' once it is committed.
+    draft: Option<ClusterPlan>,
+    proposed: Option<ClusterPlan>,
+    sent: publish::Sent,
+    assignments: BTreeMap<HostId, Assignment>,
+    census: Option<Census>,
+}
+
+#[derive(Default)]
+struct Planning {
+    /// The job under way.
+    job: Option<u64>,
+    /// What the last job was given, without the measurements, and their revision.
+    brief: Option<(TreeJob, u64)>,
+    started: Duration,
+    /// Joins and leaves since the last full plan.
+    changes: usize,
+}
+
+impl Session {
+    pub fn new(now: Duration, announcement: Announcement, home: ClusterId) -> Self {
+        Self {
+            announcement,
+            seen: now,
+            steering: None,
+            home,
+            running_here: false,
+            role: None,
+            feeds: BTreeMap::new(),
+            unfed: None,
+            starved: BTreeMap::new(),
+            planning: Planning::default(),
+            draft: None,
+            proposed: None,
+            sent: publish::Sent::default(),
+            assignments: BTreeMap::new(),
+            census: None,
+        }
+    }
+
+    pub fn refresh(&mut self, cx: &Context, announcement: &Announcement, home: ClusterId) {
+        // Plans and assignments are built on the number of lanes.
+        if *announcement != self.announcement && announcement.lanes == self.announcement.lanes {
+            self.announcement = announcement.clone();
+        }
+        (self.seen, self.home) = (cx.now, home);
+    }
+
+    pub fn is_running_here(&self) -> bool {
+        self.running_here
+    }
+
+    pub fn downstream(&self) -> impl Iterator<Item = ClusterId> {
+        self.role.iter().flat_map(|role| &role.lanes).flat_map(|lane| lane.downstream.iter().copied())
+    }
+
+    fn source(&self) -> Contact {
+        self.announcement.source.unwrap_or_default()
+    }
+
+    pub fn fill(&self, host: HostId, view: &mut View) {
+        view.assignments.extend(self.assignments.get(&host).cloned());
+        view.censuses.extend(self.census.iter().filter(|_| host == self.source().id).cloned());
+    }
+
+    /// Refuses a role from any cluster but the source's, or from a deposed leader of it.
+    pub fn on_role(&mut self, role: Role) -> bool {
+        let is_newer =
+            |held: &Role| held.cluster != role.cluster || (held.term, held.serial) < (role.term, role.serial);
+        let fits = role.lanes.len() == self.announcement.lanes as usize && (0.0..1e9).contains(&role.mbps);
+        let accepted = role.cluster == self.home && fits && self.role.as_ref().is_none_or(is_newer);
+        if accepted {
+            self.role = Some(role);
+        }
+        accepted
+    }
+
+    pub fn on_feed(&mut self, mut feed: Feed) -> bool {
+        feed.hosts.truncate(8);
+        if self.feeds.len() >= MAX_FEEDS {
+            self.feeds.clear();
+        }
+        let key = (feed.lane, feed.cluster);
+        let accepted = self.feeds.get(&key).is_none_or(|held| held.term <= feed.term && *held != feed);
+        if accepted {
+            self.feeds.insert(key, feed);
+        }
+        accepted
+    }
+
+    pub fn on_starved_upstream(&mut self, cx: &Context, starved: &Starved) {
+        let lane = self.role.as_ref().and_then(|role| role.lanes.get(starved.lane as usize));
+        let feed = lane.and_then(|lane| self.feeds.get(&(starved.lane, lane.upstream)));
+        // A report from just before a move says nothing about the new route.
+        if let Some(feed) = feed.filter(|feed| feed.hosts.iter().take(3).any(|host| host.id == starved.parent)) {
+            self.starved.insert(feed.cluster, (starved.mbps, cx.now));
+        }
+    }
+
+    pub fn on_planned(&mut self, id: u64, plan: ClusterPlan) {
+        if self.planning.job.take_if(|job| *job == id).is_some() {
+            self.draft = Some(ClusterPlan { session: self.announcement.session, ..plan });
+        }
+    }
+
+    /// Does whatever is due, and says whether any member's view changed.
+    pub fn review(
+        &mut self,
+        cx: &mut Context,
+        directory: &Directory,
+        roster: &Roster,
+        is_newest: bool,
+        is_weak: &dyn Fn(HostId) -> bool,
+    ) -> bool {
+        let parts = parts::gather(cx, &self.announcement, is_newest, roster, is_weak);
+        self.running_here = parts.running;
+        self.starved.retain(|_, (_, when)| cx.since(*when) < Duration::from_millis(STARVED_FOR_MS));
+        let census = self.census.take();
+        if self.home == cx.cluster {
+            let steering = self.steering.get_or_insert_with(|| Steering::new(cx, &self.announcement));
+            steering.review(cx, &self.announcement, directory);
+            self.census = steering.census(cx, directory);
+        } else {
+            self.steering = None;
+        }
+        let starved = self.starved.iter().map(|(&upstream, &(mbps, _))| Starvation { upstream, mbps }).collect();
+        let offer = Offer { session: self.announcement.session, wanted: parts.wanted, starved, ..Offer::default() };
+        self.offer(cx, directory, offer, &parts.hosts);
+        self.tally(cx, parts.outcomes);
+        if parts.wanted {
+            self.plan(cx, parts.hosts);
+            self.propose(cx);
+        } else {
+            (self.role, self.planning, self.draft, self.proposed) = Default::default();
+            if cx.state.plans.contains_key(&self.announcement.session) {
+                cx.propose(command::Body::DropPlan(self.announcement.session));
+            }
+        }
+        self.publish(cx, directory, is_weak) || census != self.census
+    }
+
+    /// Starts a job if what the last one was given has changed.
+    fn plan(&mut self, cx: &mut Context, hosts: Vec<Host>) {
+        let Some(role) = self.role.as_ref().filter(|_| self.planning.job.is_none() && !hosts.is_empty()) else {
+            return;
+        };
+        let source = Some(self.source().id).filter(|&source| hosts.iter().any(|host| host.id == source));
+        if source.is_none() && role.lanes.iter().any(|lane| lane.upstream == 0) {
+            // The source is silent, or has moved and this role is about to be replaced.
+            return;
+        }
+        // A file needs no more here than reaches the slowest cluster, and a shallow tree is the quicker to repair.
+        let file_mbps = (role.mbps > 0.0).then(|| role.mbps * 1.1 / role.lanes.len() as f64);
+        let brief = TreeJob {
+            source,
+            border: cx.policy.leaders_relay.then_some(cx.me.id).filter(|&me| hosts.iter().any(|host| host.id == me)),
+            hosts,
+            downstream: role.lanes.iter().map(|lane| lane.downstream.clone()).collect(),
+            reserved: role.reserved.clone(),
+            lane_mbps: lane_rate(&self.announcement).or(file_mbps),
+            ..TreeJob::default()
+        };
+        let (planning, measured) = (&mut self.planning, cx.state.revisions.routes);
+        let mut search = true;
+        if let Some((last, last_measured)) = &planning.brief {
+            let remeasured = *last_measured != measured && cx.since(planning.started) >= REPLAN_AFTER;
+            if *last == brief && !(remeasured && self.running_here) {
+                return;
+            }
+            let missing = |a: &[Host], b: &[Host]| a.iter().filter(|host| !b.contains(host)).count();
+            planning.changes += missing(&last.hosts, &brief.hosts) + missing(&brief.hosts, &last.hosts);
+            let same_task = (last.lane_mbps, &last.downstream, &last.reserved)
+                == (brief.lane_mbps, &brief.downstream, &brief.reserved);
+            // Section V-A: single attachments, until a quarter of the cluster has changed.
+            search = remeasured || !same_task || planning.changes > 1 + brief.hosts.len() / 4;
+        }
+        if search {
+            (planning.changes, planning.started) = (0, cx.now);
+        }
+        let now_ms = cx.now_ms();
+        let aged = |route: &Route| match now_ms.saturating_sub(route.starved_ms) {
+            ..STARVED_FOR_MS => route.clone(),
+            _ => Route { starved_ms: 0, ..route.clone() },
+        };
+        let present = self.draft.as_ref().or(cx.state.plans.get(&self.announcement.session));
+        let job = TreeJob {
+            routes: cx.state.routes.values().map(aged).collect(),
+            trunks: brief
+                .downstream
+                .iter()
+                .flatten()
+                .filter_map(|cluster| cx.state.trunks.get(cluster).cloned())
+                .collect(),
+            previous: present.map_or_else(Vec::new, |plan| plan.lanes.clone()),
+            search,
+            ..brief.clone()
+        };
+        let id = cx.rng.random();
+        let measured = planning.brief.as_ref().filter(|_| !search).map_or(measured, |(_, last)| *last);
+        (planning.job, planning.brief) = (Some(id), Some((brief, measured)));
+        cx.outputs.push_back(Output::Plan(Box::new(Job {
+            id,
+            session: self.announcement.session,
+            work: Work::Tree(job),
+        })));
+    }
+
+    /// Proposes the draft, with the feeds and the spine as they now stand.
+    fn propose(&mut self, cx: &mut Context) {
+        let (Some(draft), Some(role)) = (&self.draft, &self.role) else { return };
+        let committed = cx.state.plans.get(&draft.session);
+        let mut plan = draft.clone();
+        let mut unfed = false;
+        for (index, (lane, place)) in plan.lanes.iter_mut().zip(&role.lanes).enumerate() {
+            let held = committed.and_then(|plan| plan.lanes.get(index)).map(|lane| lane.feeds.clone());
+            lane.feeds = match self.feeds.get(&(index as u32, place.upstream)) {
+                _ if place.upstream == 0 => Vec::new(),
+                Some(feed) => feed.hosts.clone(),
+                None => held.unwrap_or_default(),
+            };
+            if lane.feeds.is_empty() && place.upstream != 0 {
+                unfed = true;
+                lane.feeds.extend(self.unfed.filter(|&since| cx.since(since) >= FEED_PATIENCE).map(|_| self.source()));
+            }
+        }
+        self.unfed = unfed.then(|| self.unfed.unwrap_or(cx.now));
+        if let Some(steering) = &self.steering {
+            steering.record(&mut plan);
+        } else if role.mbps > 0.0 && (plan.mbps == 0.0 || role.mbps < plan.mbps) {
+            (plan.mbps, plan.bottleneck) = (role.mbps, String::new());
+        }
+        if self.proposed.as_ref().or(committed) != Some(&plan) {
+            cx.propose(command::Body::Plan(plan.clone()));
+            self.proposed = Some(plan);
+        }
+    }
+}

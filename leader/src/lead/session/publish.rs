@@ -1,0 +1,165 @@
+//! What a cluster tells others about a stream: its offer, its tally, its feeds and its members' assignments.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use treecast_proto::{Assignment, ClusterId, Contact, Feed, HostId, Offer, Outcome, Tally, message::Body};
+use treecast_underlay::infer::Link;
+
+use super::Session;
+use crate::{
+    lead::{
+        Context,
+        directory::{Directory, leader},
+        wishes,
+    },
+    plan::{Host, Order, lane_rate},
+    state::Revisions,
+};
+
+/// Anything may be lost, so what has not changed is still said again after this long.
+const REPEAT_AFTER: Duration = Duration::from_secs(4);
+/// An offer is large, and is answered, so it is repeated soon only while it has had no answer.
+const OFFER_REPEAT: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
+/// Measurements trickle in, and go out together.
+const MEASURED_OFFER_AFTER: Duration = Duration::from_secs(2);
+/// A cluster feeds no more clusters than this in one tree, so that its loss is quick to repair.
+const MAX_DOWNSTREAM: u32 = 8;
+
+/// A message as it was last sent, to whom, and when.
+struct Said<T> {
+    what: T,
+    to: (Contact, u64),
+    when: Duration,
+}
+
+impl<T: PartialEq + Clone> Said<T> {
+    /// Records `what` and says so, if it is due. `to` holds the term, since a re-elected leader has forgotten.
+    fn due(said: &mut Option<Self>, cx: &Context, what: &T, to: (Contact, u64), repeat: Duration) -> bool {
+        let due = said.as_ref().is_none_or(|said| said.what != *what || said.to != to || cx.since(said.when) >= repeat);
+        if due {
+            *said = Some(Self { what: what.clone(), to, when: cx.now });
+        }
+        due
+    }
+}
+
+/// The hosts that a cluster downstream should pull from, and what it was last told.
+type Feeding = (Vec<Contact>, Option<Said<Vec<Contact>>>);
+
+#[derive(Default)]
+pub struct Sent {
+    /// Without its measurements.
+    offer: Option<Said<Offer>>,
+    offered: Revisions,
+    tally: Option<Said<Vec<Outcome>>>,
+    feeds: BTreeMap<(u32, ClusterId), Feeding>,
+    /// What the assignments and feeds were worked out from.
+    assigned: Option<(u64, u64)>,
+}
+
+impl Session {
+    pub(super) fn offer(&mut self, cx: &mut Context, directory: &Directory, mut offer: Offer, hosts: &[Host]) {
+        let Some(home) = directory.get(self.home) else { return };
+        let source = self.source().id;
+        let relays = || hosts.iter().filter(|host| host.relay || host.id == source);
+        let room: u64 = relays().map(|host| u64::from(host.max_children)).sum();
+        let (lanes, own) = (u64::from(self.announcement.lanes), hosts.len().saturating_sub(1) as u64);
+        offer.cluster = cx.cluster;
+        offer.spare_children = room.saturating_sub(own * lanes).min(u64::from(MAX_DOWNSTREAM) * lanes) as u32;
+
+        let revisions = Revisions { members: 0, plans: 0, ..cx.state.revisions };
+        let answered = self.role.as_ref().is_some_and(|role| (role.cluster, role.term) == (home.cluster, home.term));
+        let repeat = match offer.wanted {
+            true if !answered => OFFER_REPEAT.0,
+            true if self.running_here && revisions != self.sent.offered => MEASURED_OFFER_AFTER,
+            _ => OFFER_REPEAT.1,
+        };
+        if !Said::due(&mut self.sent.offer, cx, &offer, (leader(home), home.term), repeat) {
+            return;
+        }
+        self.sent.offered = revisions;
+        if offer.wanted {
+            let atlas = wishes::atlas(cx.state);
+            let upload = |host: &Host| {
+                let (measured, cap) =
+                    (atlas.mbps(Link::Up(host.id).key()), (host.upload_mbps > 0.0).then_some(host.upload_mbps));
+                measured.into_iter().chain(cap).reduce(f64::min)
+            };
+            let border = relays().filter(|host| !cx.policy.leaders_relay || host.id == cx.me.id);
+            offer.upload_mbps = border.map(upload).sum::<Option<f64>>().unwrap_or(0.0).round();
+            offer.routes =
+                cx.state.trunks.values().filter(|route| directory.get(route.to_cluster).is_some()).cloned().collect();
+            let inner = cx
+                .state
+                .routes
+                .values()
+                .filter_map(|route| route.trace.as_ref())
+                .flat_map(|trace| trace.routers.iter().skip(1));
+            offer.inner = inner.filter_map(|hop| Some(Link::Into(hop.address?).key())).collect();
+            offer.inner.sort_unstable();
+            offer.inner.dedup();
+        }
+        cx.send(leader(home), Body::Offer(offer));
+    }
+
+    pub(super) fn tally(&mut self, cx: &mut Context, outcomes: Vec<Outcome>) {
+        let (source, session) = (self.source(), self.announcement.session);
+        let relevant = self.sent.tally.is_some() || !outcomes.is_empty() || self.role.is_some();
+        if relevant
+            && !self.announcement.finished
+            && Said::due(&mut self.sent.tally, cx, &outcomes, (source, 0), REPEAT_AFTER)
+        {
+            cx.send(source, Body::Tally(Tally { session, cluster: cx.cluster, outcomes }));
+        }
+    }
+
+    /// Works from the committed plan alone. Says whether the assignments changed.
+    pub(super) fn publish(
+        &mut self,
+        cx: &mut Context,
+        directory: &Directory,
+        is_weak: &dyn Fn(HostId) -> bool,
+    ) -> bool {
+        let revisions = (cx.state.revisions.plans, cx.state.revisions.members);
+        let changed = self.sent.assigned.replace(revisions) != Some(revisions) && self.assign(cx, is_weak);
+        for (&(lane, cluster), (hosts, said)) in &mut self.sent.feeds {
+            let Some(summary) = directory.get(cluster) else { continue };
+            if Said::due(said, cx, hosts, (leader(summary), summary.term), REPEAT_AFTER) {
+                let (session, hosts) = (self.announcement.session, hosts.clone());
+                cx.send(leader(summary), Body::Feed(Feed { session, lane, cluster: cx.cluster, term: cx.term, hosts }));
+            }
+        }
+        changed
+    }
+
+    fn assign(&mut self, cx: &Context, is_weak: &dyn Fn(HostId) -> bool) -> bool {
+        let (session, source) = (self.announcement.session, self.source());
+        let mut assignments: BTreeMap<HostId, Assignment> = BTreeMap::new();
+        let mut feeds = BTreeMap::new();
+        if let Some(plan) = cx.state.plans.get(&session) {
+            let lane_mbps = plan.mbps / plan.lanes.len() as f64;
+            let needed = lane_rate(&self.announcement).unwrap_or(lane_mbps / 2.0);
+            let describe = |host: HostId| {
+                let (record, contact) = (cx.state.members.get(&host)?, cx.state.contact(host)?);
+                let timed = cx.state.routes.range((host, 0)..=(host, u64::MAX)).map(|(_, route)| route.mbps);
+                let widest = timed.fold(0.0, f64::max);
+                let wide = [widest, record.upload_mbps].iter().all(|&mbps| mbps == 0.0 || mbps >= 2.0 * needed);
+                Some((contact, record.relay && contact.dialable() && wide && !record.leaving && !is_weak(host)))
+            };
+            for (index, lane) in plan.lanes.iter().enumerate() {
+                let order = Order::new(lane, source, describe);
+                for (host, assigned) in order.assignments() {
+                    let blank = || Assignment { session, lanes: vec![Default::default(); plan.lanes.len()], lane_mbps };
+                    assignments.entry(host).or_insert_with(blank).lanes[index] = assigned;
+                }
+                for exit in &lane.exits {
+                    let key = (index as u32, exit.child);
+                    let said = self.sent.feeds.remove(&key).and_then(|(_, said)| said);
+                    feeds.insert(key, (order.feed(exit.parent), said));
+                }
+            }
+        }
+        self.sent.feeds = feeds;
+        std::mem::replace(&mut self.assignments, assignments) != self.assignments
+    }
+}

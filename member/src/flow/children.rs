@@ -1,0 +1,192 @@
+//! The hosts that pull a lane from this one. Each has a cursor and a window of its own, so a slow one delays nobody.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use treecast_proto::{Beat, Chunk, Contact, HostId, Pull, message::Body};
+
+use super::buffer::{Buffer, Cursor};
+use crate::io::{Io, weight};
+
+/// A live child hears from its parent at every tick unless data has just been sent.
+const LIVE_QUIET: Duration = Duration::from_millis(60);
+/// Beats also tell how far behind a child is, so they are sent beside data too.
+const BEAT: Duration = Duration::from_millis(380);
+/// Children pull twice a second.
+const FORGET_AFTER: Duration = Duration::from_secs(4);
+pub const MAX_WINDOW: usize = 16 << 20;
+/// In flight beyond this, data may be slow to arrive, and cannot stand in for a beat.
+const BACKLOG_BYTES: usize = 32 << 10;
+
+/// What a parent tells its children about itself.
+#[derive(Clone, Copy)]
+pub struct Standing<'a> {
+    pub path: &'a [HostId],
+    pub source_head: u64,
+}
+
+#[derive(Default)]
+pub struct Children(Vec<Child>);
+
+struct Child {
+    contact: Contact,
+    token: u32,
+    /// Absent while it, or this host, has no position in a live stream.
+    cursor: Option<Cursor>,
+    start: Option<u64>,
+    /// When its receiver began to wait.
+    waiting_since: Duration,
+    window: usize,
+    in_flight: VecDeque<(u64, usize)>,
+    flight_bytes: usize,
+    heard: Duration,
+    beaten: Duration,
+    fed: Duration,
+}
+
+/// Tells a host to find another parent.
+pub fn refuse(io: &mut Io, child: Contact, pull: &Pull) {
+    io.send(
+        child,
+        Body::Beat(Beat {
+            session: pull.session,
+            lane: pull.lane,
+            token: pull.token,
+            refused: true,
+            ..Beat::default()
+        }),
+    );
+}
+
+impl Children {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn contains(&self, host: HostId) -> bool {
+        self.0.iter().any(|child| child.contact.id == host)
+    }
+
+    pub fn remove(&mut self, host: HostId) {
+        self.0.retain(|child| child.contact.id != host);
+    }
+
+    pub fn forgive(&mut self, stall: Duration) {
+        self.0.iter_mut().for_each(|child| child.heard += stall);
+    }
+
+    pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull, buffer: &Buffer, standing: Standing) {
+        let window = MAX_WINDOW.min(pull.window as usize);
+        if let Some(child) = self.0.iter_mut().find(|child| child.contact.id == from.id && child.token == pull.token) {
+            (child.window, child.heard) = (window, io.now);
+            if let Some((next, cursor)) = pull.next.zip(child.cursor.as_mut()) {
+                while let Some((_, bytes)) = child.in_flight.pop_front_if(|(seq, _)| *seq < next) {
+                    child.flight_bytes -= bytes;
+                }
+                cursor.next = cursor.next.max(next.min(buffer.head()));
+            }
+            return;
+        }
+        self.remove(from.id);
+        let mut child = Child {
+            contact: from,
+            token: pull.token,
+            cursor: pull.next.map(|next| Cursor::new(io, next)),
+            start: pull.next,
+            waiting_since: io.now.saturating_sub(Duration::from_millis(pull.back_ms.into())),
+            window,
+            in_flight: VecDeque::new(),
+            flight_bytes: 0,
+            heard: io.now,
+            beaten: io.now,
+            fed: io.now,
+        };
+        child.beat(io, buffer, standing);
+        self.0.push(child);
+    }
+
+    pub fn on_loaded(&mut self, reader: u64, chunks: &mut Vec<Arc<Chunk>>) {
+        self.0.iter_mut().filter_map(|child| child.cursor.as_mut()).for_each(|cursor| cursor.on_loaded(reader, chunks));
+    }
+
+    /// Sends whatever the windows and the upload cap allow, one chunk to each child in turn.
+    pub fn pump(&mut self, io: &mut Io, buffer: &Buffer) {
+        let mut sent = true;
+        while std::mem::take(&mut sent) {
+            for index in 0..self.0.len() {
+                let Some(chunk) = self.0[index].due(io, buffer) else { continue };
+                if !io.may_upload() {
+                    return self.0.rotate_left(index);
+                }
+                self.0[index].send(io, chunk);
+                sent = true;
+            }
+        }
+    }
+
+    pub fn beat_all(&mut self, io: &mut Io, buffer: &Buffer, standing: Standing) {
+        self.0.iter_mut().for_each(|child| child.beat(io, buffer, standing));
+    }
+
+    /// Sends every child away. Each resumes elsewhere by sequence number, so none loses anything.
+    pub fn dismiss_all(&mut self, io: &mut Io, buffer: &Buffer) {
+        for child in self.0.drain(..) {
+            refuse(
+                io,
+                child.contact,
+                &Pull { session: buffer.session, lane: buffer.lane, token: child.token, ..Pull::default() },
+            );
+        }
+    }
+
+    pub fn tick(&mut self, io: &mut Io, buffer: &Buffer, standing: Standing) {
+        self.0.retain(|child| io.since(child.heard) < FORGET_AFTER);
+        for child in &mut self.0 {
+            let unheard = io.since(child.fed) >= LIVE_QUIET
+                || child.flight_bytes > BACKLOG_BYTES && child.flight_bytes * 3 > child.window;
+            if io.since(child.beaten) >= if buffer.live && unheard { LIVE_QUIET } else { BEAT } {
+                child.beat(io, buffer, standing);
+            }
+        }
+    }
+}
+
+impl Child {
+    fn beat(&mut self, io: &mut Io, buffer: &Buffer, standing: Standing) {
+        if self.cursor.is_none() && buffer.positioned {
+            let start = if buffer.live { buffer.start(io.now, io.since(self.waiting_since)) } else { 0 };
+            (self.cursor, self.start) = (Some(Cursor::new(io, start)), Some(start));
+        }
+        self.beaten = io.now;
+        let beat = Beat {
+            session: buffer.session,
+            lane: buffer.lane,
+            token: self.token,
+            path: standing.path.to_vec(),
+            start: self.start,
+            sent: self.in_flight.back().map_or(0, |(seq, _)| seq + 1),
+            head: buffer.head(),
+            source_head: standing.source_head,
+            refused: false,
+        };
+        io.send(self.contact, Body::Beat(beat));
+    }
+
+    fn due(&mut self, io: &mut Io, buffer: &Buffer) -> Option<Arc<Chunk>> {
+        let cursor = self.cursor.as_mut().filter(|_| self.flight_bytes < self.window)?;
+        if buffer.live {
+            // Live data goes on past a gap, which every host below then repairs sideways for itself.
+            cursor.next = (cursor.next.max(buffer.base)..buffer.head()).find(|&seq| buffer.get(seq).is_some())?;
+        }
+        cursor.peek(io, buffer).map(|(chunk, _)| chunk)
+    }
+
+    fn send(&mut self, io: &mut Io, chunk: Arc<Chunk>) {
+        if let Some(cursor) = &mut self.cursor {
+            cursor.next = chunk.seq + 1;
+        }
+        self.in_flight.push_back((chunk.seq, weight(&chunk)));
+        self.flight_bytes += weight(&chunk);
+        self.fed = io.now;
+        io.upload(self.contact, chunk);
+    }
+}

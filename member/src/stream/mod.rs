@@ -1,0 +1,251 @@
+//! Every stream at this host, and the routing of inputs to them.
+
+mod local;
+mod reader;
+mod session;
+mod source;
+pub mod stripe;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use local::Waiter;
+use session::Session;
+use treecast_proto::{
+    Announcement, Beat, Chunk, Contact, Fetch, FlowState, HostId, Leave, Pull, Record, SessionId, Tally, View,
+};
+
+use crate::{FlowVitals, Output, flow::Flow, io::Io};
+
+/// The period of the streams' timers while all is well. Anything more urgent asks for its own tick.
+const TICK: Duration = Duration::from_millis(100);
+const MAX_EARLY_PULLS: usize = 64;
+
+#[derive(Default)]
+pub struct Streams {
+    sessions: BTreeMap<SessionId, Session>,
+    /// As the leader last listed them; `None` until it has.
+    announced: Option<Vec<Announcement>>,
+    waiters: Vec<Waiter>,
+    /// Pulls from children that got the plan before this host did, and when.
+    early: VecDeque<(Contact, Pull, Duration)>,
+    ticks: usize,
+}
+
+impl Streams {
+    fn flow(&mut self, session: SessionId, lane: u32) -> Option<&mut Flow> {
+        self.sessions.get_mut(&session)?.flows.get_mut(lane as usize)
+    }
+
+    fn flows(&mut self) -> impl Iterator<Item = &mut Flow> {
+        self.sessions.values_mut().flat_map(|session| &mut session.flows)
+    }
+
+    /// The session of another host's announcement, begun if need be.
+    fn open(&mut self, io: &mut Io, announcement: &Announcement) -> &mut Session {
+        self.sessions.entry(announcement.session).or_insert_with(|| {
+            if !announcement.live {
+                io.emit(Output::OpenSpool(announcement.clone()));
+            }
+            let mut session = Session::new(io, announcement.clone(), None);
+            for (from, pull, at) in std::mem::take(&mut self.early) {
+                if pull.session != announcement.session {
+                    self.early.push_back((from, pull, at));
+                } else if io.since(at) < Duration::from_secs(1) {
+                    session.on_pull(io, from, pull);
+                }
+            }
+            io.wake(io.now);
+            session
+        })
+    }
+
+    pub fn on_view(&mut self, io: &mut Io, mut view: View) {
+        // One of this host's own that it does not hold is left over from before a restart.
+        let is_stale = |known: &Announcement| {
+            known.source.is_none_or(|source| source.id == io.me()) && !self.sessions.contains_key(&known.session)
+        };
+        view.announcements.retain(|known| known.check().is_ok() && !is_stale(known));
+        for announcement in view.announcements.iter().filter(|known| !known.aborted) {
+            if view.assignments.iter().any(|assignment| assignment.session == announcement.session) {
+                self.open(io, announcement);
+            }
+        }
+        let listed = view.announcements.clone();
+        self.announced = Some(view.announcements);
+        self.match_receivers(io);
+        for (&id, session) in &mut self.sessions {
+            if let Some(source) = &mut session.source {
+                source.census =
+                    view.censuses.iter().find(|census| census.session == id).map(|census| census.clusters.clone());
+                continue;
+            }
+            session.assign(io, view.assignments.iter().find(|assignment| assignment.session == id));
+            let Some(announcement) = listed.iter().find(|known| known.session == id) else {
+                session.missing.get_or_insert(io.now);
+                continue;
+            };
+            (session.missing, session.announcement.finished) = (None, announcement.finished);
+            if announcement.aborted {
+                session.fail(io, "the sender stopped before the end");
+            }
+        }
+        if !self.sessions.is_empty() {
+            io.wake(io.now);
+        }
+    }
+
+    pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull) {
+        if let Some(session) = self.sessions.get_mut(&pull.session) {
+            return session.on_pull(io, from, pull);
+        }
+        self.early.retain(|(host, held, _)| (host.id, held.session, held.lane) != (from.id, pull.session, pull.lane));
+        self.early.truncate(MAX_EARLY_PULLS - 1);
+        self.early.push_front((from, pull, io.now));
+    }
+
+    pub fn on_beat(&mut self, io: &mut Io, from: HostId, beat: Beat) {
+        if let Some(flow) = self.flow(beat.session, beat.lane) {
+            flow.on_beat(io, from, beat);
+        }
+    }
+
+    pub fn on_leave(&mut self, from: HostId, leave: Leave) {
+        if let Some(flow) = self.flow(leave.session, leave.lane) {
+            flow.children.remove(from);
+        }
+    }
+
+    pub fn on_fetch(&mut self, io: &mut Io, from: Contact, fetch: Fetch) {
+        let willing =
+            io.config.relay || self.sessions.get(&fetch.session).is_some_and(|session| session.source.is_some());
+        if let Some(flow) = self.flow(fetch.session, fetch.lane).filter(|_| willing) {
+            flow.on_fetch(io, from, fetch);
+        }
+    }
+
+    pub fn on_chunk(&mut self, io: &mut Io, from: HostId, chunk: Arc<Chunk>) {
+        let Some(session) = self.sessions.get_mut(&chunk.session).filter(|session| session.source.is_none()) else {
+            return;
+        };
+        if chunk.signer != session.announcement.signer {
+            return self.on_corrupt(io, from);
+        }
+        io.counters.received_bytes += chunk.data.len() as u64;
+        session.on_chunk(io, Some(from), chunk);
+    }
+
+    pub fn on_corrupt(&mut self, io: &mut Io, from: HostId) {
+        io.counters.corrupt_chunks += 1;
+        self.flows().for_each(|flow| flow.on_peer_failed(io, from, true));
+        io.wake(io.now);
+    }
+
+    pub fn on_link_down(&mut self, io: &mut Io, peer: HostId) {
+        for flow in self.flows() {
+            flow.on_peer_failed(io, peer, false);
+            io.wake(io.now);
+        }
+    }
+
+    pub fn on_tally(&mut self, io: &mut Io, tally: Tally) {
+        if let Some(source) = self.sessions.get_mut(&tally.session).and_then(|session| session.source.as_mut()) {
+            source.on_tally(io, tally);
+        }
+    }
+
+    pub fn on_stored(&mut self, io: &mut Io, session: SessionId, lane: u32, next: u64) {
+        if let Some(flow) = self.flow(session, lane) {
+            flow.on_stored(io, next);
+        }
+    }
+
+    pub fn on_loaded(&mut self, io: &mut Io, session: SessionId, lane: u32, reader: u64, mut chunks: Vec<Arc<Chunk>>) {
+        let Some(session) = self.sessions.get_mut(&session) else { return };
+        if let Some(flow) = session.flows.get_mut(lane as usize) {
+            flow.children.on_loaded(reader, &mut chunks);
+            flow.pump(io);
+        }
+        session.readers.iter_mut().for_each(|local| local.on_loaded(reader, &mut chunks));
+        session.deliver(io);
+    }
+
+    /// The host drops out of the stream, and says so. Its children move, and nobody else is harmed.
+    pub fn on_spool_failed(&mut self, io: &mut Io, id: SessionId, reason: &str) {
+        let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.lame) else { return };
+        tracing::warn!(stream = session.announcement.name, reason, "the spool failed");
+        (session.lame, io.record_changed) = (true, true);
+        session.fail(io, reason);
+        session.flows.iter_mut().for_each(|flow| flow.close(io));
+        if let Some(source) = &mut session.source {
+            source.close(io, &mut session.announcement, false);
+            io.emit(Output::Refused { session: id, reason: reason.into() });
+        }
+    }
+
+    pub fn forgive(&mut self, stall: Duration) {
+        self.flows().for_each(|flow| flow.forgive(stall));
+    }
+
+    pub fn tick(&mut self, io: &mut Io) {
+        // Each session in turn is the first to draw on an upload cap.
+        self.ticks += 1;
+        let first = self.sessions.keys().nth(self.ticks % self.sessions.len().max(1)).copied().unwrap_or(0);
+        let mut over = Vec::new();
+        for range in [first..=u64::MAX, 0..=first] {
+            let skip = (*range.start() != first).then_some(first);
+            for (&id, session) in self.sessions.range_mut(range).filter(|(id, _)| Some(**id) != skip) {
+                if !session.tick(io) {
+                    over.push(id);
+                }
+            }
+        }
+        for id in over {
+            self.end(io, id);
+        }
+        self.expire_waiters(io);
+        let active = self.sessions.values().any(|s| s.children() > 0 || !s.announcement.finished || !s.has_ended());
+        if active || !self.sessions.is_empty() || !self.waiters.is_empty() {
+            io.wake(io.now + if active { TICK } else { 10 * TICK });
+        }
+    }
+
+    /// Whether no other host depends on this one.
+    pub fn is_idle(&self) -> bool {
+        self.sessions.values().all(|session| session.children() == 0)
+    }
+
+    pub fn describe(&self, record: &mut Record) {
+        record.wants = self.waiters.iter().map(Waiter::want).collect();
+        record.wants.sort_by(|a, b| (&a.name, a.skip).cmp(&(&b.name, b.skip)));
+        record.wants.dedup();
+        record.parts = self.sessions.values().filter_map(Session::part).collect();
+        let own = self.sessions.values().filter(|session| session.source.is_some());
+        record.sources = own.map(|session| session.announcement.clone()).collect();
+    }
+
+    pub fn flow_states(&self) -> Vec<FlowState> {
+        self.sessions.values().flat_map(|session| &session.flows).map(Flow::state).collect()
+    }
+
+    pub fn vitals(&self) -> Vec<FlowVitals> {
+        let flows = self.sessions.values().flat_map(|session| session.flows.iter().map(move |flow| (session, flow)));
+        let vitals = flows.map(|(session, flow)| {
+            let state = flow.state();
+            FlowVitals {
+                stream: session.announcement.name.clone(),
+                session: state.session,
+                lane: state.lane,
+                parent: (state.parent != 0).then_some(state.parent),
+                children: flow.children.len(),
+                mbps: state.mbps.into(),
+                lag_blocks: state.lag_blocks,
+                buffered_bytes: flow.buffer.bytes,
+            }
+        });
+        vitals.collect()
+    }
+}
