@@ -133,9 +133,8 @@ impl Supernode {
         self.outputs.pop_front()
     }
 
-    /// Whether it is elected and has committed in its term.
-    pub fn leads(&self) -> bool {
-        self.leader.is_some()
+    /// Its term, if it is elected and has committed in that term.
+pub fn leads(&self) -> Option<u64> { self.leader.as_ref().map(|leader| leader.term)
     }
 
     /// The index of the last entry applied, and a hash of all up to it.

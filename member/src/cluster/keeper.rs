@@ -169,10 +169,13 @@ impl Keeper {
     }
 
     pub fn leads(&self) -> bool {
-        self.supernode.as_ref().is_some_and(|supernode| supernode.leads())
+        self.term().is_some()
     }
 
-    pub fn applied(&self) -> Option<(u64, u64)> {
+    /// The term in which it leads, if it does.
+pub fn term(&self) -> Option<u64> { self.supernode.as_ref()?.leads() }
+
+pub fn applied(&self) -> Option<(u64, u64)> {
         self.supernode.as_ref().map(|supernode| supernode.applied())
     }
 }

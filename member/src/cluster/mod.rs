@@ -284,7 +284,7 @@ impl Membership {
         Vitals {
             cluster: Some(seat.cluster),
             leader: seat.leader(now).map(|leader| leader.id),
-            term: seat.term(),
+            term: self.keeper.term().unwrap_or(seat.term()),
             supernode: self.keeper.applied().is_some(),
             leading: self.keeper.leads(),
             applied,

@@ -1,0 +1,115 @@
+//! Runs that are broken on purpose: each checker must fire, and no message, however mangled, may panic a member.
+
+use std::sync::Arc;
+
+use prost::Message as _;
+use rand::Rng;
+use treecast_member::{Input, Output, Vitals};
+use treecast_proto::{Chunk, Message};
+
+use crate::{SECOND, Scenario, world::World};
+
+/// Twelve hosts in the middle of a stream.
+fn streaming(stream: &str, test: impl FnOnce(&mut World)) {
+    let scenario = Scenario::parse(&format!("hosts = 12\nnetwork.sites = 3\ngroup.join_s = 1\n{stream}"), &[]).unwrap();
+    let network = scenario.generate_network().unwrap();
+    let mut world = World::populate(&scenario, &network).unwrap();
+    world.run_until(25 * SECOND);
+    world.begin_stream();
+    world.run_until(28 * SECOND);
+    assert_eq!(world.checks.violations, [""; 0]);
+    test(&mut world);
+}
+
+fn fires(expected: &str, sabotage: impl FnOnce(&mut World)) {
+    streaming("", |world| {
+        sabotage(world);
+        assert!(world.checks.violations.iter().any(|text| text.contains(expected)), "{:?}", world.checks.violations);
+    });
+}
+
+/// Shows the checker a follower with the leader's vitals, altered.
+fn impersonate(world: &mut World, alter: impl FnOnce(Vitals) -> Vitals) {
+    let leader = (0..12).find(|&host| world.vitals(host).unwrap().leading).unwrap();
+    let vitals = alter(world.vitals(leader).unwrap());
+    world.checks.on_replica(world.now, &world.hosts[(leader + 1) % 12].config, &vitals);
+}
+
+#[test]
+fn a_second_leader_in_one_term_is_caught() {
+    fires("second leader", |world| impersonate(world, |vitals| vitals));
+}
+
+#[test]
+fn changed_and_lost_committed_state_are_caught() {
+    fires("committed state", |world| impersonate(world, |vitals| Vitals { leading: false, applied_digest: 1, ..vitals }));
+    fires("committed state", |world| impersonate(world, |vitals| Vitals { term: vitals.term + 1, applied: 0, ..vitals }));
+}
+
+#[test]
+fn a_repeated_or_wrong_block_is_caught() {
+    let deliver = |seq| move |world: &mut World| world.on_output(1, Output::Deliver { receiver: 1, chunk: Arc::new(Chunk { seq, ..Chunk::default() }) });
+    fires("twice or out of order", deliver(0));
+    fires("wrong bytes", deliver(1000));
+}
+
+#[test]
+fn a_lasting_loop_is_caught() {
+    fires("its own ancestor", |world| {
+        (0..5).for_each(|_| world.checks.on_trees(world.now, &[vec![None, Some(2), Some(1)]], |host| host.to_string()));
+    });
+}
+
+#[test]
+fn an_unbounded_queue_is_caught() {
+    fires("queues", |world| {
+        let (to, chunk) = (world.hosts[2].config.contact, Arc::new(Chunk { data: vec![0; 1 << 20].into(), ..Chunk::default() }));
+        (0..24).for_each(|_| world.on_output(1, Output::Chunk { to, chunk: chunk.clone() }));
+    });
+}
+
+#[test]
+fn a_host_that_stays_cut_off_after_healing_is_caught() {
+    for expected in ["is not receiving", "no cluster"] {
+        fires(expected, |world| {
+            world.hosts[5].side = 9;
+            world.run_until(45 * SECOND);
+            world.demand_convergence();
+        });
+    }
+}
+
+/// Replays the members' own messages with bytes changed, between random hosts, while the group runs on.
+#[test]
+fn mangled_messages_never_panic_a_member() {
+    for stream in ["stream.trees = 3\nstream.parity = 1", "stream.megabytes = 3"] {
+        streaming(stream, |world| {
+            let rounds = std::env::var("TREECAST_FUZZ_ROUNDS").map_or(60, |rounds| rounds.parse().unwrap());
+            let mut decoded = 0;
+            for round in 0..rounds {
+                if round % 20 == 0 {
+                    let host = world.rng.random_range(1..12);
+                    world.halt(host, true);
+                    world.hosts[host].store.clear();
+                    world.start(host);
+                    world.input(0, Input::Status { id: round, routes: true });
+                }
+                world.tapped = Some(Vec::new());
+                world.run_until(world.now + SECOND / 4);
+                for (from, to, message) in world.tapped.take().unwrap() {
+                    let mut bytes = message.encode_to_vec();
+                    for _ in 0..world.rng.random_range(1..3) {
+                        let at = world.rng.random_range(0..bytes.len());
+                        bytes[at] = [0, 1, 0x7f, 0xff, bytes[at].wrapping_add(1), world.rng.random()][world.rng.random_range(0..6)];
+                    }
+                    if let Ok(message) = Message::decode(&bytes[..]) {
+                        let to = if world.rng.random_bool(0.9) { to } else { world.rng.random_range(0..12) };
+                        world.input(to, Input::Message { from: world.hosts[from].config.contact, message });
+                        decoded += 1;
+                    }
+                }
+            }
+            assert!(decoded > 10 * rounds, "only {decoded} messages were tried");
+        });
+    }
+}

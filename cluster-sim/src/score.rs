@@ -1,0 +1,184 @@
+//! Measuring a run on the true network, beside what one central planner would make of the same measurements.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use treecast_planner::{Goal, Link, Options, Path, PlanError, Problem};
+use treecast_underlay::infer::{self, Atlas};
+
+use crate::{ClusterShape, Micros, Outcome, Sample, host::number_of, seconds, world::World};
+
+/// Each lane's parents, by host.
+type Trees = Vec<Vec<Option<usize>>>;
+
+/// As leaders do, the central planner aims this far above a live stream's rate.
+const HEADROOM: f64 = 1.5;
+
+impl World<'_> {
+    fn trees(&mut self) -> Trees {
+        let announcement = &self.sender.announcement;
+        let mut trees = vec![vec![None; self.hosts.len()]; announcement.lanes as usize];
+        for host in (0..self.hosts.len()).filter(|&host| self.hosts[host].is_running()) {
+            let Some(vitals) = self.vitals(host) else { continue };
+            self.checks.on_buffers(self.now, &self.hosts[host].config, &vitals);
+            vitals.cluster.into_iter().for_each(|cluster| self.checks.on_cluster_alive(self.now, cluster));
+            for flow in vitals.flows.iter().filter(|flow| flow.session == announcement.session) {
+                trees[flow.lane as usize][host] = flow.parent.map(number_of);
+            }
+        }
+        trees
+    }
+
+    /// Checks the trees, and measures them.
+    pub fn sample(&mut self, control_bytes: u64) -> Sample {
+        let trees = self.trees();
+        let mut active = trees.clone();
+        // A host that has the whole file still names its last parent, but pulls from nobody.
+        for (host, _) in self.hosts.iter().enumerate().filter(|(_, h)| h.receiver.as_ref().is_some_and(|r| r.done_at.is_some())) {
+            active.iter_mut().for_each(|parents| parents[host] = None);
+        }
+        self.checks.on_trees(self.now, &active, |host| self.hosts[host].config.name.clone());
+        Sample { control_bytes_per_host_s: control_bytes as f64 / self.hosts.len() as f64, ..self.measure(&trees) }
+    }
+
+    fn measure(&mut self, trees: &Trees) -> Sample {
+        let mut sample = Sample { at_s: seconds(self.now), ..Sample::default() };
+        let (mut stress, mut delays) = (vec![0u32; self.wire.links.len()], Vec::new());
+        for parents in trees {
+            let mut children = vec![Vec::new(); parents.len()];
+            parents.iter().enumerate().for_each(|(host, parent)| parent.iter().for_each(|&parent| children[parent].push(host)));
+            let mut open = vec![(self.source, 0, 0)];
+            while let Some((parent, delay, depth)) = open.pop() {
+                sample.depth = sample.depth.max(depth);
+                for child in std::mem::take(&mut children[parent]) {
+                    self.wire.channels(parent, child).for_each(|channel| stress[channel] += 1);
+                    let delay = delay + self.wire.path(parent, child).delay;
+                    delays.push(delay);
+                    open.push((child, delay, depth + 1));
+                }
+            }
+        }
+        let lanes = f64::from(self.sender.announcement.data_lanes());
+        let used = stress.iter().zip(&self.wire.links).filter(|(copies, _)| **copies > 0);
+        sample.bandwidth_mbps = used.map(|(&copies, link)| lanes * link.mbps / f64::from(copies)).reduce(f64::min);
+        sample.max_stress = stress.into_iter().max().unwrap_or(0);
+        sample.mean_delay_ms = delays.iter().sum::<Micros>() as f64 / 1e3 / delays.len().max(1) as f64;
+        sample
+    }
+
+    /// Starts counting control traffic, and says when.
+    pub fn reset_load(&mut self) -> Micros {
+        self.hosts.iter_mut().for_each(|host| host.load = (0, 0));
+        self.now
+    }
+
+    pub fn score_load(&self, since: Micros) -> Outcome {
+        let (span, hosts) = (seconds(self.now - since).max(1e-3), self.hosts.len());
+        let leaders = (0..hosts).filter(|&host| self.vitals(host).is_some_and(|vitals| vitals.leading));
+        let (bytes, messages) = leaders.map(|host| self.hosts[host].load).max().unwrap_or_default();
+        // Each message is in the load of both its ends.
+        let total = self.hosts.iter().map(|host| host.load.0).sum::<u64>() / 2;
+        Outcome {
+            control_bytes_per_host_s: total as f64 / hosts as f64 / span,
+            busiest_leader_bytes_s: bytes as f64 / span,
+            busiest_leader_messages_s: messages as f64 / span,
+            ..Outcome::default()
+        }
+    }
+
+    pub fn score_streams(&mut self, outcome: &mut Outcome) {
+        let (mut got, mut owed, mut done) = (0, 0, Some(0));
+        for (number, host) in self.hosts.iter().enumerate().filter(|(_, host)| host.is_running()) {
+            let counters = self.vitals(number).unwrap_or_default().counters;
+            outcome.parent_changes += counters.parent_changes;
+            outcome.repaired_chunks += counters.repaired_chunks;
+            outcome.probe_bytes_per_host += counters.probe_bytes as f64 / self.hosts.len() as f64;
+            let Some(receiver) = &host.receiver else { continue };
+            let from = if self.sender.announcement.live { receiver.owed_from } else { 0 };
+            got += receiver.got;
+            owed += self.sender.blocks.saturating_sub(from) * self.sender.tracks() as u64;
+            outcome.longest_pause_ms = outcome.longest_pause_ms.max(receiver.longest_pause as f64 / 1e3);
+            outcome.failed_receivers += usize::from(receiver.failed);
+            done = done.zip(receiver.done_at.or(receiver.failed.then_some(0))).map(|(latest, at)| at.max(latest));
+        }
+        outcome.delivered_fraction = if owed == 0 { 1.0 } else { got as f64 / owed as f64 };
+        outcome.delivery_s = done.zip(self.sender.began).and_then(|(done, began)| done.checked_sub(began)).map(seconds);
+    }
+
+    pub fn finish(mut self, mut outcome: Outcome) -> Outcome {
+        let trees = self.trees();
+        let sample = self.measure(&trees);
+        let central = self.plan_centrally(&trees).and_then(|trees| self.measure(&trees).bandwidth_mbps);
+        let name = |host: usize| self.hosts[host].config.name.clone();
+        let edges = trees[0].iter().enumerate().filter_map(|(host, parent)| Some((name(host), name((*parent)?))));
+        outcome.detail.parents = edges.collect();
+        let clusters = self.status.take().unwrap_or_default().clusters.into_iter().map(|cluster| ClusterShape {
+            leader: cluster.leader,
+            supernodes: cluster.supernodes,
+            members: cluster.members.into_iter().map(|host| host.name).collect(),
+        });
+        (outcome.detail.clusters, outcome.detail.timeline) = (clusters.collect(), self.checks.timeline);
+        Outcome {
+            hosts: self.hosts.len(),
+            seed: self.scenario.seed,
+            clusters: outcome.detail.clusters.len(),
+            simulated_s: seconds(self.now),
+            longest_failover_ms: self.checks.longest_failover as f64 / 1e3,
+            bandwidth_mbps: sample.bandwidth_mbps,
+            central_bandwidth_mbps: central,
+            max_stress: sample.max_stress,
+            mean_delay_ms: sample.mean_delay_ms,
+            depth: sample.depth,
+            elections: self.checks.elections,
+            events: self.events,
+            violations: self.checks.violations,
+            trace_hash: format!("{:016x}", self.hash),
+            ..outcome
+        }
+    }
+
+    /// One plan over all the hosts in the final tree, with the leaders' goal, from every route that any leader holds.
+    /// The edges in use that nobody traced are offered too, with the links that they must share, so a tree exists.
+    fn plan_centrally(&self, trees: &Trees) -> Option<Trees> {
+        let mut atlas = Atlas::default();
+        for route in self.status.iter().flat_map(|status| &status.clusters).flat_map(|cluster| &cluster.routes) {
+            atlas.add_hosts(route, (0, 0));
+        }
+        let hosts: Vec<_> = (0..self.hosts.len()).filter(|&host| host == self.source || trees[0][host].is_some()).collect();
+        let id = |host: usize| self.hosts[host].config.contact.id;
+        let index: BTreeMap<_, _> = hosts.iter().map(|&host| id(host)).zip(0..).collect();
+        let in_use = trees.iter().flat_map(|parents| hosts.iter().filter_map(|&host| Some((id(parents[host]?), id(host)))));
+        let pairs: BTreeSet<_> = atlas.ways().map(|(ends, _)| ends).chain(in_use).collect();
+        let narrowest = atlas.links().filter_map(|(_, mbps)| mbps).reduce(f64::min);
+        let worst_ms = atlas.ways().map(|(_, way)| way.delay_ms).fold(1.0, f64::max);
+
+        let mut problem = Problem { hosts: hosts.len(), source: index[&id(self.source)], links: Vec::new(), paths: Vec::new() };
+        let mut numbers = BTreeMap::new();
+        for (from, to) in pairs {
+            let config = &self.hosts[number_of(from)].config;
+            let Some((&a, &b)) = index.get(&from).zip(index.get(&to)).filter(|_| config.relay && config.contact.dialable()) else { continue };
+            let guess = || infer::Way { links: atlas.likely_links(from, to), delay_ms: worst_ms };
+            let way = atlas.way(from, to).cloned().unwrap_or_else(guess);
+            let links = way.links.iter().map(|&key| {
+                *numbers.entry(key).or_insert_with(|| {
+                    problem.links.push(Link { mbps: atlas.mbps(key).or(narrowest), ..Link::default() });
+                    problem.links.len() - 1
+                })
+            });
+            let links = links.collect();
+            problem.paths.push(Path { from: a, to: b, delay_ms: way.delay_ms, links });
+        }
+        let stream = &self.sender.announcement;
+        let rate = stream.rate_mbps * HEADROOM * f64::from(stream.lanes) / f64::from(stream.data_lanes());
+        let goal = narrowest.map_or(Goal::Stress, |_| if stream.live { Goal::Rate(rate) } else { Goal::Bandwidth });
+        let plan = match treecast_planner::plan(&problem, &Options { goal, trees: trees.len(), ..Options::default() }) {
+            Err(PlanError::RateTooHigh { best, .. }) => *best,
+            other => other.ok()?,
+        };
+        let spread = |parents: &[Option<usize>]| {
+            let mut all = vec![None; self.hosts.len()];
+            hosts.iter().zip(parents).for_each(|(&host, parent)| all[host] = parent.map(|parent| hosts[parent]));
+            all
+        };
+        Some(plan.trees.iter().map(|tree| spread(&tree.parents)).collect())
+    }
+}

@@ -1,0 +1,318 @@
+//! The event queue, and the daemon's part for every member: carrying out its outputs and bringing back the results.
+
+use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
+
+use prost::Message as _;
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+use treecast_member::{Input, Member, Output, Vitals};
+use treecast_proto::{Chunk, Contact, GroupStatus, Message, message::Body, mix};
+
+use crate::{
+    Micros, Scenario,
+    checks::Checks,
+    faults::Faults,
+    host::{Host, number},
+    run::Sender,
+    wire::Wire,
+};
+
+/// A synchronous write to a solid-state disk.
+const DISK: Micros = 2_000;
+/// Planning costs the simulation real time but little virtual time; this is a small cluster's.
+const PLANNING: Micros = 5_000;
+/// The share of its chunks that a host with the `drop` fault loses.
+const DROPPED: f64 = 0.1;
+/// The one receiver on each host.
+pub const RECEIVER: u64 = 1;
+
+#[allow(clippy::large_enum_variant, reason = "nearly every event is the large one")]
+pub enum Event {
+    Timer(usize),
+    /// For one life of a host.
+    Input(usize, u32, Input),
+    /// A connection can take its next chunk.
+    Drain(usize, Contact),
+    GaugeEnds(crate::probes::Gauge),
+    Start(usize),
+    Fault(crate::faults::Step),
+    Publish,
+}
+
+pub struct World<'a> {
+    pub scenario: &'a Scenario,
+    pub now: Micros,
+    pub hosts: Vec<Host>,
+    pub source: usize,
+    pub wire: Wire<'a>,
+    pub rng: Pcg64Mcg,
+    pub checks: Checks,
+    pub faults: Faults,
+    pub sender: Sender,
+    pub status: Option<GroupStatus>,
+    pub control_bytes: u64,
+    pub events: u64,
+    pub hash: u64,
+/// A copy of each message, with its two ends, while a test asks for them.
+#[cfg(test)]
+pub tapped: Option<Vec<(usize, usize, Message)>>,
+    /// Time, then order of insertion, then the event's slot.
+    queue: BinaryHeap<Reverse<(Micros, u64, u32)>>,
+    slots: Vec<Option<Event>>,
+    free: Vec<u32>,
+    inserted: u64,
+}
+
+impl<'a> World<'a> {
+    pub fn new(scenario: &'a Scenario, wire: Wire<'a>) -> Self {
+        Self {
+            scenario,
+            now: 0,
+            hosts: Vec::new(),
+            source: wire.network.source(),
+            wire,
+            rng: Pcg64Mcg::seed_from_u64(mix(scenario.seed, 1)),
+            checks: Checks::default(),
+            faults: Faults::default(),
+            sender: Sender::new(&scenario.stream),
+            status: None,
+            control_bytes: 0,
+            events: 0,
+            hash: 0,
+#[cfg(test)]
+tapped: None,
+            queue: BinaryHeap::new(),
+            slots: Vec::new(),
+            free: Vec::new(),
+            inserted: 0,
+        }
+    }
+
+    pub fn schedule(&mut self, at: Micros, event: Event) {
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() as u32 - 1
+        });
+        self.slots[slot as usize] = Some(event);
+        self.inserted += 1;
+        self.queue.push(Reverse((at.max(self.now), self.inserted, slot)));
+    }
+
+    /// An input for the host's present process.
+    pub fn later(&mut self, at: Micros, host: usize, input: Input) {
+        self.schedule(at, Event::Input(host, self.hosts[host].life, input));
+    }
+
+    pub fn run_until(&mut self, end: Micros) {
+        while let Some(&Reverse((at, order, slot))) = self.queue.peek().filter(|next| next.0.0 <= end) {
+            self.queue.pop();
+            self.free.push(slot);
+            (self.now, self.events, self.hash) = (at, self.events + 1, mix(mix(self.hash, at), order));
+            match self.slots[slot as usize].take().expect("a queued slot holds its event") {
+                Event::Timer(host) if self.hosts[host].timer == at => self.fire(host),
+                Event::Input(host, life, input) if self.hosts[host].life == life => self.input(host, input),
+                Event::Timer(_) | Event::Input(..) => {}
+                Event::Drain(from, to) => self.drain(from, to),
+                Event::GaugeEnds(gauge) => self.end_gauge(gauge),
+                Event::Start(host) => self.start(host),
+                Event::Fault(step) => self.on_fault(step),
+                Event::Publish => self.publish(),
+            }
+        }
+        self.now = end;
+    }
+
+    /// Starts a process on the host, from whatever is on its disk.
+    pub fn start(&mut self, number: usize) {
+        // A founder that stays in the seed list would be the only way in, so joiners also know two other hosts.
+        let others = [self.source, self.rng.random_range(0..self.hosts.len()), self.rng.random_range(0..self.hosts.len())];
+        let seeds = others.map(|seed| Contact { id: 0, ..self.hosts[seed].config.contact });
+        let (now, seed, host) = (self.now, self.rng.random(), &mut self.hosts[number]);
+        if host.member.is_some() {
+            return;
+        }
+        let stored = host.store.iter().map(|(&key, value)| (key, value.clone())).collect();
+        host.member = Some(Box::new(Member::new(host.config.clone(), seed, stored, host.clock(now))));
+        (host.life, host.timer, host.healthy_since) = (host.life + 1, Micros::MAX, now);
+        let mut inputs = Vec::new();
+        if !host.config.founder {
+            inputs.push(Input::Seeds(seeds.into_iter().filter(Contact::dialable).collect()));
+        }
+        for (announcement, lanes) in host.spools.values() {
+            let lanes = lanes.iter().map(|lane| (lane.len() as u64, lane.last().is_some_and(|chunk| chunk.last)));
+            inputs.push(Input::Restore { announcement: announcement.clone(), lanes: lanes.collect() });
+        }
+        if let Some(receiver) = host.receiver.as_ref().filter(|receiver| receiver.done_at.is_none() && !receiver.failed) {
+            let resume = receiver.session.zip(receiver.next.first().copied().flatten());
+            inputs.push(Input::Subscribe { receiver: RECEIVER, name: crate::run::STREAM.into(), next: false, resume });
+        }
+        inputs.into_iter().for_each(|input| self.input(number, input));
+        self.carry_out(number);
+        if number == self.source {
+            self.resume_sending();
+        }
+    }
+
+    /// Ends the host's process. What it had not synced is lost.
+    pub fn halt(&mut self, number: usize, refuses: bool) {
+        let host = &mut self.hosts[number];
+        (host.member, host.frozen, host.refuses, host.life) = (None, None, refuses, host.life + 1);
+        host.unsynced.clear();
+    }
+
+    pub fn vitals(&self, host: usize) -> Option<Vitals> {
+        Some(self.hosts[host].member.as_ref()?.vitals(self.hosts[host].clock(self.now)))
+    }
+
+    pub fn fire(&mut self, number: usize) {
+        let host = &mut self.hosts[number];
+        host.timer = Micros::MAX;
+        let clock = host.clock(self.now);
+        if let Some(member) = host.member.as_mut().filter(|_| host.frozen.is_none()) {
+            if member.poll_deadline() <= clock {
+                member.handle_deadline(clock);
+            }
+            self.carry_out(number);
+        }
+    }
+
+    pub fn input(&mut self, number: usize, input: Input) {
+        let host = &mut self.hosts[number];
+        if let Some(waiting) = &mut host.frozen {
+            return waiting.push(input);
+        }
+        let replicates = match &input {
+            Input::Persisted(write) => {
+                host.sync(*write);
+                true
+            }
+            Input::Message { message, .. } => matches!(message.body, Some(Body::Raft(_))),
+            _ => false,
+        };
+        let clock = host.clock(self.now);
+        let Some(member) = &mut host.member else { return };
+        member.handle_input(clock, input);
+        self.carry_out(number);
+        if let Some(vitals) = replicates.then(|| self.vitals(number)).flatten() {
+            self.checks.on_replica(self.now, &self.hosts[number].config, &vitals);
+        }
+    }
+
+    fn carry_out(&mut self, number: usize) {
+        while let Some(output) = self.hosts[number].member.as_mut().and_then(|member| member.poll_output()) {
+            self.on_output(number, output);
+        }
+        let host = &mut self.hosts[number];
+        let due = host.member.as_ref().map_or(Micros::MAX, |member| host.when(member.poll_deadline())).max(self.now);
+        if due < host.timer {
+            host.timer = due;
+            self.schedule(due, Event::Timer(number));
+        }
+    }
+
+    pub fn on_output(&mut self, number: usize, output: Output) {
+        let (now, host) = (self.now, &mut self.hosts[number]);
+        match output {
+            Output::Send { to, message } => self.send(number, to, message),
+            Output::Chunk { to, chunk } => self.queue_chunk(number, to, chunk),
+            Output::Persist(write) => {
+                let done = Input::Persisted(write.number);
+                host.unsynced.push_back(write);
+                self.later(now + DISK, number, done);
+            }
+            Output::Plan(job) => self.later(now + PLANNING, number, Input::Planned(job.run())),
+            Output::Probe { id, to, depth } => self.probe(number, id, to, depth),
+            Output::Gauge { id, from, max_bytes } => self.begin_gauge(number, id, from, max_bytes),
+            Output::OpenSpool(announcement) => {
+                let lanes = vec![Vec::new(); announcement.lanes as usize];
+                host.spools.insert(announcement.session, (announcement, lanes));
+            }
+            Output::Store(chunk) => {
+                let (session, lane, next) = (chunk.session, chunk.lane, chunk.seq + 1);
+                let spool = host.spools.get_mut(&session).filter(|_| !host.disk_full);
+                let stored = spool.map(|(_, lanes)| lanes[lane as usize].push(chunk));
+                let full = || Input::SpoolFailed { session, reason: "the disk is full".into() };
+                self.later(now + DISK, number, stored.map_or_else(full, |()| Input::Stored { session, lane, next }));
+            }
+            Output::Load { session, lane, reader, from, bytes } => {
+                let stored = host.spools.get(&session).map_or(&[][..], |(_, lanes)| &lanes[lane as usize][from as usize..]);
+                let count = bytes / stored.first().map_or(1, |chunk| chunk.data.len().max(1)) + 1;
+                let chunks = stored.iter().take(count).cloned().collect();
+                self.later(now + DISK, number, Input::Loaded { session, lane, reader, chunks });
+            }
+            Output::Discard(session) => drop(host.spools.remove(&session)),
+            Output::Status { status, .. } => self.status = Some(status.unwrap_or_default()),
+            Output::Stopped(result) => {
+                if let Err(reason) = result {
+                    self.checks.violate(now, format!("{} stopped: {reason}", host.config.name));
+                }
+                host.sync(u64::MAX);
+                self.halt(number, true);
+            }
+            client => self.on_client_output(number, client),
+        }
+    }
+
+    /// The host behind a contact, if a packet from `from` gets there. A closed port answers with a reset.
+    pub fn reach(&mut self, from: usize, to: Contact) -> Option<usize> {
+        let target = self.hosts.get(number(to)).filter(|target| self.hosts[from].reaches(target))?;
+        if target.member.is_some() && target.config.contact.port == to.port {
+            return Some(number(to));
+        }
+        if target.refuses && target.reaches(&self.hosts[from]) {
+            let at = self.now + 2 * self.wire.path(from, number(to)).delay;
+            self.later(at, from, Input::LinkDown { peer: to.id });
+        }
+        None
+    }
+
+    fn send(&mut self, from: usize, to: Contact, message: Message) {
+        let bytes = message.encoded_len();
+        self.hash = mix(mix(self.hash, to.id), bytes as u64);
+        self.control_bytes += bytes as u64;
+        let Some(to) = self.reach(from, to) else { return };
+        #[cfg(test)]
+self.tapped.iter_mut().for_each(|tapped| tapped.push((from, to, message.clone())));
+for end in [from, to] {
+            let load = &mut self.hosts[end].load;
+            *load = (load.0 + bytes as u64, load.1 + 1);
+        }
+        let at = self.wire.transmit(self.now, (from, to), bytes, false, &mut self.rng);
+        self.later(at, to, Input::Message { from: self.hosts[from].config.contact, message });
+    }
+
+    fn queue_chunk(&mut self, from: usize, to: Contact, chunk: Arc<Chunk>) {
+        let Some(target) = self.reach(from, to) else { return };
+        let path = self.wire.path(from, target);
+        path.queued_bytes += chunk.data.len();
+        path.queue.push_back(chunk);
+        let (queued_bytes, first, free_at) = (path.queued_bytes, path.queue.len() == 1, path.free_at);
+        self.checks.on_queue(self.now, &self.hosts[from].config, queued_bytes);
+        match (first, free_at <= self.now) {
+            (true, true) => self.drain(from, to),
+            (true, false) => self.schedule(free_at, Event::Drain(from, to)),
+            (false, _) => {}
+        }
+    }
+
+    fn drain(&mut self, from: usize, to: Contact) {
+        let open = self.hosts[from].member.is_some() && self.reach(from, to).is_some();
+        let (target, path) = (number(to), self.wire.path(from, number(to)));
+        let Some(chunk) = path.queue.pop_front().filter(|_| open) else {
+            return (path.queue, path.queued_bytes) = Default::default();
+        };
+        path.queued_bytes -= chunk.data.len();
+        let more = !path.queue.is_empty();
+        let at = self.wire.transmit(self.now, (from, target), chunk.encoded_len(), true, &mut self.rng);
+        if more {
+            let free_at = self.wire.path(from, target).free_at;
+            self.schedule(free_at, Event::Drain(from, to));
+        }
+        let sender = &self.hosts[from];
+        if sender.corrupts {
+            self.later(at, target, Input::Corrupt { from: sender.config.contact.id });
+        } else if !(sender.drops && self.rng.random_bool(DROPPED)) {
+            self.later(at, target, Input::Chunk { from: sender.config.contact, chunk });
+        }
+    }
+}
