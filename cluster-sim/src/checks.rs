@@ -69,7 +69,8 @@ impl Checks {
         }
         let is_latest = history.leaders.last_key_value().is_none_or(|(&term, _)| term < vitals.term);
         let elected = vitals.leading && !history.leaders.contains_key(&vitals.term);
-        let usurped = vitals.leading && *history.leaders.entry(vitals.term).or_insert(host.contact.id) != host.contact.id;
+        let usurped =
+            vitals.leading && *history.leaders.entry(vitals.term).or_insert(host.contact.id) != host.contact.id;
         if elected {
             let took = history.beheaded.take().map_or(0, |since| now - since);
             self.longest_failover = self.longest_failover.max(took);
@@ -129,5 +130,10 @@ pub fn disunity<'a>(status: &GroupStatus, mut settled: impl Iterator<Item = &'a 
         }
     }
     let stray = settled.find(|name| !once.contains(name) || twice.contains(name));
-    stray.map(|name| format!("{name} is in {} of the source's group", if once.contains(name) { "two clusters" } else { "no cluster" }))
+    stray.map(|name| {
+        format!(
+            "{name} is in {} of the source's group",
+            if once.contains(name) { "two clusters" } else { "no cluster" }
+        )
+    })
 }

@@ -10,7 +10,7 @@ use crate::{
     Micros, SECOND,
     host::{self, Host, Receiver},
     micros,
-    scenario::{Fault, Kind, Real, Whole, Who},
+    scenario::{Fault, Kind, Real, Who, Whole},
     world::{Event, World},
 };
 
@@ -44,7 +44,15 @@ impl World<'_> {
             let at_s = self.rng.random_range(0.0..=chaos.until_s.0);
             let for_s = Some(Real(self.rng.random_range(0.1..15.0f64).min(chaos.until_s.0 + 1.0 - at_s)));
             let share = Some(Real(if kind == Churn { 0.02 } else { self.rng.random_range(0.0..0.7f64).powi(2) }));
-            faults.push(Fault { at_s: Real(at_s), kind, who, share: share.filter(|_| who != Site), count: None, for_s, factor: None });
+            faults.push(Fault {
+                at_s: Real(at_s),
+                kind,
+                who,
+                share: share.filter(|_| who != Site),
+                count: None,
+                for_s,
+                factor: None,
+            });
         }
         for fault in faults {
             self.schedule(self.now + micros(fault.at_s.0), Event::Fault(Step::Strike(fault)));
@@ -119,7 +127,10 @@ impl World<'_> {
         if kind != Kind::Churn {
             self.schedule(self.now + micros(span), Event::Fault(Step::Heal(kind, victims, links)));
         } else if span > 1.0 {
-            self.schedule(self.now + SECOND, Event::Fault(Step::Strike(Fault { for_s: Some(Real(span - 1.0)), ..fault })));
+            self.schedule(
+                self.now + SECOND,
+                Event::Fault(Step::Strike(Fault { for_s: Some(Real(span - 1.0)), ..fault })),
+            );
         }
     }
 

@@ -42,13 +42,21 @@ fn a_second_leader_in_one_term_is_caught() {
 
 #[test]
 fn changed_and_lost_committed_state_are_caught() {
-    fires("committed state", |world| impersonate(world, |vitals| Vitals { leading: false, applied_digest: 1, ..vitals }));
-    fires("committed state", |world| impersonate(world, |vitals| Vitals { term: vitals.term + 1, applied: 0, ..vitals }));
+    fires("committed state", |world| {
+        impersonate(world, |vitals| Vitals { leading: false, applied_digest: 1, ..vitals })
+    });
+    fires("committed state", |world| {
+        impersonate(world, |vitals| Vitals { term: vitals.term + 1, applied: 0, ..vitals })
+    });
 }
 
 #[test]
 fn a_repeated_or_wrong_block_is_caught() {
-    let deliver = |seq| move |world: &mut World| world.on_output(1, Output::Deliver { receiver: 1, chunk: Arc::new(Chunk { seq, ..Chunk::default() }) });
+    let deliver = |seq| {
+        move |world: &mut World| {
+            world.on_output(1, Output::Deliver { receiver: 1, chunk: Arc::new(Chunk { seq, ..Chunk::default() }) })
+        }
+    };
     fires("twice or out of order", deliver(0));
     fires("wrong bytes", deliver(1000));
 }
@@ -63,7 +71,8 @@ fn a_lasting_loop_is_caught() {
 #[test]
 fn an_unbounded_queue_is_caught() {
     fires("queues", |world| {
-        let (to, chunk) = (world.hosts[2].config.contact, Arc::new(Chunk { data: vec![0; 1 << 20].into(), ..Chunk::default() }));
+        let (to, chunk) =
+            (world.hosts[2].config.contact, Arc::new(Chunk { data: vec![0; 1 << 20].into(), ..Chunk::default() }));
         (0..24).for_each(|_| world.on_output(1, Output::Chunk { to, chunk: chunk.clone() }));
     });
 }
@@ -100,7 +109,8 @@ fn mangled_messages_never_panic_a_member() {
                     let mut bytes = message.encode_to_vec();
                     for _ in 0..world.rng.random_range(1..3) {
                         let at = world.rng.random_range(0..bytes.len());
-                        bytes[at] = [0, 1, 0x7f, 0xff, bytes[at].wrapping_add(1), world.rng.random()][world.rng.random_range(0..6)];
+                        bytes[at] = [0, 1, 0x7f, 0xff, bytes[at].wrapping_add(1), world.rng.random()]
+                            [world.rng.random_range(0..6)];
                     }
                     if let Ok(message) = Message::decode(&bytes[..]) {
                         let to = if world.rng.random_bool(0.9) { to } else { world.rng.random_range(0..12) };

@@ -28,7 +28,8 @@ impl World<'_> {
     fn round_trip(&mut self, from: usize, to: Contact) -> Option<(usize, Micros)> {
         let target = crate::host::number(to);
         let (here, there) = (&self.hosts[from], self.hosts.get(target)?);
-        let answers = there.is_running() && there.config.contact.port == to.port && here.reaches(there) && there.reaches(here);
+        let answers =
+            there.is_running() && there.config.contact.port == to.port && here.reaches(there) && there.reaches(here);
         answers.then(|| (target, 2 * self.wire.path(from, target).delay))
     }
 
@@ -41,7 +42,8 @@ impl World<'_> {
         let mut delay_ms = 0.0;
         let router = |hop: &treecast_underlay::Hop| {
             delay_ms += network.delay_ms(&[*hop]);
-            let answers = depth != Depth::Ping && (mix(seed, network.ends(*hop).1 as u64) % 1000) as f64 >= silent * 1e3;
+            let answers =
+                depth != Depth::Ping && (mix(seed, network.ends(*hop).1 as u64) % 1000) as f64 >= silent * 1e3;
             // As on a real router, the address belongs to the link by which the packet came in.
             let address = Ip { high: ROUTERS, low: 2 * hop.link() as u64 + u64::from(hop.is_back()) };
             if answers { Hop { address: Some(address), rtt_us: (delay_ms * 2e3) as u32 } } else { Hop::default() }
@@ -58,7 +60,8 @@ impl World<'_> {
     /// What is left for one transfer on the narrowest of these links.
     fn share(&self, channels: &[usize]) -> f64 {
         let links = channels.iter().map(|&channel| &self.wire.links[channel]);
-        let shares = links.map(|link| link.mbps / f64::from(link.gauges + u32::from(link.busy_until > self.now + 10_000)));
+        let shares =
+            links.map(|link| link.mbps / f64::from(link.gauges + u32::from(link.busy_until > self.now + 10_000)));
         shares.fold(f64::INFINITY, f64::min) * EFFICIENCY
     }
 
@@ -71,7 +74,8 @@ impl World<'_> {
         let mbps = self.share(&channels);
         // The first 64 KB are not timed.
         let takes = (200_000.max(10 * rtt) as f64 + 512e3 / mbps).min(max_bytes as f64 * 8.0 / mbps).min(4e6);
-        let gauge = Gauge { id, host: (host, self.hosts[host].life), channels, mbps, bytes: (takes * mbps / 8.0) as u64 };
+        let gauge =
+            Gauge { id, host: (host, self.hosts[host].life), channels, mbps, bytes: (takes * mbps / 8.0) as u64 };
         self.schedule(self.now + 3 * rtt + takes as Micros, Event::GaugeEnds(gauge));
     }
 

@@ -68,7 +68,17 @@ impl Sender {
         };
         let pattern = (0..block_bytes.min(MAX_BLOCK_BYTES) as u64 + OFFSETS).map(|at| mix(at, 0) as u8).collect();
         let period = micros(stream.block_ms.0 / 1e3);
-        Self { announcement, blocks: 0, began: None, finished: false, period, block_bytes, seq: 0, stopped: false, pattern }
+        Self {
+            announcement,
+            blocks: 0,
+            began: None,
+            finished: false,
+            period,
+            block_bytes,
+            seq: 0,
+            stopped: false,
+            pattern,
+        }
     }
 
     /// How many blocks a live stream makes in a span; none for a file, all of which is owed to everyone.
@@ -92,9 +102,19 @@ impl Sender {
         let (seq, signature) = (self.seq, self.pattern.slice(..64));
         let last = size.is_some_and(|size| (seq + 1) * self.block_bytes as u64 >= size);
         // The stamp carries the block's number over all sessions, for the accounts.
-        let block = Chunk { session, seq, data: self.data(seq), stamp_us: self.blocks, last, signer: signer.clone(), signature, ..Chunk::default() };
+        let block = Chunk {
+            session,
+            seq,
+            data: self.data(seq),
+            stamp_us: self.blocks,
+            last,
+            signer: signer.clone(),
+            signature,
+            ..Chunk::default()
+        };
         (self.seq, self.blocks) = (seq + 1, self.blocks + 1);
-        let tracks = (0..self.tracks() as u32).flat_map(|lane| split(&self.announcement, Chunk { lane, ..block.clone() }));
+        let tracks =
+            (0..self.tracks() as u32).flat_map(|lane| split(&self.announcement, Chunk { lane, ..block.clone() }));
         tracks.map(Arc::new).collect()
     }
 }
@@ -208,7 +228,9 @@ impl<'a> World<'a> {
         let (now, host) = (self.now, &mut self.hosts[number]);
         match (output, &mut host.receiver) {
             (Output::Progress { finished, .. }, _) => self.sender.finished |= finished,
-            (Output::Refused { reason, .. }, _) => self.checks.violate(now, format!("the sender was refused: {reason}")),
+            (Output::Refused { reason, .. }, _) => {
+                self.checks.violate(now, format!("the sender was refused: {reason}"))
+            }
             (Output::Begin { announcement, .. }, Some(receiver)) if receiver.session != Some(announcement.session) => {
                 receiver.session = Some(announcement.session);
                 receiver.next = vec![(!announcement.live).then_some(0); self.sender.tracks()];
@@ -220,7 +242,11 @@ impl<'a> World<'a> {
     }
 
     fn on_block(&mut self, number: usize, chunk: &Chunk) {
-        let (now, sender, Host { receiver: Some(receiver), config, .. }) = (self.now, &self.sender, &mut self.hosts[number]) else { return };
+        let (now, sender, Host { receiver: Some(receiver), config, .. }) =
+            (self.now, &self.sender, &mut self.hosts[number])
+        else {
+            return;
+        };
         let (name, seq, expected) = (&config.name, chunk.seq, sender.data(chunk.seq));
         let due = receiver.next[chunk.lane as usize].replace(seq + 1);
         if due.is_some_and(|due| seq < due || seq > due && !sender.announcement.live) {
@@ -246,7 +272,9 @@ impl<'a> World<'a> {
     /// Asks the source's host for the group's status, with every route.
     pub fn ask_status(&mut self) {
         self.status = None;
-        let asker = (0..self.hosts.len()).map(|at| (at + self.source) % self.hosts.len()).find(|&at| self.hosts[at].is_running());
+        let asker = (0..self.hosts.len())
+            .map(|at| (at + self.source) % self.hosts.len())
+            .find(|&at| self.hosts[at].is_running());
         asker.into_iter().for_each(|asker| self.input(asker, Input::Status { id: self.now, routes: true }));
         let limit = self.now + 5 * SECOND;
         while self.status.is_none() && self.now < limit {
@@ -257,12 +285,18 @@ impl<'a> World<'a> {
     /// Once the network is whole, every host that has had time is in one cluster, and has the newest block.
     pub fn demand_convergence(&mut self) {
         let (end, whole) = (self.now, self.faults.open == 0 && self.hosts[self.source].is_running());
-        let hosts = self.hosts.iter().filter(|host| whole && host.is_running() && host.healthy_since + CONVERGES_IN <= end);
+        let hosts =
+            self.hosts.iter().filter(|host| whole && host.is_running() && host.healthy_since + CONVERGES_IN <= end);
         let is_behind = |receiver: &Receiver| match self.sender.announcement.live {
-            true => receiver.session != Some(self.sender.announcement.session) || receiver.last_at.is_none_or(|at| at + 2 * DRAIN < end),
+            true => {
+                receiver.session != Some(self.sender.announcement.session)
+                    || receiver.last_at.is_none_or(|at| at + 2 * DRAIN < end)
+            }
             false => receiver.done_at.is_none(),
         };
-        let spared = |host: &Host| host.disk_full || self.faults.last_change + CONVERGES_IN / 2 > end && self.faults.last_change > 0;
+        let spared = |host: &Host| {
+            host.disk_full || self.faults.last_change + CONVERGES_IN / 2 > end && self.faults.last_change > 0
+        };
         let starved = hosts.clone().find(|host| host.receiver.as_ref().is_some_and(is_behind) && !spared(host));
         let settled: Vec<_> = hosts.map(|host| host.config.name.clone()).collect();
         if let Some(host) = starved {

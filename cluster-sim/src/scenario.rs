@@ -31,7 +31,10 @@ pub type Positive = Real<1, 1_000_000_000>;
 impl<'de, const MIN: u64, const MAX: u64> Deserialize<'de> for Real<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         let (value, min, max) = (f64::deserialize(input)?, MIN as f64 / 1e3, MAX as f64 / 1e3);
-        (min..=max).contains(&value).then_some(Self(value)).ok_or_else(|| Error::custom(format!("{value} is not from {min} to {max}")))
+        (min..=max)
+            .contains(&value)
+            .then_some(Self(value))
+            .ok_or_else(|| Error::custom(format!("{value} is not from {min} to {max}")))
     }
 }
 
@@ -119,7 +122,15 @@ pub struct Stream {
 impl Default for Stream {
     fn default() -> Self {
         let (trees, parity) = (Whole(1), Whole(0));
-        Self { megabytes: None, rate_mbps: Real(0.4), block_ms: Real(100.0), seconds: Real(60.0), trees, parity, descriptions: false }
+        Self {
+            megabytes: None,
+            rate_mbps: Real(0.4),
+            block_ms: Real(100.0),
+            seconds: Real(60.0),
+            trees,
+            parity,
+            descriptions: false,
+        }
     }
 }
 
@@ -201,7 +212,11 @@ impl Scenario {
         }
         for (index, fault) in self.faults.iter().enumerate() {
             if fault.at_s.0 > stream.seconds.0 {
-                return Err(format!("{}the fault at {} s comes after the stream's end", line("at_s", index), fault.at_s.0));
+                return Err(format!(
+                    "{}the fault at {} s comes after the stream's end",
+                    line("at_s", index),
+                    fault.at_s.0
+                ));
             } else if fault.share.is_some() && fault.count.is_some() {
                 return Err(format!("{}a fault takes a share or a count, not both", line("at_s", index)));
             }
@@ -267,6 +282,8 @@ mod tests {
     fn a_setting_replaces_one_key_and_keeps_its_neighbours() {
         let scenario = Scenario::parse("[stream]\ntrees = 4\nparity = 1", &[("stream.trees", "3")]).unwrap();
         assert_eq!((scenario.stream.trees.0, scenario.stream.parity.0), (3, 1));
-        assert!(Scenario::parse("", &[("stream.tress", "3")]).unwrap_err().starts_with("stream.tress=3: unknown field"));
+        assert!(
+            Scenario::parse("", &[("stream.tress", "3")]).unwrap_err().starts_with("stream.tress=3: unknown field")
+        );
     }
 }

@@ -33,7 +33,9 @@ impl World<'_> {
         let trees = self.trees();
         let mut active = trees.clone();
         // A host that has the whole file still names its last parent, but pulls from nobody.
-        for (host, _) in self.hosts.iter().enumerate().filter(|(_, h)| h.receiver.as_ref().is_some_and(|r| r.done_at.is_some())) {
+        for (host, _) in
+            self.hosts.iter().enumerate().filter(|(_, h)| h.receiver.as_ref().is_some_and(|r| r.done_at.is_some()))
+        {
             active.iter_mut().for_each(|parents| parents[host] = None);
         }
         self.checks.on_trees(self.now, &active, |host| self.hosts[host].config.name.clone());
@@ -45,7 +47,10 @@ impl World<'_> {
         let (mut stress, mut delays) = (vec![0u32; self.wire.links.len()], Vec::new());
         for parents in trees {
             let mut children = vec![Vec::new(); parents.len()];
-            parents.iter().enumerate().for_each(|(host, parent)| parent.iter().for_each(|&parent| children[parent].push(host)));
+            parents
+                .iter()
+                .enumerate()
+                .for_each(|(host, parent)| parent.iter().for_each(|&parent| children[parent].push(host)));
             let mut open = vec![(self.source, 0, 0)];
             while let Some((parent, delay, depth)) = open.pop() {
                 sample.depth = sample.depth.max(depth);
@@ -143,19 +148,26 @@ impl World<'_> {
         for route in self.status.iter().flat_map(|status| &status.clusters).flat_map(|cluster| &cluster.routes) {
             atlas.add_hosts(route, (0, 0));
         }
-        let hosts: Vec<_> = (0..self.hosts.len()).filter(|&host| host == self.source || trees[0][host].is_some()).collect();
+        let hosts: Vec<_> =
+            (0..self.hosts.len()).filter(|&host| host == self.source || trees[0][host].is_some()).collect();
         let id = |host: usize| self.hosts[host].config.contact.id;
         let index: BTreeMap<_, _> = hosts.iter().map(|&host| id(host)).zip(0..).collect();
-        let in_use = trees.iter().flat_map(|parents| hosts.iter().filter_map(|&host| Some((id(parents[host]?), id(host)))));
+        let in_use =
+            trees.iter().flat_map(|parents| hosts.iter().filter_map(|&host| Some((id(parents[host]?), id(host)))));
         let pairs: BTreeSet<_> = atlas.ways().map(|(ends, _)| ends).chain(in_use).collect();
         let narrowest = atlas.links().filter_map(|(_, mbps)| mbps).reduce(f64::min);
         let worst_ms = atlas.ways().map(|(_, way)| way.delay_ms).fold(1.0, f64::max);
 
-        let mut problem = Problem { hosts: hosts.len(), source: index[&id(self.source)], links: Vec::new(), paths: Vec::new() };
+        let mut problem =
+            Problem { hosts: hosts.len(), source: index[&id(self.source)], links: Vec::new(), paths: Vec::new() };
         let mut numbers = BTreeMap::new();
         for (from, to) in pairs {
             let config = &self.hosts[number_of(from)].config;
-            let Some((&a, &b)) = index.get(&from).zip(index.get(&to)).filter(|_| config.relay && config.contact.dialable()) else { continue };
+            let Some((&a, &b)) =
+                index.get(&from).zip(index.get(&to)).filter(|_| config.relay && config.contact.dialable())
+            else {
+                continue;
+            };
             let guess = || infer::Way { links: atlas.likely_links(from, to), delay_ms: worst_ms };
             let way = atlas.way(from, to).cloned().unwrap_or_else(guess);
             let links = way.links.iter().map(|&key| {

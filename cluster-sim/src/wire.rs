@@ -86,7 +86,14 @@ impl<'a> Wire<'a> {
     }
 
     /// Puts a message or a chunk on the links, and says when it arrives.
-    pub fn transmit(&mut self, now: Micros, (from, to): (usize, usize), bytes: usize, is_data: bool, rng: &mut impl Rng) -> Micros {
+    pub fn transmit(
+        &mut self,
+        now: Micros,
+        (from, to): (usize, usize),
+        bytes: usize,
+        is_data: bool,
+        rng: &mut impl Rng,
+    ) -> Micros {
         let (network, loss) = (self.network, self.loss);
         let (path, links) = self.path_and_links(from, to);
         let bits = (bytes + FRAMING_BYTES) as f64 * 8.0 / EFFICIENCY;

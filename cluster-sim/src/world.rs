@@ -53,9 +53,9 @@ pub struct World<'a> {
     pub control_bytes: u64,
     pub events: u64,
     pub hash: u64,
-/// A copy of each message, with its two ends, while a test asks for them.
-#[cfg(test)]
-pub tapped: Option<Vec<(usize, usize, Message)>>,
+    /// A copy of each message, with its two ends, while a test asks for them.
+    #[cfg(test)]
+    pub tapped: Option<Vec<(usize, usize, Message)>>,
     /// Time, then order of insertion, then the event's slot.
     queue: BinaryHeap<Reverse<(Micros, u64, u32)>>,
     slots: Vec<Option<Event>>,
@@ -79,8 +79,8 @@ impl<'a> World<'a> {
             control_bytes: 0,
             events: 0,
             hash: 0,
-#[cfg(test)]
-tapped: None,
+            #[cfg(test)]
+            tapped: None,
             queue: BinaryHeap::new(),
             slots: Vec::new(),
             free: Vec::new(),
@@ -125,7 +125,8 @@ tapped: None,
     /// Starts a process on the host, from whatever is on its disk.
     pub fn start(&mut self, number: usize) {
         // A founder that stays in the seed list would be the only way in, so joiners also know two other hosts.
-        let others = [self.source, self.rng.random_range(0..self.hosts.len()), self.rng.random_range(0..self.hosts.len())];
+        let others =
+            [self.source, self.rng.random_range(0..self.hosts.len()), self.rng.random_range(0..self.hosts.len())];
         let seeds = others.map(|seed| Contact { id: 0, ..self.hosts[seed].config.contact });
         let (now, seed, host) = (self.now, self.rng.random(), &mut self.hosts[number]);
         if host.member.is_some() {
@@ -142,7 +143,8 @@ tapped: None,
             let lanes = lanes.iter().map(|lane| (lane.len() as u64, lane.last().is_some_and(|chunk| chunk.last)));
             inputs.push(Input::Restore { announcement: announcement.clone(), lanes: lanes.collect() });
         }
-        if let Some(receiver) = host.receiver.as_ref().filter(|receiver| receiver.done_at.is_none() && !receiver.failed) {
+        if let Some(receiver) = host.receiver.as_ref().filter(|receiver| receiver.done_at.is_none() && !receiver.failed)
+        {
             let resume = receiver.session.zip(receiver.next.first().copied().flatten());
             inputs.push(Input::Subscribe { receiver: RECEIVER, name: crate::run::STREAM.into(), next: false, resume });
         }
@@ -235,7 +237,8 @@ tapped: None,
                 self.later(now + DISK, number, stored.map_or_else(full, |()| Input::Stored { session, lane, next }));
             }
             Output::Load { session, lane, reader, from, bytes } => {
-                let stored = host.spools.get(&session).map_or(&[][..], |(_, lanes)| &lanes[lane as usize][from as usize..]);
+                let stored =
+                    host.spools.get(&session).map_or(&[][..], |(_, lanes)| &lanes[lane as usize][from as usize..]);
                 let count = bytes / stored.first().map_or(1, |chunk| chunk.data.len().max(1)) + 1;
                 let chunks = stored.iter().take(count).cloned().collect();
                 self.later(now + DISK, number, Input::Loaded { session, lane, reader, chunks });
@@ -272,8 +275,8 @@ tapped: None,
         self.control_bytes += bytes as u64;
         let Some(to) = self.reach(from, to) else { return };
         #[cfg(test)]
-self.tapped.iter_mut().for_each(|tapped| tapped.push((from, to, message.clone())));
-for end in [from, to] {
+        self.tapped.iter_mut().for_each(|tapped| tapped.push((from, to, message.clone())));
+        for end in [from, to] {
             let load = &mut self.hosts[end].load;
             *load = (load.0 + bytes as u64, load.1 + 1);
         }

@@ -134,7 +134,8 @@ impl Supernode {
     }
 
     /// Its term, if it is elected and has committed in that term.
-pub fn leads(&self) -> Option<u64> { self.leader.as_ref().map(|leader| leader.term)
+    pub fn leads(&self) -> Option<u64> {
+        self.leader.as_ref().map(|leader| leader.term)
     }
 
     /// The index of the last entry applied, and a hash of all up to it.

@@ -164,6 +164,8 @@ impl Replica {
             self.node.on_persist_ready(batch.number);
             self.send(batch.messages, out);
         }
+        // A snapshot is applied at once, but raft-rs may hear so only when it is on disk.
+        self.node.advance_apply_to(self.applied.0.min(self.node.raft.raft_log.persisted));
     }
 
     /// Sends, stores and applies all that Raft has ready.
@@ -214,7 +216,7 @@ impl Replica {
                 self.conf.learners.sort();
             }
         }
-        self.node.advance_apply_to(self.applied.0);
+
         // A new learner takes only a snapshot that lists it.
         if reconfigured || self.applied.0 >= self.node.store().base() + COMPACT_AFTER {
             let snapshot = snapshot(&self.state, self.applied, self.conf.clone());

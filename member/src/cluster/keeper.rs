@@ -173,9 +173,11 @@ impl Keeper {
     }
 
     /// The term in which it leads, if it does.
-pub fn term(&self) -> Option<u64> { self.supernode.as_ref()?.leads() }
+    pub fn term(&self) -> Option<u64> {
+        self.supernode.as_ref()?.leads()
+    }
 
-pub fn applied(&self) -> Option<(u64, u64)> {
+    pub fn applied(&self) -> Option<(u64, u64)> {
         self.supernode.as_ref().map(|supernode| supernode.applied())
     }
 }
