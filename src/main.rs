@@ -4,6 +4,7 @@ mod access;
 mod commands;
 mod endpoint;
 mod exit;
+mod parallel;
 mod terminal;
 
 use std::process::ExitCode;
@@ -36,6 +37,8 @@ enum Command {
     Credentials(commands::credentials::Args),
     /// Plan the best trees for a network file
     Plan(commands::plan::Args),
+    /// Simulate a group of any size, with faults, on the production code
+    Sim(commands::sim::Args),
     /// Reproduce Figures 3 and 4 of the paper
     Figures(commands::figures::Args),
 }
@@ -54,6 +57,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Status(args) => commands::status::run(args),
         Command::Credentials(args) => commands::credentials::run(args),
         Command::Plan(args) => commands::plan::run(args),
+        Command::Sim(args) => commands::sim::run(args),
         Command::Figures(args) => commands::figures::run(args),
     }
 }

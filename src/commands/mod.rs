@@ -8,4 +8,5 @@ pub mod node;
 pub mod plan;
 pub mod recv;
 pub mod send;
+pub mod sim;
 pub mod status;

@@ -17,7 +17,7 @@ fn bad(file: &Path, cause: impl Display) -> BadInput {
 }
 
 /// Reads one byte past the limit on size, which is enough to refuse an endless input.
-fn read(file: &Path) -> Result<Vec<u8>, BadInput> {
+pub fn read(file: &Path) -> Result<Vec<u8>, BadInput> {
     let (mut bytes, most) = (Vec::new(), formats::MAX_FILE_BYTES as u64 + 1);
     let result = if file == Path::new("-") {
         std::io::stdin().take(most).read_to_end(&mut bytes)

@@ -22,6 +22,8 @@ const MAX_HOSTS_ALL_PAIRS: usize = 1024;
 /// The default effort is this over the number of hosts, so that a small network still gets a second or so.
 const AMPLE_HOSTS: f64 = 2048.0;
 
+pub use input::read as read_input;
+
 #[derive(clap::Args)]
 pub struct Args {
     /// JSON, GraphML, GML, BRITE, GT-ITM .alt, Rocketfuel or CSV; `-` for standard input; or `transit-stub` to
