@@ -15,14 +15,15 @@ use crate::driver::{Driver, State};
 
 const MAX_RECEIVERS: usize = 1024;
 const MAX_REASON_CHARS: usize = 200;
+const WENT_AWAY: &str = "the receiver went away";
 
-/// The local receivers.
+/// The local receivers, one for each call.
 #[derive(Default)]
 pub struct Receivers(HashMap<ReceiverId, Receiver>);
 
 struct Receiver {
-    /// The call that serves it now.
-    call: u64,
+    /// The client's own number, which is the same in a call that resumes this one; or zero.
+    token: u64,
     /// Bounded by the member, which runs only a few megabytes ahead of what is consumed.
     queue: mpsc::UnboundedSender<Result<receive_reply::Body, Status>>,
     descriptions: bool,
@@ -57,10 +58,6 @@ impl Receivers {
             let _ = receiver.queue.send(reply);
         }
     }
-
-    fn serves(&self, id: ReceiverId, call: u64) -> bool {
-        self.0.get(&id).is_some_and(|receiver| receiver.call == call)
-    }
 }
 
 pub async fn serve(
@@ -71,16 +68,18 @@ pub async fn serve(
         return Err(Status::invalid_argument("the first message must be `subscribe`"));
     };
     check_name(&ask.name).map_err(Status::invalid_argument)?;
-    let call = crate::random_id();
-    let receiver = if ask.receiver == 0 { call } else { ask.receiver };
+    let (receiver, token) = (crate::random_id(), ask.receiver);
     let (queue, replies) = mpsc::unbounded_channel();
     driver.with(|state| {
-        if state.receivers.0.len() >= MAX_RECEIVERS && !state.receivers.0.contains_key(&receiver) {
+        let earlier = state.receivers.0.iter().find(|(_, old)| token != 0 && old.token == token).map(|(&id, _)| id);
+        if state.receivers.0.len() >= MAX_RECEIVERS && earlier.is_none() {
             return Err(Status::resource_exhausted(format!("the node already has {MAX_RECEIVERS} receivers")));
         }
-        state.receivers.0.insert(receiver, Receiver { call, queue: queue.clone(), descriptions: false });
+        state.receivers.0.insert(receiver, Receiver { token, queue: queue.clone(), descriptions: false });
         let resume = (ask.resume != 0).then_some((ask.resume, ask.resume_seq));
         state.input(Input::Subscribe { receiver, name: ask.name, next: ask.next, resume });
+        // In this order, so that the host is never without a receiver and the sender sees no failure.
+        earlier.into_iter().for_each(|id| unsubscribe(state, id, Err(WENT_AWAY.into())));
         Ok(())
     })?;
 
@@ -92,20 +91,16 @@ pub async fn serve(
             () = queue.closed() => None,
         };
         match verdict {
-            Some(result) => waiter.with(|state| unsubscribe(state, receiver, call, result)),
+            Some(result) => waiter.with(|state| unsubscribe(state, receiver, result)),
             None => waiter.later(RESUME_GRACE, move |state| {
-                unsubscribe(state, receiver, call, Err("the receiver went away".into()));
+                unsubscribe(state, receiver, Err(WENT_AWAY.into()));
             }),
         }
     });
     // tonic takes the next reply only when the client's window has room for it.
     Ok(Box::pin(UnboundedReceiverStream::new(replies).map(move |reply| {
         if let Ok(receive_reply::Body::Block(block)) = &reply {
-            driver.with(|state| {
-                if state.receivers.serves(receiver, call) {
-                    state.input(Input::Consumed { receiver, bytes: block.data.len() });
-                }
-            });
+            driver.input(Input::Consumed { receiver, bytes: block.data.len() });
         }
         reply.map(|body| ReceiveReply { body: Some(body) })
     })))
@@ -121,9 +116,8 @@ async fn read_verdict(mut inbound: Streaming<ReceiveRequest>) -> Option<Result<(
     }
 }
 
-fn unsubscribe(state: &mut State, receiver: ReceiverId, call: u64, result: Result<(), String>) {
-    if state.receivers.serves(receiver, call) {
-        state.receivers.0.remove(&receiver);
+fn unsubscribe(state: &mut State, receiver: ReceiverId, result: Result<(), String>) {
+    if state.receivers.0.remove(&receiver).is_some() {
         state.input(Input::Unsubscribe { receiver, result });
     }
 }

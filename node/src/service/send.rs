@@ -162,6 +162,11 @@ impl Call {
             ..Announcement::default()
         };
         announcement.check().map_err(Status::invalid_argument)?;
+        // A sender that starts afresh need not wait out the grace of the one that it replaces.
+        let left = |old: &Session| old.announcement.name == announcement.name && old.report.is_closed();
+        let replaced: Vec<_> =
+            state.sessions.0.iter().filter(|(_, old)| left(old)).map(|(&id, old)| (id, old.call)).collect();
+        replaced.into_iter().for_each(|(id, call)| withdraw(state, id, call));
         let id = announcement.session;
         state.sessions.0.insert(id, Session::new(announcement, 0, false));
         Ok(id)
