@@ -149,3 +149,22 @@ async fn read(driver: &Arc<Driver>, ticket: &Ticket, from: Contact, mut inbound:
         tokio::task::coop::consume_budget().await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Keys, Node, Options};
+
+    #[tokio::test]
+    async fn a_bad_hello_is_refused_with_its_reason() {
+        let keys = Keys::parse(&Keys::generate()).unwrap();
+        let node = Node::start(Options::new(keys.clone(), ([127, 0, 0, 1], 0).into())).await.unwrap();
+        let channel = crate::net::dial::connect(&keys, None, node.address(), Purpose::Control).await.unwrap();
+        for (wire_version, reason) in [(WIRE_VERSION + 1, "version"), (WIRE_VERSION, "names the host")] {
+            let hello = Frame { body: Some(Body::Hello(Hello { wire_version, ..Hello::default() })) };
+            let refusal = PeerClient::new(channel.clone()).link(tokio_stream::once(hello)).await.unwrap_err();
+            assert!(refusal.message().contains(reason), "{refusal}");
+        }
+        node.shutdown().await.unwrap();
+    }
+}
