@@ -53,6 +53,8 @@ impl World<'_> {
             Depth::Patient if routers.iter().any(|hop| hop.address.is_none()) => 3 * SECOND,
             _ => 0,
         };
+        // The daemon pings four more times, a tenth of a second apart, where a queue could pass for distance.
+        let waited = waited + if (1_000..100_000).contains(&rtt) { 4 * (rtt + 100_000) } else { 0 };
         let trace = Trace { rtt_us: rtt as u32, routers, counted: true };
         self.later(self.now + 4 * rtt + waited, from, Input::Probed { id, trace: Some(trace) });
     }

@@ -228,10 +228,10 @@ impl Scenario {
     pub fn generate_network(&self) -> Result<Network, NetworkError> {
         let hosts = self.hosts.map_or(100, |hosts| hosts.0);
         let mut shape = TransitStub { hosts, duplex: !self.network.shared_links, ..TransitStub::default() };
-        if let Some(Whole(sites)) = self.network.sites {
+        // On all of the paper's 160 sites, a small group would be mostly hosts with no neighbour.
+        if let Some(sites) = self.network.sites.map(|sites| sites.0).or((hosts < 1000).then(|| hosts.div_ceil(8))) {
             let domains = if sites % 2 == 0 { 2 } else { 1 };
-            (shape.transit_domains, shape.transit_routers) = (domains, sites / domains);
-            (shape.stubs_per_router, shape.stub_routers) = (1, 8);
+            (shape.transit_domains, shape.transit_routers, shape.stubs_per_router) = (domains, sites / domains, 1);
         }
         shape.generate(self.seed)
     }

@@ -17,11 +17,21 @@ pub fn is_near(policy: &Policy, zones: (&str, &str), trace: &Trace, clusters: us
     let rtt = Duration::from_micros(trace.rtt_us.into());
     if !zones.0.is_empty() && !zones.1.is_empty() {
         site(zones.0).eq(site(zones.1))
-    } else if rtt < CAMPUS_RTT && trace.routers.len() > 1 && clusters < CAMPUS_CLUSTERS {
+    } else if is_across_campus(trace) && clusters < CAMPUS_CLUSTERS {
         false
     } else {
         rtt <= policy.cluster_rtt
     }
+}
+
+/// Whether a member plainly belongs in another cluster than its leader's, as when a queue passed for distance while
+/// it joined. The margin on the number of clusters keeps a host from being sent back and forth.
+pub(crate) fn is_stray(zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
+    (zones.0.is_empty() || zones.1.is_empty()) && is_across_campus(trace) && clusters < CAMPUS_CLUSTERS / 2
+}
+
+fn is_across_campus(trace: &Trace) -> bool {
+    Duration::from_micros(trace.rtt_us.into()) < CAMPUS_RTT && trace.routers.len() > 1
 }
 
 /// Orders traces, nearest first.

@@ -87,6 +87,16 @@ impl State {
         self.members.get(&host).map(contact)
     }
 
+    /// The most that a host is known to send: its best timed transfer, or its cap if that is lower.
+    pub fn upload_mbps(&self, host: HostId) -> Option<f64> {
+        let routes = self.routes.range((host, 0)..=(host, u64::MAX)).map(|(_, route)| route);
+        let timed = routes.chain(self.trunks.values().filter(|route| route.from == host)).map(|route| route.mbps);
+        [timed.fold(0.0, f64::max), self.members.get(&host)?.upload_mbps]
+            .into_iter()
+            .filter(|&mbps| mbps > 0.0)
+            .reduce(f64::min)
+    }
+
     pub fn snapshot(&self) -> ClusterState {
         ClusterState {
             place: Some(self.place.clone()),

@@ -13,7 +13,7 @@ use super::{
     wishes::embed_members,
 };
 use crate::{
-    locality::{is_near, likelihood},
+    locality::{is_near, is_stray, likelihood},
     state::contact,
 };
 
@@ -120,6 +120,9 @@ impl Shape {
             self.quiet_until = cx.now + MOVE_TAKES;
             return split(cx);
         }
+        if directory.is_synced(cx) {
+            dismiss_strays(cx, directory.len());
+        }
         let neighbours = cx.state.trunks.values().filter_map(|route| {
             let summary = directory.get(route.to_cluster)?;
             let zones = (cx.state.place.zone.as_str(), summary.place.as_ref()?.zone.as_str());
@@ -133,6 +136,20 @@ impl Shape {
         if let Some(neighbour) = self.asked {
             cx.send(neighbour, Body::Merge(Merge { cluster: cx.cluster, size: members.len() as u32, consent: false }));
         }
+    }
+}
+
+/// Sends one misplaced member back on its walk. One at a time, so that the Raft group keeps its majority.
+fn dismiss_strays(cx: &mut Context, clusters: usize) {
+    let (me, state) = (cx.me.id, cx.state);
+    let stray = state.members.iter().find(|&(&host, record)| {
+        let mut traces =
+            [(me, host), (host, me)].into_iter().filter_map(|pair| state.routes.get(&pair)?.trace.as_ref());
+        contact(record).dialable() && traces.any(|trace| is_stray((&state.place.zone, &record.zone), trace, clusters))
+    });
+    if let Some((&host, record)) = stray {
+        dismiss(cx, contact(record), Dismiss::default());
+        cx.propose(command::Body::Evict(host));
     }
 }
 

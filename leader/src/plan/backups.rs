@@ -49,8 +49,7 @@ impl<'a> Order<'a> {
 
     /// Every host's parents and neighbours.
     pub fn assignments(&self) -> impl Iterator<Item = (HostId, LaneAssignment)> {
-        let others = self.hosts.iter().enumerate().filter(|(_, host)| host.id != self.source.id);
-        others.map(|(own, host)| {
+        self.hosts.iter().enumerate().map(|(own, host)| {
             (host.id, LaneAssignment { parents: self.parents(own), neighbours: self.neighbours(own) })
         })
     }

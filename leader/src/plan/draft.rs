@@ -14,6 +14,9 @@ pub const NOISE: f64 = 0.1;
 /// Added to a path for each link that it shares with one that starved, since any of those may be the narrow one.
 const SUSPECT_DELAY_MS: f64 = 20.0;
 
+/// Added to a path that cannot carry a live stream at all.
+const LAST_RESORT_MS: f64 = 10_000.0;
+
 pub struct Draft<'a> {
     pub problem: Problem,
     atlas: &'a Atlas,
@@ -96,7 +99,11 @@ impl<'a> Draft<'a> {
 
     /// Only attaches joiners and orphans, unless told to search or unless that falls short. A tree that is too
     /// narrow is better than none, and so is one that breaks a cap, which its hosts then enforce.
-    pub fn solve(&mut self, options: &Options, search: bool) -> Option<Plan> {
+    pub fn solve(&mut self, mut options: Options, search: bool) -> Option<Plan> {
+        if let Goal::Rate(rate) = options.goal {
+            self.tolerate_narrow_links(rate / options.trees as f64, &mut options.previous);
+        }
+        let options = &options;
         let wide_enough = |plan: &Plan| match options.goal {
             Goal::Rate(rate) => plan.bandwidth_mbps.is_none_or(|mbps| mbps >= rate),
             _ => true,
@@ -113,6 +120,22 @@ impl<'a> Draft<'a> {
             self.problem.links.iter_mut().for_each(|link| link.max_copies = None);
             best_effort(&self.problem)
         })
+    }
+
+    /// One host that no path can serve would put the rate out of reach, and the planner would then crowd every link
+    /// down to that host's level. So each link is let carry one copy, and paths over narrow ones become a last resort.
+    fn tolerate_narrow_links(&mut self, rate: f64, previous: &mut [Vec<Option<usize>>]) {
+        let Problem { links, paths, .. } = &mut self.problem;
+        for path in paths {
+            let narrowest = path.links.iter().filter_map(|&link| links[link].mbps).fold(rate, f64::min);
+            if narrowest < rate {
+                path.delay_ms += LAST_RESORT_MS * (1.1 - narrowest / rate);
+                previous
+                    .iter_mut()
+                    .for_each(|parents| parents[path.to] = parents[path.to].filter(|&from| from != path.from));
+            }
+        }
+        links.iter_mut().for_each(|link| link.mbps = link.mbps.map(|mbps| mbps.max(rate * 1.001)));
     }
 
     /// The links under one path of the problem.

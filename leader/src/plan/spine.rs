@@ -80,7 +80,7 @@ impl SpineJob {
             previous,
             ..Options::default()
         };
-        let plan = draft.solve(&options, search)?;
+        let plan = draft.solve(options, search)?;
 
         let mut senders: BTreeMap<LinkKey, Vec<usize>> = BTreeMap::new();
         for &path in plan.trees.iter().flat_map(|tree| tree.paths.iter().flatten()) {
@@ -134,7 +134,8 @@ impl SpineJob {
         for Stop { offer, .. } in &self.stops {
             let cap = draft.link(cap_key(offer.cluster));
             cap.mbps = (offer.upload_mbps > 0.0 && offer.upload_mbps.is_finite()).then_some(offer.upload_mbps);
-            cap.max_copies = Some(offer.spare_children.max(1));
+            cap.reserved = offer.own_children.min(1 << 20);
+            cap.max_copies = Some(cap.reserved + offer.spare_children.clamp(1, 1 << 20));
         }
         let typical_ms = quantile(atlas.ways().map(|(_, way)| way.delay_ms), 0.5).unwrap_or(1.0);
         let longest = atlas.ways().map(|(_, way)| way.links.len()).max().unwrap_or(0);

@@ -100,7 +100,7 @@ impl TreeJob {
         let previous = before.map_or_else(Vec::new, |_| vec![parents]);
         let search = self.search || previous.is_empty();
         let goal = draft.goal(self.lane_mbps);
-        let plan = draft.solve(&Options { goal, previous, slack: NOISE, effort: 0.2, ..Options::default() }, search)?;
+        let plan = draft.solve(Options { goal, previous, slack: NOISE, effort: 0.2, ..Options::default() }, search)?;
         let tree = plan.trees.first()?;
         for link in tree.paths.iter().flatten().flat_map(|&path| draft.keys(path)) {
             *loads.entry(link).or_default() += 1;

@@ -251,9 +251,11 @@ impl Flow {
             self.flowed = io.now;
             self.upstream.pull_parent(io, &self.buffer, true);
         }
-        if self.upstream.meter.is_starving(io.now, (head, parent_head), live, self.planned_mbps) {
+        let starving = self.upstream.meter.is_starving(io.now, (head, parent_head), live, self.planned_mbps);
+        if let Some(parent) = self.upstream.stranded(io.now).filter(|_| live).or(starving.then_some(id)) {
             let (session, lane) = (self.buffer.session, self.buffer.lane);
-            io.complaints.push(Body::Starved(Starved { session, lane, parent: id, mbps: self.upstream.meter.mbps }));
+            let mbps = if starving { self.upstream.meter.mbps } else { 0.0 };
+            io.complaints.push(Body::Starved(Starved { session, lane, parent, mbps }));
         }
     }
 

@@ -25,6 +25,7 @@ const HEDGE: Duration = Duration::from_millis(120);
 const FIRST_HEDGE: Duration = Duration::from_secs(2);
 const PULL: Duration = Duration::from_millis(480);
 const SHUN: Duration = Duration::from_secs(2);
+const STRANDED: Duration = Duration::from_secs(1);
 const MAX_RTT: Duration = Duration::from_millis(400);
 const MAX_PATH: usize = 4096;
 
@@ -43,8 +44,17 @@ pub struct Upstream {
     next_hedge: Duration,
     /// The length of the last path; zero if the host was never fed.
     depth: u32,
+    /// While it has no parent, the one that it had.
+    lost: Option<Lost>,
     unacked_bytes: usize,
     closed: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Lost {
+    host: HostId,
+    rtt: Duration,
+    complain_at: Duration,
 }
 
 pub struct Link {
@@ -74,6 +84,7 @@ impl Upstream {
             shunned: Vec::new(),
             next_hedge: now,
             depth: 0,
+            lost: None,
             unacked_bytes: 0,
             closed: false,
         }
@@ -95,6 +106,7 @@ impl Upstream {
         }
         if candidates.first() != self.candidates.first() {
             self.next_hedge = io.now;
+            self.lost.iter_mut().for_each(|lost| lost.complain_at = io.now + 2 * STRANDED);
         }
         let wanted = if self.parent.is_some() { &candidates[..1] } else { &candidates[..] };
         self.suitors.extract_if(.., |link| !wanted.contains(&link.contact)).for_each(|link| leave(io, buffer, &link));
@@ -103,14 +115,15 @@ impl Upstream {
 
     /// Lets go of every host upstream.
     pub fn rest(&mut self, io: &mut Io, buffer: &Buffer) {
+        self.lost = None;
         self.parent.take().into_iter().chain(self.suitors.drain(..)).for_each(|link| leave(io, buffer, &link));
     }
 
     /// Drops a host that failed, refused or sent bad data, and passes it over for a while.
     pub fn shun(&mut self, io: &mut Io, buffer: &Buffer, host: HostId, factor: u32) {
         let parent = self.parent.take_if(|link| link.contact.id == host);
-        if parent.is_some() {
-            self.orphaned(io, buffer);
+        if let Some(parent) = &parent {
+            self.orphaned(io, buffer, parent);
         }
         let suitor = self.suitors.extract_if(.., |link| link.contact.id == host).next();
         if let Some(link) = parent.or(suitor) {
@@ -120,7 +133,19 @@ impl Upstream {
         }
     }
 
-    fn orphaned(&mut self, io: &mut Io, buffer: &Buffer) {
+    /// The planned parent, when it is time to tell the leader that neither it nor any backup feeds this host.
+    pub fn stranded(&mut self, now: Duration) -> Option<HostId> {
+        let planned = self.candidates.first()?.id;
+        // One that answers is only cut off itself, which is for the hosts above to mend.
+        let answers =
+            self.suitors.iter().any(|link| link.contact.id == planned && link.answered && now < link.heard + PULL);
+        let lost = self.lost.as_mut().filter(|lost| !answers && now >= lost.complain_at)?;
+        lost.complain_at = now + 3 * STRANDED;
+        Some(planned)
+    }
+
+    fn orphaned(&mut self, io: &mut Io, buffer: &Buffer, parent: &Link) {
+        self.lost = Some(Lost { host: parent.contact.id, rtt: parent.rtt, complain_at: io.now + STRANDED });
         self.path.clear();
         self.next_hedge = io.now;
         // A planned parent that was being courted with a closed window is needed now.
@@ -134,6 +159,8 @@ impl Upstream {
         // Live data that came past a gap must open the window all the same.
         let next = if buffer.live && !fresh && link.answered { buffer.head() } else { buffer.next };
         let pull = Pull {
+            backup: self.candidates.first() != Some(&link.contact),
+            replaces: self.lost.map_or(0, |lost| lost.host),
             session: buffer.session,
             lane: buffer.lane,
             token: link.token,
@@ -180,13 +207,18 @@ impl Upstream {
         if beat.refused {
             return self.shun(io, buffer, from, 1);
         }
-        if !std::mem::replace(&mut link.answered, true) {
+        let first = !std::mem::replace(&mut link.answered, true);
+        if first {
             link.rtt = now.saturating_sub(link.pulled).min(MAX_RTT);
         }
         (link.heard, link.sent, link.head) = (now, beat.sent, beat.head);
         let fed = !beat.path.is_empty() && beat.path.len() < MAX_PATH && !beat.path.contains(&me);
         let is_parent = self.parent.as_ref().is_some_and(|parent| parent.contact.id == from);
         let caught_up = self.parent.is_none() || beat.head >= self.meter.earlier_head;
+        if first && !fed && !beat.path.contains(&me) {
+            // It is alive, and repairing itself. Going on to hosts further up would only crowd them.
+            self.next_hedge = self.next_hedge.max(now + UNFED_PATIENCE.0);
+        }
         if !fed || !(is_parent || caught_up) {
             return if is_parent {
                 self.path.clear()
@@ -233,7 +265,8 @@ impl Upstream {
             None
         };
         if let Some(&contact) = next {
-            let (now, zero, open) = (io.now, Duration::ZERO, self.parent.is_none());
+            // Every open window brings its own copy of the backlog, so only the first suitors get one.
+            let (now, zero, open) = (io.now, Duration::ZERO, self.parent.is_none() && self.suitors.len() < 3);
             let mut link = Link {
                 contact,
                 rtt: zero,
@@ -248,14 +281,8 @@ impl Upstream {
             };
             self.pull(io, buffer, &mut link, true);
             self.suitors.push(link);
-            self.next_hedge = io.now
-                + if self.depth == 0 {
-                    FIRST_HEDGE
-                } else if buffer.live {
-                    HEDGE
-                } else {
-                    4 * HEDGE
-                };
+            let hedge = if buffer.live { HEDGE } else { 4 * HEDGE } + self.lost.map_or(zero, |lost| lost.rtt / 2);
+            self.next_hedge = io.now + if self.depth == 0 { FIRST_HEDGE } else { hedge };
         }
         if self.parent.is_none() && self.next_hedge > io.now {
             io.wake(self.next_hedge);
@@ -282,7 +309,7 @@ impl Upstream {
         tracing::debug!(parent = parent.contact.id, "the parent is silent or cut off");
         self.shunned.push((parent.contact.id, io.now + SHUN));
         let parent = self.parent.take();
-        self.orphaned(io, buffer);
+        parent.iter().for_each(|parent| self.orphaned(io, buffer, parent));
         // It may only be slow, and is welcome back if it is the first to be fed.
         self.suitors.extend(parent);
     }

@@ -78,12 +78,13 @@ impl Streams {
         self.announced = Some(view.announcements);
         self.match_receivers(io);
         for (&id, session) in &mut self.sessions {
+            session.assign(io, view.assignments.iter().find(|assignment| assignment.session == id));
             if let Some(source) = &mut session.source {
                 source.census =
                     view.censuses.iter().find(|census| census.session == id).map(|census| census.clusters.clone());
                 continue;
             }
-            session.assign(io, view.assignments.iter().find(|assignment| assignment.session == id));
+
             let Some(announcement) = listed.iter().find(|known| known.session == id) else {
                 session.missing.get_or_insert(io.now);
                 continue;

@@ -18,6 +18,8 @@ pub struct Session {
     pub source: Option<Source>,
     /// Whether the plan has a place for this host.
     pub assigned: bool,
+    /// How many children its uplink carries, if that is known to matter.
+    room: Option<u32>,
     /// Since when the leader has not listed the session.
     pub missing: Option<Duration>,
     /// How the last local receiver ended.
@@ -35,6 +37,7 @@ impl Session {
             readers: Vec::new(),
             source,
             assigned: false,
+            room: None,
             missing: None,
             result: None,
             lame: false,
@@ -53,6 +56,7 @@ impl Session {
         // With no assignment the lanes keep their last parents: the cluster may only be between plans.
         self.assigned = assignment.is_some();
         if let Some(assignment) = assignment {
+            self.room = assignment.room;
             self.flows
                 .iter_mut()
                 .zip(&assignment.lanes)
@@ -62,7 +66,9 @@ impl Session {
 
     pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull) {
         let willing = (io.config.relay || self.source.is_some()) && !self.lame && !io.leaving;
-        let room = self.children() < io.config.max_children as usize;
+        let freed = usize::from(self.flows.iter().any(|flow| flow.children.contains(pull.replaces)));
+        let fits = self.room.filter(|_| pull.backup).is_none_or(|room| self.children() < room as usize + freed);
+        let room = fits && self.children() < io.config.max_children as usize;
         match self.flows.get_mut(pull.lane as usize) {
             Some(flow) if willing && (room || flow.children.contains(from.id)) => flow.on_pull(io, from, pull),
             _ => refuse(io, from, &pull),

@@ -26,6 +26,11 @@ use crate::{Keys, keys::Ring};
 const FULL_TTL: u8 = 64;
 /// How long to wait for each echo. A late one still counts while the next is awaited.
 const PING_WAIT: Duration = Duration::from_millis(400);
+/// A queue only ever adds to a round trip, so one that may be all queue is measured again over a longer time.
+const SPACED_PINGS: u32 = 12;
+const PING_SPACING: Duration = Duration::from_millis(100);
+/// Below this a round trip hides no queue that matters, and above it more pings would take too long.
+const DOUBTFUL: std::ops::Range<Duration> = Duration::from_millis(1)..Duration::from_millis(100);
 /// How long to wait for routers, beyond the round trip to the host.
 const HOP_WAIT: Duration = Duration::from_millis(200);
 /// A Linux router sends a burst of six errors and then one a second.
@@ -60,16 +65,22 @@ impl Prober {
 
     /// The round trip and the number of routers; `None` if UDP does not get through.
     pub async fn ping(&mut self) -> Option<Trace> {
-        let mut best: Option<(Duration, u8)> = None;
-        for _ in 0..PINGS {
+        let mut echoes: Vec<(Duration, u8)> = Vec::new();
+        for sent in 0..PINGS + SPACED_PINGS {
+            if sent >= PINGS {
+                if is_settled(&echoes, sent - PINGS) {
+                    break;
+                }
+                tokio::time::sleep(PING_SPACING).await;
+            }
             self.send(FULL_TTL);
             match self.answer(Instant::now() + PING_WAIT).await {
-                Some(Answer::Echo { rtt, ttl_left }) => best = best.into_iter().chain([(rtt, ttl_left)]).min(),
+                Some(Answer::Echo { rtt, ttl_left }) => echoes.push((rtt, ttl_left)),
                 Some(Answer::Rejected | Answer::Router { .. }) => break,
                 None => {}
             }
         }
-        let (rtt, ttl_left) = best?;
+        let (rtt, ttl_left) = echoes.into_iter().min()?;
         let count = FULL_TTL.checked_sub(ttl_left).filter(|_| ttl_left > 0);
         let routers = vec![Hop::default(); count.unwrap_or(0).into()];
         Some(Trace { rtt_us: micros(rtt), routers, counted: count.is_some() })
@@ -159,6 +170,14 @@ impl Prober {
     }
 }
 
+/// Whether the least round trip can be believed: distance gives the same one every time, and a queue does not.
+fn is_settled(echoes: &[(Duration, u8)], spaced: u32) -> bool {
+    let Some(least) = echoes.iter().map(|&(rtt, _)| rtt).min().filter(|least| DOUBTFUL.contains(least)) else {
+        return true;
+    };
+    spaced >= 4 && echoes.iter().rev().take(5).all(|&(rtt, _)| rtt <= least.mul_f64(1.1))
+}
+
 /// The TTLs at which no router has answered.
 fn silent(trace: &Trace) -> Vec<u8> {
     trace.routers.iter().zip(1..).filter(|(hop, _)| hop.address.is_none()).map(|(_, ttl)| ttl).collect()
@@ -167,6 +186,15 @@ fn silent(trace: &Trace) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_round_trip_that_wavers_is_measured_again() {
+        let settled = |ms: &[u64], spaced| {
+            is_settled(&ms.iter().map(|&ms| (Duration::from_millis(ms), 60)).collect::<Vec<_>>(), spaced)
+        };
+        assert!(settled(&[9, 0, 7], 0) && settled(&[20; 7], 4));
+        assert!(!settled(&[20; 3], 0) && !settled(&[9, 8, 9, 15, 4, 30, 12], 4));
+    }
 
     async fn ping(responder: Keys, prober: &Keys) -> Option<Trace> {
         let udp = UdpSocket::bind("127.0.0.1:0").await.unwrap();

@@ -25,6 +25,9 @@ const MEASURED_OFFER_AFTER: Duration = Duration::from_secs(2);
 /// A cluster feeds no more clusters than this in one tree, so that its loss is quick to repair.
 const MAX_DOWNSTREAM: u32 = 8;
 
+/// During a repair an uplink may be filled until each copy has only this share of the bandwidth planned for it.
+const REPAIR_SHARE: f64 = 0.8;
+
 /// A message as it was last sent, to whom, and when.
 struct Said<T> {
     what: T,
@@ -86,6 +89,7 @@ impl Session {
                 measured.into_iter().chain(cap).reduce(f64::min)
             };
             let border = relays().filter(|host| !cx.policy.leaders_relay || host.id == cx.me.id);
+            offer.own_children = if cx.policy.leaders_relay { 0 } else { (own * lanes) as u32 };
             offer.upload_mbps = border.map(upload).sum::<Option<f64>>().unwrap_or(0.0).round();
             offer.routes =
                 cx.state.trunks.values().filter(|route| directory.get(route.to_cluster).is_some()).cloned().collect();
@@ -139,17 +143,30 @@ impl Session {
         if let Some(plan) = cx.state.plans.get(&session) {
             let lane_mbps = plan.mbps / plan.lanes.len() as f64;
             let needed = lane_rate(&self.announcement).unwrap_or(lane_mbps / 2.0);
+            // A file only slows down on a crowded uplink, but a live stream that falls behind there never catches up.
+            let room = |host: HostId| {
+                let planned = plan
+                    .lanes
+                    .iter()
+                    .flat_map(|lane| lane.hosts.iter().chain(&lane.exits))
+                    .filter(|edge| edge.parent == host);
+                let fits = cx.state.upload_mbps(host).map(|mbps| (mbps / (needed * REPAIR_SHARE)) as u32);
+                self.announcement.live.then(|| fits.unwrap_or_else(|| (planned.count() + 2 * plan.lanes.len()) as u32))
+            };
             let describe = |host: HostId| {
                 let (record, contact) = (cx.state.members.get(&host)?, cx.state.contact(host)?);
-                let timed = cx.state.routes.range((host, 0)..=(host, u64::MAX)).map(|(_, route)| route.mbps);
-                let widest = timed.fold(0.0, f64::max);
-                let wide = [widest, record.upload_mbps].iter().all(|&mbps| mbps == 0.0 || mbps >= 2.0 * needed);
+                let wide = cx.state.upload_mbps(host).is_none_or(|mbps| mbps >= needed);
                 Some((contact, record.relay && contact.dialable() && wide && !record.leaving && !is_weak(host)))
             };
             for (index, lane) in plan.lanes.iter().enumerate() {
                 let order = Order::new(lane, source, describe);
                 for (host, assigned) in order.assignments() {
-                    let blank = || Assignment { session, lanes: vec![Default::default(); plan.lanes.len()], lane_mbps };
+                    let blank = || Assignment {
+                        session,
+                        lanes: vec![Default::default(); plan.lanes.len()],
+                        lane_mbps,
+                        room: room(host),
+                    };
                     assignments.entry(host).or_insert_with(blank).lanes[index] = assigned;
                 }
                 for exit in &lane.exits {
