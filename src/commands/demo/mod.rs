@@ -25,6 +25,8 @@ use crate::{
 const STREAM: &str = "demo";
 /// The stream is spread over this long, so that there is a middle to kill the leader in.
 const SPAN: Duration = Duration::from_secs(4);
+/// A zone of up to this many hosts ends up as one cluster.
+const SMALL_ZONE: usize = 16;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -78,7 +80,12 @@ async fn show(hosts: usize, payload: Payload) -> anyhow::Result<()> {
     let status = Group::wait_for(&group.hosts[0].client, "every node to join", |status| {
         let members: usize = status.clusters.iter().map(|cluster| cluster.members.len()).sum();
         let guarded = status.clusters.iter().all(|cluster| cluster.members.len() < 3 || cluster.supernodes.len() >= 3);
-        (members == hosts && guarded).then_some(status)
+        // Hosts that start at the same moment may each found a cluster, and those soon merge.
+        let merging = status.clusters.iter().any(|small| {
+            let zone = status.clusters.iter().filter(|cluster| cluster.zone == small.zone);
+            small.members.len() < 3 && zone.map(|cluster| cluster.members.len()).sum::<usize>() <= SMALL_ZONE
+        });
+        (members == hosts && guarded && !merging).then_some(status)
     })
     .await?;
     say!("In {:.1} s they formed {}:", began.elapsed().as_secs_f64(), count(status.clusters.len(), "cluster"));
