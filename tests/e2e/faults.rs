@@ -27,14 +27,10 @@ impl Transfer {
         Self { hosts: hosts.iter().map(|host| host.as_ref().into()).collect(), receivers, sender }
     }
 
-    fn send_the_rest(&mut self) {
-        self.sender.write(&noise(2 * HALF)[HALF..]);
-        self.sender.close_input();
-    }
-
     #[track_caller]
     fn completes(mut self, group: &Group) {
-        self.send_the_rest();
+        self.sender.write(&noise(2 * HALF)[HALF..]);
+        self.sender.close_input();
         group.received(self.receivers, &self.hosts, &noise(2 * HALF));
         self.sender.succeeds();
     }
@@ -165,8 +161,10 @@ fn a_full_spool_fails_its_own_receiver_and_no_other() {
     group.add("a2", &[]);
     group.settle();
     let mut transfer = Transfer::start(&group, "a0", &["a2", "a1"]);
-    transfer.send_the_rest();
+    // The input stays open, or the receiver might have it all from memory before the spool is found full.
+    transfer.sender.write(&noise(2 * HALF)[HALF..]);
     transfer.receivers.pop().unwrap().fails(1, "spool limit");
+    transfer.sender.close_input();
     group.received(transfer.receivers, &["a2"], &noise(2 * HALF));
     let report = transfer.sender.fails(1, "1 of 2 receivers failed");
     assert!(report.contains("a1  failed: ") && report.contains("a2  ok"), "{report}");
