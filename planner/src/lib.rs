@@ -53,8 +53,9 @@ pub fn attach(problem: &Problem, options: &Options) -> Result<Plan, PlanError> {
     Ok(roster.plan())
 }
 
-/// A proven upper bound on the bandwidth of any `trees` trees, found with no search. `None` if nothing limits it.
-pub fn bound_mbps(problem: &Problem, trees: usize) -> Result<Option<f64>, PlanError> {
-    let model = model::Model::new(problem, &Options { trees, ..Options::default() })?;
-    Ok(model.in_mbps.then(|| bound::cheap(&model)).filter(|bound| bound.is_finite()))
+/// [`Plan::bound_mbps`] and [`Plan::bound_stress`] for any `trees` trees, from counting alone.
+pub fn bounds(problem: &Problem, goal: Goal, trees: usize) -> Result<(Option<f64>, Option<u32>), PlanError> {
+    let options = Options { goal, trees, ..Options::default() };
+    let bound = bound::cheap(&model::Model::new(problem, &options)?);
+    Ok(problem.split_bound(&options, bound))
 }

@@ -6,8 +6,12 @@ use crate::model::{Model, NONE, reaches};
 
 /// One tree. Stops early, with the tree so far, once `budget` is spent.
 pub(crate) fn solve(model: &Model, budget: u64) -> Vec<u32> {
-    let feeds = model.quickest.clone();
-    let mut tree = Tree { model, loads: model.loads(&feeds), feeds, cursor: 0, work: 0 };
+    // The paper leaves the first tree and the order of the paths open. Short edges share the fewest links.
+    let delay = |arc: u32| model.arcs[arc as usize].delay;
+    let feeds = if model.in_mbps { model.quickest.clone() } else { model.grow(|_, arc| delay(arc)) };
+    let mut order: Vec<u32> = (0..model.arcs.len() as u32).collect();
+    order.sort_by(|&a, &b| delay(a).total_cmp(&delay(b)));
+    let mut tree = Tree { model, order: &order, loads: model.loads(&feeds), feeds, work: 0 };
     while tree.work < budget && if model.in_mbps { tree.raise_bandwidth() } else { tree.lower_stress() } {
         tree.work += 8 * model.hosts as u64 + model.link_count() as u64;
     }
@@ -19,8 +23,8 @@ struct Tree<'a> {
     model: &'a Model,
     feeds: Vec<u32>,
     loads: Vec<i32>,
-    /// Where the next look through the path set starts, so that no phase goes over the same dead paths first.
-    cursor: usize,
+    /// Every arc, the quickest first.
+    order: &'a [u32],
     work: u64,
 }
 
@@ -67,9 +71,12 @@ impl Tree<'_> {
         // For each link that was marked good, the path whose cycle did it, and which can take a copy off it.
         let mut relievers = vec![NONE; bad.len()];
         let mut idle = 0;
-        while idle < model.arcs.len() {
-            let arc = self.next_arc();
+        for &arc in self.order.iter().cycle() {
+            if idle == self.order.len() {
+                break;
+            }
             idle += 1;
+            self.work += 4;
             if !components.are_bridged_by(model, arc) || model.links(arc).iter().any(|&link| bad[link as usize]) {
                 continue;
             }
@@ -124,8 +131,8 @@ impl Tree<'_> {
         let bad: Vec<bool> =
             (0..model.link_count()).map(|link| slowest(&link) && Some(self.loads[link]) == least).collect();
         let mut components = self.components(&bad);
-        for _ in 0..model.arcs.len() {
-            let arc = self.next_arc();
+        for &arc in self.order {
+            self.work += 4;
             let roomy = |&link: &u32| model.share(link as usize, self.loads[link as usize] + 1) > bandwidth;
             if !components.are_bridged_by(model, arc) || !model.links(arc).iter().all(roomy) {
                 continue;
@@ -138,12 +145,6 @@ impl Tree<'_> {
             }
         }
         false
-    }
-
-    fn next_arc(&mut self) -> u32 {
-        self.work += 4;
-        self.cursor = (self.cursor + 1) % self.model.arcs.len();
-        self.cursor as u32
     }
 
     fn stress(&self, link: usize) -> i32 {

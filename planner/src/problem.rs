@@ -203,6 +203,14 @@ impl Problem {
         goal != Goal::Stress && self.links.iter().any(|link| link.mbps.is_some())
     }
 
+    /// A bound on the width as one on the bandwidth or one on the stress, whichever the width stands for.
+    pub(crate) fn split_bound(&self, options: &Options, width: f64) -> (Option<f64>, Option<u32>) {
+        match self.in_mbps(options.goal) {
+            true => (width.is_finite().then_some(width), None),
+            false => (None, (width > 0.0).then(|| (options.trees as f64 / width - 1e-6).ceil() as u32)),
+        }
+    }
+
     pub(crate) fn check(&self, options: &Options) -> Result<(), PlanError> {
         let require = |holds: bool, rule: &str| if holds { Ok(()) } else { Err(PlanError::Invalid(rule.into())) };
         let amount = |value: f64| value.is_finite() && value >= 0.0;
@@ -253,6 +261,7 @@ impl Plan {
         let least = |in_mbps| used().map(|link| share(link, in_mbps)).fold(f64::INFINITY, f64::min);
         let in_mbps = problem.in_mbps(options.goal);
         let narrowest = least(in_mbps);
+        let (bound_mbps, bound_stress) = bound.map_or((None, None), |width| problem.split_bound(options, width));
         let moved = |(before, now): (&Vec<Option<usize>>, &Tree)| {
             before
                 .iter()
@@ -262,10 +271,8 @@ impl Plan {
         };
         Self {
             bandwidth_mbps: Some(least(true)).filter(|mbps| mbps.is_finite()),
-            bound_mbps: bound.filter(|mbps| in_mbps && mbps.is_finite()),
-            bound_stress: bound
-                .filter(|width| !in_mbps && *width > 0.0)
-                .map(|width| (trees.len() as f64 / width - 1e-6).ceil() as u32),
+            bound_mbps,
+            bound_stress,
             bottlenecks: used().filter(|&l| narrowest.is_finite() && reaches(narrowest, share(l, in_mbps))).collect(),
             max_stress: used().filter(|&link| problem.links[link].has_stress()).map(load).max().unwrap_or(0),
             mean_delay_ms: trees.iter().flat_map(|tree| tree.delays_ms(problem)).sum::<f64>() / f64::from(edges.max(1)),

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::Context;
 use clap::builder::RangedU64ValueParser;
-use treecast_planner::{Algorithm, Figures, Goal, Options, Overlay, PlanError, Problem};
+use treecast_planner::{Algorithm, Figures, Goal, Options, Overlay, PlanError, Problem, Spare};
 use treecast_underlay::svg::{Axis, Chart, Series};
 use treecast_underlay::{Routes, TransitStub};
 
@@ -164,7 +164,9 @@ fn measure(hosts: usize, seed: u64) -> anyhow::Result<Vec<Row>> {
         let mut record = |algorithm: String, figures| rows.push(Row { figure, hosts, seed, algorithm, figures });
         let traced = Overlay::between(&network, &routes, routes.sample_paths(founders, seed).into_keys());
         for (method, algorithm) in OURS {
-            let options = Options { goal, algorithm, seed, ..Options::default() };
+            // Figure 3 is about stress alone, so delay comes last there.
+            let spare = if figure == 3 && method == Method::Best { Spare::Traffic } else { Spare::Delay };
+            let options = Options { goal, algorithm, spare, seed, ..Options::default() };
             let options = Options { previous: vec![found(&traced.problem, founders, &options)?], ..options };
             let joined = treecast_planner::attach(&traced.problem, &options)?;
             record(method.name(), traced.figures(&joined));

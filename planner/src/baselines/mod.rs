@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use treecast_underlay::Hop;
 
 use crate::model::Model;
-use crate::{Goal, Options, Overlay, Path, Plan, PlanError, bound};
+use crate::{Goal, Options, Overlay, Path, Plan, PlanError};
 
 /// A tree to compare with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,7 @@ impl Baseline {
     /// The best tree for `options.goal` over a range of the baseline's parameters. Hosts join in their order.
     ///
     /// Where the path set or a fan-out cap forbids a host's choice, it takes the nearest place to the source that is
-    /// allowed. The plan may miss a rate: the baselines know of none.
+    /// allowed. The plan may miss a rate: the baselines know of none. It has no bound; see [`bounds`](crate::bounds).
     pub fn plan(self, overlay: &Overlay, options: &Options) -> Result<Plan, PlanError> {
         if options.trees != 1 {
             return Err(PlanError::Invalid("the baselines plan one tree".into()));
@@ -45,14 +45,13 @@ impl Baseline {
             Self::Zones => sites(overlay).iter().map(|sites| wire(overlay, &relays(overlay, sites))).collect(),
             Self::Star => vec![wire(overlay, &vec![overlay.problem.source; overlay.problem.hosts])],
         };
-        let bound = Some(bound::cheap(&model));
         let rank = |plan: &Plan| {
             let width =
                 if model.in_mbps { plan.bandwidth_mbps.unwrap_or(f64::INFINITY) } else { -f64::from(plan.max_stress) };
             let enough = if let Goal::Rate(rate) = options.goal { rate } else { f64::INFINITY };
             (plan.links_over(&overlay.problem, 0.0).is_empty(), width.min(enough), -plan.mean_delay_ms)
         };
-        let plans = trees.into_iter().map(|feeds| Plan::describe(&overlay.problem, options, &[feeds], bound));
+        let plans = trees.into_iter().map(|feeds| Plan::describe(&overlay.problem, options, &[feeds], None));
         let best = plans.reduce(|best, next| if rank(&next) > rank(&best) { next } else { best });
         best.expect("every baseline tries at least one setting").within_caps(&overlay.problem)
     }

@@ -73,13 +73,14 @@ pub(super) fn parents(overlay: &Overlay, model: &Model, degree: usize, seed: u64
         // As with distance vectors, members act on the distances of the last exchange.
         let table: Vec<Vec<f64>> =
             (0..problem.hosts).map(|host| columns.iter().map(|column| column[host]).collect()).collect();
+        let weakest: Vec<_> = (0..problem.hosts).map(|host| weakest_link(&mesh, &table, host)).collect();
         let mut changed = vec![false; problem.hosts];
         for host in 0..problem.hosts {
             for (other, delay) in (0..PROBES).filter_map(|_| probe(host, rng)) {
                 if !changed[host]
                     && !changed[other]
                     && !mesh.has(host, other)
-                    && try_link(&mut mesh, &table, (host, other, delay), degree)
+                    && try_link(&mut mesh, &table, &weakest, (host, other, delay), degree)
                 {
                     (changed[host], changed[other]) = (true, true);
                 }
@@ -95,38 +96,48 @@ pub(super) fn parents(overlay: &Overlay, model: &Model, degree: usize, seed: u64
     feeds.iter().map(|&arc| model.arcs.get(arc as usize).map_or(problem.source, |arc| arc.from as usize)).collect()
 }
 
-/// Adds the link if its summed relative gain in delay outweighs the least useful links that must make way for it.
-fn try_link(mesh: &mut Mesh, table: &[Vec<f64>], (a, b, delay): (usize, usize, f64), degree: usize) -> bool {
-    let relative = |long: f64, short: f64| if short < long { 1.0 - short / long } else { 0.0 };
-    let gain = |near: usize, far: usize| {
-        table[near].iter().zip(&table[far]).map(|(&now, &onward)| relative(now, delay + onward)).sum::<f64>()
-    };
-    let mut balance = gain(a, b) + gain(b, a);
-    if balance <= 0.0 {
-        return false;
-    }
+/// The share of a delay that a shorter one saves.
+fn saving(long: f64, short: f64) -> f64 {
+    if short < long { 1.0 - short / long } else { 0.0 }
+}
+
+/// What its two ends would lose, in summed relative delay, without a host's least useful link; and its far end.
+fn weakest_link(mesh: &Mesh, table: &[Vec<f64>], host: usize) -> Option<(f64, usize)> {
     let loss = |host: usize, dropped: usize| {
-        let others = || mesh.0[host].iter().filter(|&&(other, _)| other != dropped);
-        let detour =
-            |target: usize| others().map(|&(other, delay)| delay + table[other][target]).fold(f64::INFINITY, f64::min);
-        table[host]
+        let mut detours = vec![f64::INFINITY; table[host].len()];
+        for &(other, delay) in mesh.0[host].iter().filter(|&&(other, _)| other != dropped) {
+            detours.iter_mut().zip(&table[other]).for_each(|(detour, onward)| *detour = detour.min(delay + onward));
+        }
+        detours
             .iter()
-            .enumerate()
+            .zip(&table[host])
             .filter(|(_, now)| **now > 0.0)
-            .map(|(target, &now)| relative(detour(target), now))
+            .map(|(&detour, &now)| saving(detour, now))
             .sum::<f64>()
     };
-    let mut drops = Vec::new();
-    for host in [a, b].into_iter().filter(|&host| mesh.0[host].len() >= degree) {
-        let losses = mesh.0[host].iter().map(|&(other, _)| (loss(host, other) + loss(other, host), other));
-        let Some((least, other)) = losses.min_by(|a, b| a.0.total_cmp(&b.0)) else { return false };
-        balance -= least;
-        if balance <= 0.0 {
-            return false;
-        }
-        drops.push((host, other));
+    mesh.0[host]
+        .iter()
+        .map(|&(other, _)| (loss(host, other) + loss(other, host), other))
+        .min_by(|a, b| a.0.total_cmp(&b.0))
+}
+
+/// Adds the link if its summed relative gain in delay outweighs the least useful links that must make way for it.
+fn try_link(
+    mesh: &mut Mesh,
+    table: &[Vec<f64>],
+    weakest: &[Option<(f64, usize)>],
+    (a, b, delay): (usize, usize, f64),
+    degree: usize,
+) -> bool {
+    let gain = |near: usize, far: usize| {
+        table[near].iter().zip(&table[far]).map(|(&now, &onward)| saving(now, delay + onward)).sum::<f64>()
+    };
+    let full = [a, b].into_iter().filter(|&host| mesh.0[host].len() >= degree);
+    let drops: Vec<_> = full.filter_map(|host| Some((host, weakest[host]?))).collect();
+    let pays = gain(a, b) + gain(b, a) > drops.iter().map(|(_, (loss, _))| loss).sum::<f64>();
+    if pays {
+        drops.into_iter().for_each(|(host, (_, other))| mesh.remove(host, other));
+        mesh.add(a, b, delay);
     }
-    drops.into_iter().for_each(|(host, other)| mesh.remove(host, other));
-    mesh.add(a, b, delay);
-    true
+    pays
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use treecast_planner::{Capacity, Goal, Options, Overlay, Plan, PlanError};
+use treecast_planner::{Capacity, Goal, Options, Overlay, Plan, PlanError, bounds};
 use treecast_underlay::{Hop, Network};
 
 use super::Method;
@@ -123,12 +123,13 @@ impl Report {
         let (network, problem, figures) = (overlay.network, &overlay.problem, overlay.figures(&plan));
         let rate_mbps = if let Goal::Rate(rate) = options.goal { Some(rate) } else { None };
         let in_mbps = options.goal != Goal::Stress && problem.links.iter().any(|link| link.mbps.is_some());
-        let bound = |trees| {
-            if in_mbps && trees == options.trees {
-                Ok(plan.bound_mbps)
-            } else {
-                treecast_planner::bound_mbps(problem, trees)
-            }
+        let bound = |trees| match plan.bound_mbps.filter(|_| trees == options.trees) {
+            Some(bound) => Ok(Some(bound)),
+            None => bounds(problem, Goal::Bandwidth, trees).map(|(mbps, _)| mbps),
+        };
+        let bound_stress = match plan.bound_stress {
+            None if !in_mbps => bounds(problem, Goal::Stress, options.trees)?.1,
+            known => known,
         };
         let loads = |links: &[usize]| links.iter().map(|&link| Load::new(overlay, &plan, link)).collect();
         let name = |host: usize| network.host_name(host).to_owned();
@@ -153,7 +154,7 @@ impl Report {
             bandwidth_mbps: figures.bandwidth_mbps,
             bound_mbps: bound(1)?,
             striped_bound_mbps: if options.trees > 1 { bound(options.trees)? } else { None },
-            bound_stress: plan.bound_stress,
+            bound_stress,
             max_stress: figures.max_stress,
             mean_stress: figures.mean_stress,
             mean_delay_ms: figures.mean_delay_ms,

@@ -41,7 +41,9 @@ pub fn read(bytes: &[u8]) -> Result<Loaded, NetworkError> {
         Some('{' | '[') => json::read(&text),
         Some('<') => zoo::read_graphml(&text),
         _ if start.starts_with("Topology:") => lines::read_brite(&text),
-        _ if start.starts_with("GRAPH (") => lines::read_alt(&text),
+        _ if start.strip_prefix("GRAPH").is_some_and(|rest| rest.trim_start().starts_with('(')) => {
+            lines::read_alt(&text)
+        }
         _ if zoo::is_gml(&text) => zoo::read_gml(&text),
         _ => match table::find_header(&text) {
             Some(header) => table::read(&text, header),
