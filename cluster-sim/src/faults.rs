@@ -120,7 +120,11 @@ impl World<'_> {
                 Kind::Drop => host.drops = true,
                 Kind::Corrupt => host.corrupts = true,
                 Kind::FullDisk => host.disk_full = true,
-                Kind::Narrow => links.extend(self.narrow(victim, fault.factor.map_or(0.1, |factor| factor.0))),
+                Kind::Narrow => links.extend(self.narrow(
+                    victim,
+                    fault.factor.map_or(0.1, |factor| factor.0),
+                    fault.who == Who::Site,
+                )),
             }
         }
         let Some(span) = fault.for_s.map(|span| span.0) else { return };
@@ -148,9 +152,13 @@ impl World<'_> {
         }
     }
 
-    /// Narrows the middle link of the way by which the host gets the stream.
-    fn narrow(&mut self, victim: usize, factor: f64) -> Option<(usize, f64)> {
+    /// Narrows the middle link of the way by which the host gets the stream; for a site, only that from outside it.
+    fn narrow(&mut self, victim: usize, factor: f64, from_outside: bool) -> Option<(usize, f64)> {
         let parent = host::number_of(self.vitals(victim)?.flows.first()?.parent?);
+        let cluster = |host| self.vitals(host).and_then(|vitals| vitals.cluster);
+        if from_outside && cluster(parent) == cluster(victim) {
+            return None;
+        }
         let channels: Vec<_> = self.wire.channels(parent, victim).collect();
         let link = *channels.get(channels.len() / 2)?;
         self.wire.links[link].mbps *= factor;

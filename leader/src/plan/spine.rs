@@ -135,7 +135,7 @@ impl SpineJob {
             let cap = draft.link(cap_key(offer.cluster));
             cap.mbps = (offer.upload_mbps > 0.0 && offer.upload_mbps.is_finite()).then_some(offer.upload_mbps);
             cap.reserved = offer.own_children.min(1 << 20);
-            cap.max_copies = Some(cap.reserved + offer.spare_children.clamp(1, 1 << 20));
+            cap.max_copies = Some((cap.reserved + offer.spare_children.clamp(1, 1 << 20)).div_ceil(self.lanes as u32));
         }
         let typical_ms = quantile(atlas.ways().map(|(_, way)| way.delay_ms), 0.5).unwrap_or(1.0);
         let longest = atlas.ways().map(|(_, way)| way.links.len()).max().unwrap_or(0);

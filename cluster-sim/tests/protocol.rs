@@ -1,0 +1,259 @@
+//! The protocol's promises, each as a short story on a seeded simulation.
+
+use treecast_cluster_sim::{Outcome, Scenario, run, scenario::BUILT_IN};
+use treecast_underlay::Network;
+
+/// Four sites of six hosts, with short times. `settings` are `KEY=VALUE`, and `faults` are inline tables.
+fn scenario(settings: &str, faults: &str) -> Scenario {
+    let text = format!(
+        "hosts = 24\nfault = [{faults}]\nnetwork.sites = 4\ngroup = {{join_s = 2, settle_s = 25}}\nstream.seconds = 25"
+    );
+    Scenario::parse(
+        &text,
+        &settings.split_whitespace().filter_map(|setting| setting.split_once('=')).collect::<Vec<_>>(),
+    )
+    .unwrap()
+}
+
+fn run_on(scenario: &Scenario, network: &Network) -> Outcome {
+    let outcome = run(scenario, network, &mut |_, _| {}).unwrap();
+    assert_eq!(outcome.violations, [""; 0], "seed {}", scenario.seed);
+    outcome
+}
+
+fn simulate(settings: &str, faults: &str) -> Outcome {
+    let scenario = scenario(settings, faults);
+    run_on(&scenario, &scenario.generate_network().unwrap())
+}
+
+/// Every survivor gets every block.
+fn whole(settings: &str, faults: &str) -> Outcome {
+    let outcome = simulate(settings, faults);
+    assert_eq!(outcome.delivered_fraction, 1.0, "{settings} {faults}");
+    outcome
+}
+
+/// Sites of four hosts on routers `a`, `b`, …, all a tenth of a millisecond apart, as on a campus.
+fn campus(links: &[(&str, &str, f64)]) -> Network {
+    let mut network = Network::new(true);
+    let sites: std::collections::BTreeSet<_> =
+        links.iter().flat_map(|link| [link.0, link.1]).filter(|name| name.len() == 1).collect();
+    for (site, host) in sites.iter().flat_map(|site| (0..4).map(move |host| (site, format!("{site}{host}")))) {
+        network.add_host(&host).unwrap();
+        network.connect(&host, site, 0.01, Some(100.0)).unwrap();
+    }
+    links.iter().for_each(|&(a, b, mbps)| drop(network.connect(a, b, 0.1, Some(mbps))));
+    network
+}
+
+#[test]
+fn a_quiet_group_forms_one_cluster_for_each_site_and_never_moves_or_votes() {
+    let outcome = whole("", "");
+    assert_eq!((outcome.clusters, outcome.elections, outcome.parent_changes), (4, 0, 0));
+    assert!(outcome.detail.clusters.iter().all(|cluster| cluster.supernodes.len() == cluster.members.len().min(3)));
+}
+
+#[test]
+fn equal_seeds_give_equal_runs_and_others_do_not() {
+    let hash = |seed| simulate(seed, "{at_s = 3, kind = 'crash', who = 'leaders'}").trace_hash;
+    assert_eq!(hash("seed=1"), hash("seed=1"));
+    assert_ne!(hash("seed=1"), hash("seed=2"));
+}
+
+#[test]
+fn a_crowd_splits_into_clusters_within_the_cap_and_large_ones_get_five_supernodes() {
+    let outcome = whole("hosts=70 network.sites=1 group.max_cluster_size=32 group.join_s=0 stream.seconds=5", "");
+    assert!((3..=5).contains(&outcome.clusters), "{} clusters", outcome.clusters);
+    for cluster in &outcome.detail.clusters {
+        assert!(
+            cluster.members.len() <= 32 && (cluster.members.len() < 16 || cluster.supernodes.len() == 5),
+            "{cluster:?}"
+        );
+    }
+}
+
+#[test]
+fn a_file_goes_round_a_narrow_direct_route() {
+    let network = campus(&[("a", "b", 30.0), ("b", "c", 30.0), ("a", "c", 4.0)]);
+    let outcome = run_on(&scenario("stream.megabytes=20", ""), &network);
+    assert_eq!((outcome.clusters, outcome.bandwidth_mbps, outcome.delivered_fraction), (3, Some(30.0), 1.0));
+}
+
+#[test]
+fn with_silent_routers_one_copy_crosses_the_shared_trunk() {
+    let spokes = [("a", "west"), ("b", "west"), ("c", "east"), ("d", "east"), ("e", "east")]
+        .map(|(site, hub)| (site, hub, 20.0));
+    let network = campus(&[&spokes[..], &[("west", "east", 24.0)]].concat());
+    let outcome = run_on(&scenario("stream.megabytes=20 network.silent_routers=1", ""), &network);
+    assert_eq!(outcome.bandwidth_mbps, Some(20.0));
+}
+
+#[test]
+fn stripes_use_parallel_routes_that_one_tree_cannot() {
+    let network = campus(&[("a", "b", 10.0), ("b", "c", 10.0), ("a", "c", 10.0)]);
+    let seconds = |trees| {
+        run_on(&scenario(&format!("stream.megabytes=20 stream.trees={trees}"), ""), &network).delivery_s.unwrap()
+    };
+    assert!(seconds(1) > 1.6 * seconds(2));
+}
+
+#[test]
+fn with_no_probes_the_tree_has_the_least_stress() {
+    let outcome = run_on(&scenario("group.probes=false", ""), &campus(&[("a", "b", 30.0), ("b", "c", 30.0)]));
+    assert_eq!((outcome.max_stress, outcome.probe_bytes_per_host), (1, 0.0));
+}
+
+#[test]
+fn leaders_can_be_made_the_relays_between_clusters() {
+    let Outcome { detail, .. } = whole("group.leaders_relay=true", "");
+    let cluster = |host: &String| detail.clusters.iter().find(|cluster| cluster.members.contains(host)).unwrap();
+    let crossings: Vec<_> =
+        detail.parents.iter().filter(|(host, parent)| cluster(host).leader != cluster(parent).leader).collect();
+    assert_eq!(crossings.len(), 3);
+    assert!(crossings.iter().all(|(host, parent)| cluster(host).leader == *host && cluster(parent).leader == *parent));
+}
+
+#[test]
+fn a_stream_goes_only_where_it_has_receivers() {
+    let outcome = whole("group.receiver_share=0.3", "");
+    assert!((2..14).contains(&outcome.detail.parents.len()), "{:?}", outcome.detail.parents);
+}
+
+#[test]
+fn hosts_that_only_dial_out_all_receive() {
+    whole("group.dial_out_share=0.3", "{at_s = 5, kind = 'crash', who = 'leaders'}");
+}
+
+#[test]
+fn orphans_repair_within_a_second_when_half_the_relays_fall_silent() {
+    for kind in ["kill", "crash", "freeze"] {
+        let fault = format!("{{at_s = 5, kind = '{kind}', who = 'relays', share = 0.5}}");
+        let outcome = whole("network.bandwidth_scale=10", &fault);
+        assert!(
+            outcome.parent_changes > 0 && outcome.longest_pause_ms < 1000.0,
+            "{kind}: {} ms",
+            outcome.longest_pause_ms
+        );
+    }
+}
+
+#[test]
+fn gaps_are_filled_from_recovery_neighbours() {
+    assert!(whole("", "{at_s = 2, kind = 'drop', who = 'relays', share = 0.4, for_s = 15}").repaired_chunks > 20);
+}
+
+#[test]
+fn a_relay_that_corrupts_data_harms_nobody() {
+    whole("", "{at_s = 2, kind = 'corrupt', who = 'relays', count = 2}");
+    whole("stream.megabytes=3 stream.seconds=90", "{at_s = 2, kind = 'corrupt', who = 'relays', count = 2}");
+}
+
+#[test]
+fn supernodes_take_over_twice_in_a_row_and_are_refilled() {
+    let kill = |at_s| format!("{{at_s = {at_s}, kind = 'crash', who = 'leaders', share = 1}}");
+    let outcome = whole("hosts=36 stream.seconds=30", &format!("{}, {}", kill(2), kill(14)));
+    assert!(outcome.elections >= 6 && outcome.longest_failover_ms < 2000.0, "{outcome:?}");
+    assert!(outcome.detail.clusters.iter().all(|cluster| cluster.supernodes.len() >= cluster.members.len().min(3)));
+}
+
+#[test]
+fn a_deposed_leader_wakes_up_and_follows() {
+    let outcome = whole("", "{at_s = 2, kind = 'freeze', who = 'leaders', share = 1, for_s = 4}");
+    assert_eq!(outcome.clusters, 4);
+}
+
+#[test]
+fn clusters_that_lose_their_majority_form_again_while_data_flows() {
+    let outcome = whole("hosts=36 stream.seconds=30", "{at_s = 2, kind = 'crash', who = 'supernodes', share = 1}");
+    assert_eq!(outcome.clusters, 4);
+}
+
+#[test]
+fn a_partition_heals_into_one_group() {
+    for who in ["who = 'site', count = 2", "share = 0.5"] {
+        let outcome = simulate("stream.seconds=50", &format!("{{at_s = 2, kind = 'partition', {who}, for_s = 20}}"));
+        assert_eq!(outcome.clusters, 4, "{who}");
+    }
+}
+
+#[test]
+fn a_file_survives_restarts_and_wiped_disks_anywhere() {
+    for fault in [
+        "kind = 'crash', who = 'source'",
+        "kind = 'crash', share = 0.5",
+        "kind = 'wipe', who = 'supernodes', share = 0.4",
+    ] {
+        let outcome = whole("stream.megabytes=4 stream.seconds=120", &format!("{{at_s = 4, {fault}, for_s = 2}}"));
+        assert!(outcome.delivery_s.is_some() && outcome.failed_receivers == 0, "{fault}");
+    }
+}
+
+#[test]
+fn a_source_that_is_lost_for_good_fails_every_receiver() {
+    let outcome = simulate("stream.megabytes=20 stream.seconds=50", "{at_s = 4, kind = 'crash', who = 'source'}");
+    assert_eq!(outcome.failed_receivers, 23);
+}
+
+#[test]
+fn a_restarted_live_source_carries_on_at_the_receivers() {
+    whole("stream.seconds=30", "{at_s = 4, kind = 'kill', who = 'source', for_s = 2}");
+}
+
+#[test]
+fn a_rolling_restart_of_relays_and_leaders_loses_nothing() {
+    let stop = |at_s: usize| {
+        format!("{{at_s = {at_s}, kind = 'stop', who = '{}', for_s = 1}}", ["relays", "leaders"][at_s / 3 % 2])
+    };
+    let outcome = whole("stream.seconds=30", &[0, 3, 6, 9, 12, 15, 18].map(|at_s| stop(at_s + 2)).join(","));
+    assert!(outcome.longest_pause_ms < 700.0, "{} ms", outcome.longest_pause_ms);
+}
+
+#[test]
+fn with_parity_a_dead_relay_pauses_nobody() {
+    let scenario = scenario(
+        "stream.trees=4 stream.parity=1 stream.block_ms=20 stream.seconds=6",
+        "{at_s = 3, kind = 'crash', who = 'relays'}",
+    );
+    let outcome = run_on(&scenario, &campus(&[("a", "b", 30.0), ("b", "c", 30.0)]));
+    assert!(outcome.delivered_fraction == 1.0 && outcome.longest_pause_ms < 60.0, "{} ms", outcome.longest_pause_ms);
+}
+
+#[test]
+fn descriptions_each_arrive_whole() {
+    whole("stream.trees=3 stream.descriptions=true", "{at_s = 3, kind = 'crash', who = 'relays'}");
+}
+
+#[test]
+fn a_full_disk_fails_only_its_own_receiver() {
+    let outcome =
+        simulate("stream.megabytes=4 stream.seconds=90", "{at_s = 4, kind = 'full-disk', who = 'relays', count = 2}");
+    assert!(outcome.failed_receivers == 2 && outcome.delivery_s.is_some(), "{outcome:?}");
+}
+
+#[test]
+fn saturated_links_cause_no_election() {
+    let outcome = simulate("stream.megabytes=8 stream.seconds=200 group.probes=false network.loss=0.001", "");
+    assert_eq!((outcome.elections, outcome.clusters, outcome.delivered_fraction), (0, 4, 1.0));
+}
+
+#[test]
+fn a_live_tree_moves_round_a_link_that_narrows() {
+    let network = campus(&[("a", "b", 20.0), ("b", "c", 20.0), ("a", "c", 20.0)]);
+    for seed in 0..3 {
+        let scenario = scenario(
+            &format!("seed={seed} stream.rate_mbps=8 stream.block_ms=10 stream.seconds=15"),
+            "{at_s = 3, kind = 'narrow', who = 'site'}",
+        );
+        let outcome = run_on(&scenario, &network);
+        assert!(outcome.delivered_fraction == 1.0 && outcome.bandwidth_mbps >= Some(8.0), "{outcome:?}");
+    }
+}
+
+#[test]
+fn chaos_breaks_no_invariant() {
+    let (_, text) = BUILT_IN.iter().find(|(name, _)| *name == "chaos").unwrap();
+    for seed in 0..6 {
+        let scenario = Scenario::parse(text, &[("hosts", "40"), ("seed", &seed.to_string())]).unwrap();
+        run_on(&scenario, &scenario.generate_network().unwrap());
+    }
+}
