@@ -71,13 +71,11 @@ impl Checks {
         let elected = vitals.leading && !history.leaders.contains_key(&vitals.term);
         let usurped =
             vitals.leading && *history.leaders.entry(vitals.term).or_insert(host.contact.id) != host.contact.id;
-        if elected {
-            let took = history.beheaded.take().map_or(0, |since| now - since);
-            self.longest_failover = self.longest_failover.max(took);
-            if history.leaders.len() > 1 {
-                self.elections += 1;
-                self.note(now, "election", format!("{name} leads in term {}", vitals.term));
-            }
+        let took = history.beheaded.take_if(|_| vitals.leading).map_or(0, |since| now - since);
+        self.longest_failover = self.longest_failover.max(took);
+        if elected && history.leaders.len() > 1 {
+            self.elections += 1;
+            self.note(now, "election", format!("{name} leads in term {}", vitals.term));
         }
         if usurped {
             self.violate(now, format!("{name} is a second leader in term {}", vitals.term));

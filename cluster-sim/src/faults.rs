@@ -108,7 +108,7 @@ impl World<'_> {
         if matches!(kind, Kind::Kill | Kind::Crash | Kind::Wipe | Kind::Freeze | Kind::Churn) {
             self.time_failovers(&victims);
         }
-        let mut links = Vec::new();
+        let mut links = std::collections::BTreeSet::new();
         for &victim in &victims {
             let host = &mut self.hosts[victim];
             match kind {
@@ -120,13 +120,11 @@ impl World<'_> {
                 Kind::Drop => host.drops = true,
                 Kind::Corrupt => host.corrupts = true,
                 Kind::FullDisk => host.disk_full = true,
-                Kind::Narrow => links.extend(self.narrow(
-                    victim,
-                    fault.factor.map_or(0.1, |factor| factor.0),
-                    fault.who == Who::Site,
-                )),
+                Kind::Narrow => links.extend(self.middle_link(victim, fault.who == Who::Site)),
             }
         }
+        let links: Vec<_> = links.into_iter().map(|link| (link, fault.factor.map_or(0.1, |factor| factor.0))).collect();
+        links.iter().for_each(|&(link, factor)| self.wire.links[link].mbps *= factor);
         let Some(span) = fault.for_s.map(|span| span.0) else { return };
         if kind != Kind::Churn {
             self.schedule(self.now + micros(span), Event::Fault(Step::Heal(kind, victims, links)));
@@ -152,8 +150,8 @@ impl World<'_> {
         }
     }
 
-    /// Narrows the middle link of the way by which the host gets the stream; for a site, only that from outside it.
-    fn narrow(&mut self, victim: usize, factor: f64, from_outside: bool) -> Option<(usize, f64)> {
+    /// The middle link of the way by which the host gets the stream; for a site, only that from outside it.
+    fn middle_link(&mut self, victim: usize, from_outside: bool) -> Option<usize> {
         let parent = host::number_of(self.vitals(victim)?.flows.first()?.parent?);
         let cluster = |host| self.vitals(host).and_then(|vitals| vitals.cluster);
         if from_outside && cluster(parent) == cluster(victim) {
@@ -161,8 +159,7 @@ impl World<'_> {
         }
         let channels: Vec<_> = self.wire.channels(parent, victim).collect();
         let link = *channels.get(channels.len() / 2)?;
-        self.wire.links[link].mbps *= factor;
-        Some((link, factor))
+        Some(link)
     }
 
     /// A new host in the old one's place: with its name and address if only the disk was wiped.

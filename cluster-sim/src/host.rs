@@ -57,6 +57,8 @@ pub struct Receiver {
     /// For each description, the next block due.
     pub next: Vec<Option<u64>>,
     pub got: u64,
+    /// Bytes taken that the member has not heard of yet.
+    pub untold: usize,
     /// The first block that it is owed, over all sessions.
     pub owed_from: u64,
     pub last_at: Option<Micros>,

@@ -91,7 +91,7 @@ fn a_host_that_stays_cut_off_after_healing_is_caught() {
 /// Replays the members' own messages with bytes changed, between random hosts, while the group runs on.
 #[test]
 fn mangled_messages_never_panic_a_member() {
-    for stream in ["stream.trees = 3\nstream.parity = 1", "stream.megabytes = 3"] {
+    for stream in ["stream.trees = 3\nstream.parity = 1", "stream.megabytes = 30"] {
         streaming(stream, |world| {
             let rounds = std::env::var("TREECAST_FUZZ_ROUNDS").map_or(60, |rounds| rounds.parse().unwrap());
             let mut decoded = 0;

@@ -235,6 +235,7 @@ impl<'a> World<'a> {
                 receiver.session = Some(announcement.session);
                 receiver.next = vec![(!announcement.live).then_some(0); self.sender.tracks()];
             }
+            (Output::Begin { .. }, Some(receiver)) => receiver.untold = 0,
             (Output::Failed { .. }, Some(receiver)) => receiver.failed = true,
             (Output::Deliver { chunk, .. }, Some(_)) => self.on_block(number, &chunk),
             _ => {}
@@ -263,7 +264,11 @@ impl<'a> World<'a> {
             self.checks.note(now, "pause", format!("{name} waited {} ms", pause / 1000));
         }
         receiver.done_at = chunk.last.then_some(now);
-        self.later(now, number, Input::Consumed { receiver: RECEIVER, bytes: chunk.data.len() });
+        receiver.untold += chunk.data.len();
+        if receiver.untold >= FILE_BLOCK {
+            let bytes = std::mem::take(&mut receiver.untold);
+            self.later(now, number, Input::Consumed { receiver: RECEIVER, bytes });
+        }
         if chunk.last {
             self.later(now, number, Input::Unsubscribe { receiver: RECEIVER, result: Ok(()) });
         }

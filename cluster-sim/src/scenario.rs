@@ -124,7 +124,7 @@ impl Default for Stream {
         let (trees, parity) = (Whole(1), Whole(0));
         Self {
             megabytes: None,
-            rate_mbps: Real(0.4),
+            rate_mbps: Real(4.0),
             block_ms: Real(100.0),
             seconds: Real(60.0),
             trees,
@@ -227,7 +227,10 @@ impl Scenario {
     /// The network for a scenario that names no file: the paper's, or with `sites` a smaller one of its kind.
     pub fn generate_network(&self) -> Result<Network, NetworkError> {
         let hosts = self.hosts.map_or(100, |hosts| hosts.0);
-        let mut shape = TransitStub { hosts, duplex: !self.network.shared_links, ..TransitStub::default() };
+        // The paper gives bandwidths in streams. Here one is 10 Mbit/s.
+        let (stub_mbps, access_mbps, duplex) = (20.0..=40.0, 20.0..=40.0, !self.network.shared_links);
+        let mut shape =
+            TransitStub { hosts, duplex, backbone_mbps: 80.0, stub_mbps, access_mbps, ..TransitStub::default() };
         // On all of the paper's 160 sites, a small group would be mostly hosts with no neighbour.
         if let Some(sites) = self.network.sites.map(|sites| sites.0).or((hosts < 1000).then(|| hosts.div_ceil(8))) {
             let domains = if sites % 2 == 0 { 2 } else { 1 };

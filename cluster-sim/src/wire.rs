@@ -36,6 +36,8 @@ pub struct Wire<'a> {
 pub struct Link {
     pub mbps: f64,
     pub busy_until: Micros,
+    /// The same for control messages alone, which cannot overtake each other.
+    control_until: Micros,
     /// Bandwidth probes under way.
     pub gauges: u32,
 }
@@ -102,7 +104,11 @@ impl<'a> Wire<'a> {
             let link = &mut links[network.channel(hop)];
             let (start, takes) = (link.busy_until.max(now), (bits / link.mbps) as Micros);
             link.busy_until = start + takes;
-            clear = clear.max(if is_data { start } else { start.min(now + QUEUE) } + takes);
+            if !is_data {
+                link.control_until = link.control_until.max(now) + takes;
+            }
+            clear =
+                clear.max(if is_data { start + takes } else { link.control_until.max(start.min(now + QUEUE) + takes) });
         }
         let last = &mut path.arrivals[usize::from(is_data)];
         // TCP and TLS each take a round trip first.

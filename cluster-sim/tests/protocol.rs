@@ -145,7 +145,7 @@ fn gaps_are_filled_from_recovery_neighbours() {
 #[test]
 fn a_relay_that_corrupts_data_harms_nobody() {
     whole("", "{at_s = 2, kind = 'corrupt', who = 'relays', count = 2}");
-    whole("stream.megabytes=3 stream.seconds=90", "{at_s = 2, kind = 'corrupt', who = 'relays', count = 2}");
+    whole("stream.megabytes=30 stream.seconds=90", "{at_s = 2, kind = 'corrupt', who = 'relays', count = 2}");
 }
 
 #[test]
@@ -183,14 +183,14 @@ fn a_file_survives_restarts_and_wiped_disks_anywhere() {
         "kind = 'crash', share = 0.5",
         "kind = 'wipe', who = 'supernodes', share = 0.4",
     ] {
-        let outcome = whole("stream.megabytes=4 stream.seconds=120", &format!("{{at_s = 4, {fault}, for_s = 2}}"));
+        let outcome = whole("stream.megabytes=40 stream.seconds=120", &format!("{{at_s = 4, {fault}, for_s = 2}}"));
         assert!(outcome.delivery_s.is_some() && outcome.failed_receivers == 0, "{fault}");
     }
 }
 
 #[test]
 fn a_source_that_is_lost_for_good_fails_every_receiver() {
-    let outcome = simulate("stream.megabytes=20 stream.seconds=50", "{at_s = 4, kind = 'crash', who = 'source'}");
+    let outcome = simulate("stream.megabytes=200 stream.seconds=50", "{at_s = 4, kind = 'crash', who = 'source'}");
     assert_eq!(outcome.failed_receivers, 23);
 }
 
@@ -226,13 +226,13 @@ fn descriptions_each_arrive_whole() {
 #[test]
 fn a_full_disk_fails_only_its_own_receiver() {
     let outcome =
-        simulate("stream.megabytes=4 stream.seconds=90", "{at_s = 4, kind = 'full-disk', who = 'relays', count = 2}");
+        simulate("stream.megabytes=40 stream.seconds=90", "{at_s = 4, kind = 'full-disk', who = 'relays', count = 2}");
     assert!(outcome.failed_receivers == 2 && outcome.delivery_s.is_some(), "{outcome:?}");
 }
 
 #[test]
 fn saturated_links_cause_no_election() {
-    let outcome = simulate("stream.megabytes=8 stream.seconds=200 group.probes=false network.loss=0.001", "");
+    let outcome = simulate("stream.megabytes=80 stream.seconds=200 group.probes=false network.loss=0.001", "");
     assert_eq!((outcome.elections, outcome.clusters, outcome.delivered_fraction), (0, 4, 1.0));
 }
 

@@ -23,6 +23,8 @@ const ROUND: Duration = Duration::from_secs(1);
 const DOUBT_AFTER: Duration = Duration::from_millis(1500);
 /// Several elections fit in this.
 const GONE_AFTER: Duration = Duration::from_secs(6);
+/// Pushes are spaced by this for each leader that they go to.
+const PUSH_COST: Duration = Duration::from_millis(25);
 const MAX_WATCHED: usize = 32;
 /// By now every copy of a dead cluster's summary has met its tombstone.
 const TOMBSTONE_LIFE: Duration = Duration::from_secs(600);
@@ -122,7 +124,9 @@ impl Directory {
     /// Tells the others of this cluster's summary, if it differs from the last.
     pub fn publish(&mut self, cx: &mut Context, summary: Summary) {
         let summary = Summary { cluster: cx.cluster, term: cx.term, serial: self.own.serial, ..summary };
-        if summary != self.own {
+        // Streams cannot wait. The rest changes in bursts while a cluster forms, and each push goes to every leader.
+        let urgent = self.own.serial == 0 || summary.announcements != self.own.announcements;
+        if summary != self.own && (urgent || cx.since(self.published) >= PUSH_COST * self.live.len() as u32) {
             self.own = summary;
             self.republish(cx);
         }
@@ -267,7 +271,7 @@ impl Directory {
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
-        if !self.round.due(cx.now, if self.is_synced(cx) { ROUND } else { ROUND / 4 }) {
+        if !self.round.due(cx.now, ROUND) {
             return;
         }
         self.rounds += 1;
@@ -275,17 +279,22 @@ impl Directory {
         self.watch(cx);
         let hints = cx.hints;
         if !self.synced || self.live.is_empty() {
-            hints.others.iter().for_each(|&host| self.ask(cx, host));
+            // The answer is the whole directory, so at first only one is asked.
+            let count = if self.live.is_empty() { self.rounds as usize } else { 1 };
+            let others = hints.others.iter().cycle().skip(self.rounds as usize - 1).take(count.min(hints.others.len()));
+            others.for_each(|&host| self.ask(cx, host));
         }
         if let Some(host) = self.lost.pop_front() {
             self.lost.push_back(host);
             self.ask(cx, host);
         }
         // These find a part of the group that this one has never met, and shorten the way round the ring.
-        if self.rounds % 10 == 1 {
+        if self.rounds % 10 == 0 || self.live.is_empty() && hints.others.is_empty() {
             let (seed, start) = (cx.rng.random_range(0..hints.seeds.len().max(1)), cx.rng.random());
             let stranger = self.ring(start).next().map(leader);
-            hints.seeds.get(seed).copied().into_iter().chain(stranger).for_each(|host| self.ask(cx, host));
+            // All leaders have the same few seeds, so the more leaders there are, the less often each one asks.
+            let seed = hints.seeds.get(seed).filter(|_| cx.rng.random_range(0..self.len()) < 8);
+            seed.copied().into_iter().chain(stranger).for_each(|host| self.ask(cx, host));
         }
     }
 

@@ -44,6 +44,13 @@ impl Shape {
     }
 
     pub fn on_locate(&mut self, cx: &mut Context, from: Contact, mut locate: Locate, directory: &Directory) {
+        if !directory.is_synced(cx) {
+            // Shown only a part of the directory, the joiner might found a twin of a cluster in the rest.
+            return;
+        } else if locate == Locate::default() {
+            // Its first word only asks who leads.
+            return cx.send(from, Body::Candidates(Candidates::default()));
+        }
         locate.exits.truncate(MAX_EXITS);
         locate.tried.truncate(256);
         self.founding.retain(|(summary, since)| {
@@ -73,7 +80,7 @@ impl Shape {
             ..Summary::default()
         };
         let clusters: Vec<_> = [directory.own()].into_iter().chain(ranked).filter(untried).map(brief).collect();
-        if clusters.is_empty() && locate.founding != 0 && self.founding.len() < MAX_FOUNDING {
+        if clusters.is_empty() && from.dialable() && self.founding.len() < MAX_FOUNDING {
             let summary =
                 Summary { cluster: locate.founding, leader: Some(from), place: Some(here), ..Summary::default() };
             self.founding.push_back((summary, cx.now));

@@ -62,6 +62,8 @@ pub struct Survey {
     idle: Option<(Revisions, bool)>,
     /// What `neighbours` was chosen from.
     ranked: (u64, u64),
+    hosts_elsewhere: usize,
+    trunks: Every,
     round: Every,
     choice: Every,
     ranking: Every,
@@ -160,17 +162,18 @@ impl Survey {
             self.resting.retain(|_, &mut (until, _)| cx.now < until + MAX_REST);
             self.idle = None;
         }
-        let hosts = directory.iter().map(|summary| summary.size as usize * 3 / 4).sum::<usize>();
-        let budget = |cx: &Context| wishes::trace_budget(cx.state.members.len() + hosts);
+        let budget = wishes::trace_budget(cx.state.members.len() + self.hosts_elsewhere);
         let seen = Some((Revisions { trunks: 0, ..cx.state.revisions }, sessions.runs_here()));
         let gateway_fit = cx.state.members.contains_key(&cx.state.gateway) && !roster.is_suspect(cx.state.gateway);
         if !settling && (self.idle != seen || !gateway_fit) && self.choice.due(cx.now, Duration::from_millis(300)) {
-            let busy = self.choose(cx, roster, sessions, budget(cx));
+            let busy = self.choose(cx, roster, sessions, budget);
             self.idle = seen.filter(|_| !busy);
         }
         self.gauge_members(cx, sessions);
-        self.trace_trunks(cx, directory, budget(cx), sessions);
-        self.gauge_trunk(cx, directory, sessions);
+        if self.trunks.due(cx.now, Duration::from_secs(1)) || !sessions.any_running() {
+            self.trace_trunks(cx, directory, budget, sessions);
+            self.gauge_trunk(cx, directory, sessions);
+        }
     }
 
     /// Chooses the next probes inside the cluster, and says whether any is wanted or under way.
@@ -233,6 +236,7 @@ impl Survey {
         let period = Duration::from_millis(300 + 10 * directory.len() as u64);
         if self.ranked != seen && self.ranking.due(cx.now, period) {
             self.neighbours = wishes::neighbours(cx.state, directory, sessions.downstream());
+            self.hosts_elsewhere = directory.iter().map(|summary| summary.size as usize * 3 / 4).sum();
             self.ranked = seen;
         }
         for index in 0..self.neighbours.len() {

@@ -111,15 +111,12 @@ impl<'a> Draft<'a> {
         if !search && let Some(plan) = planner::attach(&self.problem, options).ok().filter(wide_enough) {
             return Some(plan);
         }
-        let best_effort = |problem: &Problem| match planner::plan(problem, options) {
+        match planner::plan(&self.problem, options) {
             Ok(plan) => Some(plan),
             Err(PlanError::RateTooHigh { best, .. }) => Some(*best),
+            Err(PlanError::CapsTooTight { best, .. }) => Some(*best),
             Err(_) => None,
-        };
-        best_effort(&self.problem).or_else(|| {
-            self.problem.links.iter_mut().for_each(|link| link.max_copies = None);
-            best_effort(&self.problem)
-        })
+        }
     }
 
     /// One host that no path can serve would put the rate out of reach, and the planner would then crowd every link

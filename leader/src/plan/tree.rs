@@ -155,6 +155,7 @@ impl TreeJob {
         // With at most one router between any two hosts, an untraced way holds no surprise.
         let flat = self.routes.iter().filter_map(|route| route.trace.as_ref()).all(|trace| trace.routers.len() <= 1);
         let typical_ms = quantile(atlas.ways().map(|(_, way)| way.delay_ms), 0.9).unwrap_or(0.5);
+        let narrowest = quantile(atlas.links().filter_map(|(_, mbps)| mbps), 0.0);
         let traced_in = |to: &Host| relays.iter().filter(|&&i| atlas.way(self.hosts[i].id, to.id).is_some()).count();
         let lonely: Vec<_> = self.hosts.iter().map(|host| traced_in(host) < ENOUGH_WAYS).collect();
 
@@ -179,6 +180,11 @@ impl TreeJob {
             for (offset, &cluster) in self.downstream[lane].iter().enumerate().filter(|_| at_border(from)) {
                 let mut links = vec![cap_key(sender), Link::Up(sender.id).key()];
                 links.extend(atlas.likely_links(sender.id, 0));
+                // Only the gateway's way out is known, and all that a host sends out may share one narrow link.
+                if !flat {
+                    links.push(Draft::unknown_link((sender.id, 0), 0));
+                    draft.link(Draft::unknown_link((sender.id, 0), 0)).mbps = narrowest;
+                }
                 let trunk = trunks.way(0, cluster).into_iter().flat_map(|way| &way.links);
                 links.extend(trunk.filter(|&&link| atlas.link(link).is_some()));
                 draft.path((from, hosts + offset), (sender.id, cluster), 0.5 + extra_ms, &links);

@@ -76,7 +76,7 @@ impl Walk {
             stage: join.map_or(Stage::Asking, Stage::Joining),
             since: io.now,
             known,
-            asked: 0,
+            asked: io.draw_id() as u16 as usize,
             may_found_alone,
             guide: None,
             cluster: io.draw_id(),
@@ -114,7 +114,7 @@ impl Walk {
                 if self.may_found_alone && io.config.contact.dialable() && (hosts.is_empty() || waited >= ALONE_AFTER) {
                     return Some(self.founding());
                 }
-                for _ in 0..hosts.len().min(ASK_AT_ONCE) {
+                for _ in 0..hosts.len().min(if waited < RETRY { 1 } else { ASK_AT_ONCE }) {
                     io.send(hosts[self.asked % hosts.len()], Body::Locate(Locate::default()));
                     self.asked += 1;
                 }
@@ -122,7 +122,10 @@ impl Walk {
                 self.deadline = io.now + (waited / 8).clamp(RETRY, Duration::from_secs(2));
             }
             Stage::Locating if waited >= GUIDE_PATIENCE => self.start_over(io),
-            Stage::Locating if waited >= 3 * RETRY => self.locate(io),
+            Stage::Locating if waited >= 3 * RETRY => {
+                self.deadline = io.now + 3 * RETRY;
+                self.locate(io);
+            }
             Stage::Joining(_) if waited >= JOIN_PATIENCE => return self.choose(io, record),
             Stage::Joining(leader) => join(io, leader, record),
             Stage::Locating | Stage::Tracing(_) | Stage::Pinging(_) => {}
@@ -131,12 +134,11 @@ impl Walk {
     }
 
     fn locate(&self, io: &mut Io) {
-        let founding = if io.config.contact.dialable() { self.cluster } else { 0 };
         let locate = Locate {
             zone: self.place.zone.clone(),
             exits: self.place.exits.clone(),
             tried: self.tried.clone(),
-            founding,
+            founding: self.cluster,
         };
         self.guide.into_iter().for_each(|guide| io.send(guide, Body::Locate(locate.clone())));
     }
@@ -257,7 +259,9 @@ impl Walk {
     }
 
     fn founding(&self) -> Founding {
-        Founding { cluster: self.cluster, place: self.place.clone(), others: self.guide.into_iter().collect() }
+        // A crowd has one guide but different neighbours, so those are asked first for the directory.
+        let others = self.answers.iter().rev().take(2).map(|(leader, ..)| *leader).chain(self.guide).collect();
+        Founding { cluster: self.cluster, place: self.place.clone(), others }
     }
 }
 

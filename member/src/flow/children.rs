@@ -4,7 +4,10 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use treecast_proto::{Beat, Chunk, Contact, HostId, Pull, message::Body};
 
-use super::buffer::{Buffer, Cursor};
+use super::{
+    buffer::{Buffer, Cursor},
+    pace::Pace,
+};
 use crate::io::{Io, weight};
 
 /// A live child hears from its parent at every tick unless data has just been sent.
@@ -25,11 +28,16 @@ pub struct Standing<'a> {
 }
 
 #[derive(Default)]
-pub struct Children(Vec<Child>);
+pub struct Children {
+    list: Vec<Child>,
+    pace: Pace,
+}
 
 struct Child {
     contact: Contact,
     token: u32,
+    /// The plan gives it another parent.
+    backup: bool,
     /// Absent while it, or this host, has no position in a live stream.
     cursor: Option<Cursor>,
     start: Option<u64>,
@@ -41,6 +49,8 @@ struct Child {
     heard: Duration,
     beaten: Duration,
     fed: Duration,
+    /// Bytes sent in this period of the pace, and when the pace next lets one go.
+    paced: (usize, Duration),
 }
 
 /// Tells a host to find another parent.
@@ -59,25 +69,26 @@ pub fn refuse(io: &mut Io, child: Contact, pull: &Pull) {
 
 impl Children {
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.list.len()
     }
 
     pub fn contains(&self, host: HostId) -> bool {
-        self.0.iter().any(|child| child.contact.id == host)
+        self.list.iter().any(|child| child.contact.id == host)
     }
 
     pub fn remove(&mut self, host: HostId) {
-        self.0.retain(|child| child.contact.id != host);
+        self.list.retain(|child| child.contact.id != host);
     }
 
     pub fn forgive(&mut self, stall: Duration) {
-        self.0.iter_mut().for_each(|child| child.heard += stall);
+        self.list.iter_mut().for_each(|child| child.heard += stall);
     }
 
     pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull, buffer: &Buffer, standing: Standing) {
         let window = MAX_WINDOW.min(pull.window as usize);
-        if let Some(child) = self.0.iter_mut().find(|child| child.contact.id == from.id && child.token == pull.token) {
-            (child.window, child.heard) = (window, io.now);
+        if let Some(child) = self.list.iter_mut().find(|child| child.contact.id == from.id && child.token == pull.token)
+        {
+            (child.window, child.heard, child.backup) = (window, io.now, pull.backup);
             if let Some((next, cursor)) = pull.next.zip(child.cursor.as_mut()) {
                 while let Some((_, bytes)) = child.in_flight.pop_front_if(|(seq, _)| *seq < next) {
                     child.flight_bytes -= bytes;
@@ -90,6 +101,7 @@ impl Children {
         let mut child = Child {
             contact: from,
             token: pull.token,
+            backup: pull.backup,
             cursor: pull.next.map(|next| Cursor::new(io, next)),
             start: pull.next,
             waiting_since: io.now.saturating_sub(Duration::from_millis(pull.back_ms.into())),
@@ -99,37 +111,55 @@ impl Children {
             heard: io.now,
             beaten: io.now,
             fed: io.now,
+            paced: (0, io.now),
         };
         child.beat(io, buffer, standing);
-        self.0.push(child);
+        self.list.push(child);
     }
 
     pub fn on_loaded(&mut self, reader: u64, chunks: &mut Vec<Arc<Chunk>>) {
-        self.0.iter_mut().filter_map(|child| child.cursor.as_mut()).for_each(|cursor| cursor.on_loaded(reader, chunks));
+        self.list
+            .iter_mut()
+            .filter_map(|child| child.cursor.as_mut())
+            .for_each(|cursor| cursor.on_loaded(reader, chunks));
     }
 
     /// Sends whatever the windows and the upload cap allow, one chunk to each child in turn.
     pub fn pump(&mut self, io: &mut Io, buffer: &Buffer) {
         let mut sent = true;
         while std::mem::take(&mut sent) {
-            for index in 0..self.0.len() {
-                let Some(chunk) = self.0[index].due(io, buffer) else { continue };
+            for index in 0..self.list.len() {
+                let Some(chunk) = self.list[index].due(io, buffer) else { continue };
                 if !io.may_upload() {
-                    return self.0.rotate_left(index);
+                    return self.list.rotate_left(index);
                 }
-                self.0[index].send(io, chunk);
+                if !self.pace.admit(io, &mut self.list[index].paced, weight(&chunk)) {
+                    continue;
+                }
+                self.list[index].send(io, chunk);
                 sent = true;
             }
         }
     }
 
     pub fn beat_all(&mut self, io: &mut Io, buffer: &Buffer, standing: Standing) {
-        self.0.iter_mut().for_each(|child| child.beat(io, buffer, standing));
+        self.list.iter_mut().for_each(|child| child.beat(io, buffer, standing));
     }
 
     /// Sends every child away. Each resumes elsewhere by sequence number, so none loses anything.
     pub fn dismiss_all(&mut self, io: &mut Io, buffer: &Buffer) {
-        for child in self.0.drain(..) {
+        self.dismiss(io, buffer, |_| true);
+    }
+
+    /// Sends away one child that the plan has elsewhere, and says whether there was one.
+    pub fn make_room(&mut self, io: &mut Io, buffer: &Buffer) -> bool {
+        let guest = self.list.iter().find(|child| child.backup).map(|child| child.contact);
+        self.dismiss(io, buffer, |child| Some(child.contact) == guest);
+        guest.is_some()
+    }
+
+    fn dismiss(&mut self, io: &mut Io, buffer: &Buffer, goes: impl Fn(&Child) -> bool) {
+        for child in self.list.extract_if(.., |child| goes(child)) {
             refuse(
                 io,
                 child.contact,
@@ -138,9 +168,18 @@ impl Children {
         }
     }
 
+    /// Keeps the children of a file from outrunning a sibling that the plan's bottleneck holds back.
+    pub fn pace(&mut self, io: &Io, buffer: &Buffer, planned_mbps: f64) {
+        let sent = self
+            .list
+            .iter_mut()
+            .map(|child| (&mut child.paced.0, child.cursor.as_ref().is_some_and(|at| at.next < buffer.next)));
+        self.pace.adjust(io.now, planned_mbps, sent);
+    }
+
     pub fn tick(&mut self, io: &mut Io, buffer: &Buffer, standing: Standing) {
-        self.0.retain(|child| io.since(child.heard) < FORGET_AFTER);
-        for child in &mut self.0 {
+        self.list.retain(|child| io.since(child.heard) < FORGET_AFTER);
+        for child in &mut self.list {
             let unheard = io.since(child.fed) >= LIVE_QUIET
                 || child.flight_bytes > BACKLOG_BYTES && child.flight_bytes * 3 > child.window;
             if io.since(child.beaten) >= if buffer.live && unheard { LIVE_QUIET } else { BEAT } {

@@ -3,6 +3,7 @@
 pub mod buffer;
 mod children;
 mod meter;
+mod pace;
 mod upstream;
 
 use std::{sync::Arc, time::Duration};
@@ -236,6 +237,9 @@ impl Flow {
             }
         }
         self.watch_parent(io);
+        if !self.buffer.live {
+            self.children.pace(io, &self.buffer, self.planned_mbps);
+        }
         self.with_children(|children, buffer, standing| children.tick(io, buffer, standing));
         self.pump(io);
     }
@@ -248,7 +252,8 @@ impl Flow {
         if sent <= head {
             self.flowed = io.now;
         } else if io.since(self.flowed) >= rtt + if live { LIVE_LOSS } else { FILE_LOSS } {
-            self.flowed = io.now;
+            // The longer nothing new has come, the likelier it is only queued, and the longer the next wait.
+            self.flowed = io.now + io.since(self.progressed).min(FILE_LOSS);
             self.upstream.pull_parent(io, &self.buffer, true);
         }
         let starving = self.upstream.meter.is_starving(io.now, (head, parent_head), live, self.planned_mbps);

@@ -26,6 +26,7 @@ const FIRST_HEDGE: Duration = Duration::from_secs(2);
 const PULL: Duration = Duration::from_millis(480);
 const SHUN: Duration = Duration::from_secs(2);
 const STRANDED: Duration = Duration::from_secs(1);
+const FIRST_WINDOW: usize = 32 << 10;
 const MAX_RTT: Duration = Duration::from_millis(400);
 const MAX_PATH: usize = 4096;
 
@@ -64,6 +65,8 @@ pub struct Link {
     pub sent: u64,
     pub head: u64,
     token: u32,
+    /// Limits the window after each fresh start, so that starting again and again cannot pile up copies on a full link.
+    earned: usize,
     open: bool,
     answered: bool,
     pulled: Duration,
@@ -154,7 +157,7 @@ impl Upstream {
 
     fn pull(&self, io: &mut Io, buffer: &Buffer, link: &mut Link, fresh: bool) {
         if fresh {
-            (link.token, link.sent) = (io.rng.random(), 0);
+            (link.token, link.sent, link.earned) = (io.rng.random(), 0, FIRST_WINDOW);
         }
         // Live data that came past a gap must open the window all the same.
         let next = if buffer.live && !fresh && link.answered { buffer.head() } else { buffer.next };
@@ -166,7 +169,7 @@ impl Upstream {
             token: link.token,
             next: buffer.positioned.then_some(next),
             back_ms: if buffer.positioned { 0 } else { io.since(self.waiting_since).as_millis().min(60_000) as u32 },
-            window: if link.open && !buffer.is_full() { self.meter.window as u32 } else { 0 },
+            window: if link.open && !buffer.is_full() { self.meter.window.min(link.earned) as u32 } else { 0 },
         };
         link.pulled = io.now;
         io.send(link.contact, Body::Pull(pull));
@@ -195,7 +198,8 @@ impl Upstream {
         parent.heard = io.now;
         self.meter.count(io.now, bytes, parent.rtt);
         self.unacked_bytes += bytes;
-        if self.unacked_bytes >= self.meter.window / 4 {
+        parent.earned = parent.earned.saturating_add(2 * bytes);
+        if self.unacked_bytes >= self.meter.window.min(parent.earned) / 6 {
             self.pull_parent(io, buffer, false);
         }
         true
@@ -273,6 +277,7 @@ impl Upstream {
                 sent: 0,
                 head: 0,
                 token: 0,
+                earned: 0,
                 open,
                 answered: false,
                 pulled: now,

@@ -68,9 +68,13 @@ impl Session {
         let willing = (io.config.relay || self.source.is_some()) && !self.lame && !io.leaving;
         let freed = usize::from(self.flows.iter().any(|flow| flow.children.contains(pull.replaces)));
         let fits = self.room.filter(|_| pull.backup).is_none_or(|room| self.children() < room as usize + freed);
-        let room = fits && self.children() < io.config.max_children as usize;
+        let known = self.flows.get(pull.lane as usize).is_some_and(|flow| flow.children.contains(from.id));
+        // A guest may be waiting for this very host to be fed before it moves under it, so the plan comes first.
+        let room = known
+            || fits && self.children() < io.config.max_children as usize
+            || !pull.backup && self.flows.iter_mut().any(|flow| flow.children.make_room(io, &flow.buffer));
         match self.flows.get_mut(pull.lane as usize) {
-            Some(flow) if willing && (room || flow.children.contains(from.id)) => flow.on_pull(io, from, pull),
+            Some(flow) if willing && room => flow.on_pull(io, from, pull),
             _ => refuse(io, from, &pull),
         }
     }

@@ -19,7 +19,7 @@ use crate::{
 
 /// New measurements alone re-plan at most this often.
 const REPLAN_AFTER: Duration = Duration::from_secs(2);
-/// An ingress with no word from the cluster upstream by now pulls from the source.
+/// A cluster upstream that has named no egress by now counts as starving this one.
 const FEED_PATIENCE: Duration = Duration::from_secs(3);
 const MAX_FEEDS: usize = 256;
 
@@ -34,8 +34,8 @@ pub struct Session {
     running_here: bool,
     role: Option<Role>,
     feeds: BTreeMap<(u32, ClusterId), Feed>,
-    /// Since when some lane has had no feed.
-    unfed: Option<Duration>,
+    /// A cluster upstream that has named no egress, and since when.
+    unfed: Option<(ClusterId, Duration)>,
     starved: BTreeMap<ClusterId, (f64, Duration)>,
     planning: Planning,
     /// The latest plan, which becomes the members' once it is committed.
@@ -250,7 +250,7 @@ impl Session {
         let (Some(draft), Some(role)) = (&self.draft, &self.role) else { return };
         let committed = cx.state.plans.get(&draft.session);
         let mut plan = draft.clone();
-        let mut unfed = false;
+        let mut unfed = None;
         for (index, (lane, place)) in plan.lanes.iter_mut().zip(&role.lanes).enumerate() {
             let held = committed.and_then(|plan| plan.lanes.get(index)).map(|lane| lane.feeds.clone());
             lane.feeds = match self.feeds.get(&(index as u32, place.upstream)) {
@@ -259,11 +259,13 @@ impl Session {
                 None => held.unwrap_or_default(),
             };
             if lane.feeds.is_empty() && place.upstream != 0 {
-                unfed = true;
-                lane.feeds.extend(self.unfed.filter(|&since| cx.since(since) >= FEED_PATIENCE).map(|_| self.source()));
+                unfed = Some(place.upstream);
             }
         }
-        self.unfed = unfed.then(|| self.unfed.unwrap_or(cx.now));
+        self.unfed = unfed.map(|upstream| self.unfed.filter(|old| old.0 == upstream).unwrap_or((upstream, cx.now)));
+        if let Some((upstream, _)) = self.unfed.filter(|&(_, since)| cx.since(since) >= FEED_PATIENCE) {
+            self.starved.entry(upstream).or_insert((0.0, cx.now));
+        }
         if let Some(steering) = &self.steering {
             steering.record(&mut plan);
         } else if role.mbps > 0.0 && (plan.mbps == 0.0 || role.mbps < plan.mbps) {
