@@ -144,6 +144,9 @@ pub fn run(scenario: &Scenario, network: &Network, progress: &mut dyn FnMut(u64,
     world.run_until(world.now + DRAIN);
     world.score_streams(&mut outcome);
     world.demand_convergence();
+    // Every route of a large group is many megabytes, and only the simulator wants them.
+    world.wire.unlimited = true;
+    world.ask_status(true);
     outcome.detail.samples = samples;
     Ok(world.finish(outcome))
 }
@@ -274,13 +277,13 @@ impl<'a> World<'a> {
         }
     }
 
-    /// Asks the source's host for the group's status, with every route.
-    pub fn ask_status(&mut self) {
+    /// Asks the source's host for the group's status.
+    pub fn ask_status(&mut self, routes: bool) {
         self.status = None;
         let asker = (0..self.hosts.len())
             .map(|at| (at + self.source) % self.hosts.len())
             .find(|&at| self.hosts[at].is_running());
-        asker.into_iter().for_each(|asker| self.input(asker, Input::Status { id: self.now, routes: true }));
+        asker.into_iter().for_each(|asker| self.input(asker, Input::Status { id: self.now, routes }));
         let limit = self.now + 5 * SECOND;
         while self.status.is_none() && self.now < limit {
             self.run_until(self.now + SECOND / 10);
@@ -309,7 +312,7 @@ impl<'a> World<'a> {
         }
         // Clusters may be merging just now, so one look is not enough.
         for last in [false, false, false, true] {
-            self.ask_status();
+            self.ask_status(false);
             match disunity(self.status.get_or_insert_default(), settled.iter().map(String::as_str)) {
                 None => return,
                 Some(text) if last => self.checks.violate(self.now, text),

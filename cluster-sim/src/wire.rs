@@ -27,6 +27,8 @@ pub struct Wire<'a> {
     pub network: &'a Network,
     /// By channel.
     pub links: Vec<Link>,
+    /// Control messages take no room on the links.
+    pub unlimited: bool,
     routes: Routes,
     paths: FxHashMap<(u32, u32), Path>,
     loss: f64,
@@ -60,7 +62,7 @@ impl<'a> Wire<'a> {
         for hop in (0..network.links().len()).flat_map(|link| [Hop::new(link, true), Hop::new(link, false)]) {
             links[network.channel(hop)].mbps = network.mbps(hop).map_or(UNLIMITED_MBPS, |mbps| mbps.max(1e-3) * scale);
         }
-        Self { network, links, routes: Routes::new(network), paths: FxHashMap::default(), loss }
+        Self { network, links, unlimited: false, routes: Routes::new(network), paths: FxHashMap::default(), loss }
     }
 
     /// Whether every host has a route from the source.
@@ -97,6 +99,7 @@ impl<'a> Wire<'a> {
         rng: &mut impl Rng,
     ) -> Micros {
         let (network, loss) = (self.network, self.loss);
+        let bytes = if self.unlimited && !is_data { 0 } else { bytes };
         let (path, links) = self.path_and_links(from, to);
         let bits = (bytes + FRAMING_BYTES) as f64 * 8.0 / EFFICIENCY;
         let mut clear = now;

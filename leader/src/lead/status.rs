@@ -23,7 +23,7 @@ pub struct Queries(BTreeMap<u64, Query>);
 struct Query {
     asker: Contact,
     ask: StatusAsk,
-    began: Duration,
+    deadline: Duration,
     waiting: BTreeSet<ClusterId>,
     reports: Vec<Report>,
 }
@@ -37,7 +37,7 @@ impl Queries {
         }
         let id = cx.rng.random();
         let waiting = directory.iter().map(|summary| summary.cluster).chain([cx.cluster]).collect();
-        self.0.insert(id, Query { asker, ask, began: cx.now, waiting, reports: Vec::new() });
+        self.0.insert(id, Query { asker, ask, deadline: cx.now + PATIENCE, waiting, reports: Vec::new() });
         let body = Body::ReportAsk(ReportAsk { id, routes: ask.routes });
         directory.broadcast(cx, &body);
         cx.send(cx.me, body);
@@ -48,13 +48,15 @@ impl Queries {
             && query.waiting.remove(&report.cluster)
         {
             query.reports.push(report);
+            // In a large group the reports queue on this host's link.
+            query.deadline = query.deadline.max(cx.now + PATIENCE / 4);
             self.tick(cx, sessions);
         }
     }
 
     pub fn tick(&mut self, cx: &mut Context, sessions: &Sessions) {
         let now = cx.now;
-        for (_, query) in self.0.extract_if(.., |_, query| query.waiting.is_empty() || now >= query.began + PATIENCE) {
+        for (_, query) in self.0.extract_if(.., |_, query| query.waiting.is_empty() || now >= query.deadline) {
             let mut status = assemble(query.reports, sessions);
             status.unreachable = query.waiting.iter().map(|cluster| format!("{cluster:016x}")).collect();
             cx.send(query.asker, Body::StatusReply(StatusReply { id: query.ask.id, status: Some(status) }));

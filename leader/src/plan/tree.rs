@@ -15,6 +15,8 @@ use super::draft::{Draft, NOISE, breadth_first, quantile};
 const MAX_FAN_OUT: u32 = 8;
 /// Added to what a host sends outside its own lane, so that it relays in one tree where that is possible.
 const FOREIGN_LANE_MS: f64 = 100.0;
+/// Added to what the leader sends, so that another host relays if it can do so nearly as well.
+const LEADER_MS: f64 = 10.0;
 /// A host with fewer traced ways in or out than this is also offered untraced ones.
 const ENOUGH_WAYS: usize = 3;
 /// The link that every copy entering the cluster takes. Real keys are hashes, and none is this small.
@@ -29,6 +31,8 @@ pub struct Host {
     pub relay: bool,
     /// Streams have starved at it or below it.
     pub weak: bool,
+    /// It has other work, and its failure should cost an election or a repair but not both.
+    pub leads: bool,
     pub max_children: u32,
     pub upload_mbps: f64,
 }
@@ -149,6 +153,7 @@ impl TreeJob {
         let others: Vec<_> = relays.iter().filter(|&&relay| relay != root).collect();
         let lane_delay = |host: usize| match others.iter().position(|&&other| other == host) {
             Some(rank) if rank % self.downstream.len() != lane => FOREIGN_LANE_MS,
+            _ if self.hosts[host].leads && host != root => LEADER_MS,
             _ => 0.0,
         };
         let at_border = |host: usize| self.border.is_none_or(|border| border == self.hosts[host].id);

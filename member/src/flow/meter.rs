@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::children::MAX_WINDOW;
 
-const MIN_WINDOW: usize = 1 << 20;
+/// Acknowledgements cross links that other data has filled, and this rides out the loss of a few.
+const MIN_WINDOW: usize = 2 << 20;
 /// On a short path a larger window only fills queues and memory.
 const NEAR_WINDOW: usize = 4 << 20;
 const NEAR: Duration = Duration::from_millis(10);

@@ -24,6 +24,7 @@ pub enum Output {
     Staged {
         file: NamedTempFile,
         target: PathBuf,
+        flusher: Flusher,
     },
     /// A regular file that is written in place.
     File(File),
@@ -33,6 +34,34 @@ pub enum Output {
         socket: UdpSocket,
         to: SocketAddr,
     },
+}
+
+/// Writes a staged file to disk while it arrives, so that little is left to wait for at its end.
+#[derive(Default)]
+pub struct Flusher {
+    unflushed: usize,
+    running: Option<std::thread::JoinHandle<io::Result<()>>>,
+}
+
+impl Flusher {
+    const BATCH_BYTES: usize = 2 << 20;
+
+    fn wrote(&mut self, file: &File, bytes: usize) -> io::Result<()> {
+        self.unflushed += bytes;
+        if self.unflushed >= Self::BATCH_BYTES && self.running.as_ref().is_none_or(|flush| flush.is_finished()) {
+            self.wait()?;
+            let file = file.try_clone()?;
+            (self.unflushed, self.running) = (0, Some(std::thread::Builder::new().spawn(move || file.sync_data())?));
+        }
+        Ok(())
+    }
+
+    /// The kernel reports a failed write only once, so no flush's result may be dropped.
+    fn wait(&mut self) -> io::Result<()> {
+        self.running
+            .take()
+            .map_or(Ok(()), |flush| flush.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    }
 }
 
 /// Finds an output that cannot be written before the stream is waited for. It leaves no trace.
@@ -57,7 +86,7 @@ fn stage(path: &Path) -> io::Result<Output> {
     if let Ok(old) = fs::metadata(&target) {
         file.as_file().set_permissions(old.permissions())?;
     }
-    Ok(Output::Staged { file, target })
+    Ok(Output::Staged { file, target, flusher: Flusher::default() })
 }
 
 impl Output {
@@ -97,7 +126,10 @@ impl Output {
             data
         };
         match self {
-            Self::Staged { file, .. } => file.as_file().write_all(bytes),
+            Self::Staged { file, flusher, .. } => {
+                file.as_file().write_all(bytes)?;
+                flusher.wrote(file.as_file(), bytes.len())
+            }
             Self::File(file) => file.write_all(bytes),
             Self::Pipe(pipe) => {
                 pipe.write_all(bytes).await?;
@@ -116,8 +148,9 @@ impl Output {
 
     /// The stream is whole and verified.
     pub async fn commit(self) -> io::Result<()> {
-        let Self::Staged { file, target } = self else { return Ok(()) };
+        let Self::Staged { file, target, mut flusher } = self else { return Ok(()) };
         let commit = move || {
+            flusher.wait()?;
             file.as_file().sync_all()?;
             file.persist(target)?;
             Ok(())

@@ -33,6 +33,7 @@ pub fn gather(
         site: site(record),
         relay: record.relay && contact(record).dialable(),
         weak: is_weak(contact(record).id),
+        leads: contact(record).id == cx.me.id,
         max_children: record.max_children,
         upload_mbps: record.upload_mbps,
     };

@@ -22,6 +22,8 @@ const REPEAT_AFTER: Duration = Duration::from_secs(4);
 const OFFER_REPEAT: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
 /// Measurements trickle in, and go out together.
 const MEASURED_OFFER_AFTER: Duration = Duration::from_secs(2);
+/// All of them go to one leader, so they are spaced by this for each cluster.
+const OFFER_COST: Duration = Duration::from_millis(100);
 /// A cluster feeds no more clusters than this in one tree, so that its loss is quick to repair.
 const MAX_DOWNSTREAM: u32 = 8;
 
@@ -74,7 +76,9 @@ impl Session {
         let answered = self.role.as_ref().is_some_and(|role| (role.cluster, role.term) == (home.cluster, home.term));
         let repeat = match offer.wanted {
             true if !answered => OFFER_REPEAT.0,
-            true if self.running_here && revisions != self.sent.offered => MEASURED_OFFER_AFTER,
+            true if self.running_here && revisions != self.sent.offered => {
+                MEASURED_OFFER_AFTER.max(OFFER_COST * directory.len() as u32)
+            }
             _ => OFFER_REPEAT.1,
         };
         if !Said::due(&mut self.sent.offer, cx, &offer, (leader(home), home.term), repeat) {
