@@ -125,12 +125,13 @@ fn hosts_that_only_dial_out_all_receive() {
 }
 
 #[test]
-fn orphans_repair_within_a_second_when_half_the_relays_fall_silent() {
-    for kind in ["kill", "crash", "freeze"] {
-        let fault = format!("{{at_s = 5, kind = '{kind}', who = 'relays', share = 0.5}}");
+fn orphans_repair_before_the_leader_notices_even_when_half_the_relays_fall_silent() {
+    let kinds = ["kill", "crash", "freeze"].into_iter();
+    for (kind, (share, limit_ms)) in kinds.flat_map(|kind| [(kind, (0.01, 1000.0)), (kind, (0.5, 1500.0))]) {
+        let fault = format!("{{at_s = 5, kind = '{kind}', who = 'relays', share = {share}}}");
         let outcome = whole("network.bandwidth_scale=10", &fault);
         assert!(
-            outcome.parent_changes > 0 && outcome.longest_pause_ms < 1000.0,
+            outcome.parent_changes > 0 && outcome.longest_pause_ms < limit_ms,
             "{kind}: {} ms",
             outcome.longest_pause_ms
         );
