@@ -37,6 +37,8 @@ enum Command {
     Credentials(commands::credentials::Args),
     /// Plan the best trees for a network file
     Plan(commands::plan::Args),
+    /// Turn saved traceroutes into a network file
+    Infer(commands::infer::Args),
     /// Simulate a group of any size, with faults, on the production code
     Sim(commands::sim::Args),
     /// Reproduce Figures 3 and 4 of the paper
@@ -57,6 +59,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Status(args) => commands::status::run(args),
         Command::Credentials(args) => commands::credentials::run(args),
         Command::Plan(args) => commands::plan::run(args),
+        Command::Infer(args) => commands::infer::run(args),
         Command::Sim(args) => commands::sim::run(args),
         Command::Figures(args) => commands::figures::run(args),
     }

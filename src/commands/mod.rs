@@ -3,6 +3,7 @@
 pub mod credentials;
 pub mod demo;
 pub mod figures;
+pub mod infer;
 pub mod keygen;
 pub mod node;
 pub mod plan;

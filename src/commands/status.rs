@@ -7,6 +7,7 @@ use std::{
 
 use serde_json::{Value, json};
 use treecast::{ClusterStatus, EdgeStatus, GroupStatus, HostStatus, StreamStatus, TreeStatus};
+use treecast_underlay::{formats, infer};
 
 use crate::{
     access::{self, Access},
@@ -21,13 +22,22 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Print the network that the group has discovered, as a file that `plan` reads
+    #[arg(long, conflicts_with = "json")]
+    network: bool,
     #[command(flatten)]
     access: Access,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let client = args.access.client()?;
-    let status = access::block_on(async { Ok(client.status(false).await?) })?;
+    let status = access::block_on(async { Ok(client.status(args.network).await?) })?;
+    if args.network {
+        for cluster in &status.unreachable {
+            eprintln!("warning: cluster {} did not answer, so its hosts are left out", plain(cluster));
+        }
+        return Ok(terminal::print(&formats::to_json(&infer::from_group(&status)?))?);
+    }
     Ok(terminal::print(&if args.json { format!("{:#}\n", to_json(&status)) } else { draw(&status) })?)
 }
 

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod delivery;
+mod discovery;
 mod faults;
 mod fleet;
 mod harness;

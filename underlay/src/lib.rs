@@ -9,6 +9,7 @@ mod network;
 mod routes;
 pub mod svg;
 pub mod text;
+pub mod traces;
 
 pub use generate::TransitStub;
 pub use network::{Hop, Host, Link, MAX_HOSTS, Network, NetworkError};

@@ -228,6 +228,26 @@ mod tests {
     }
 
     #[test]
+    fn damaged_tables_never_stop_the_scanner() {
+        let pat = packet(0, b"\x00\x00\xb0\x0d\x00\x01\xc1\x00\x00\x00\x01\xf0\x00\x2a\xb1\x04\xb2");
+        let pmt = packet(0x1000, b"\x00\x02\xb0\x12\x00\x01\xc1\x00\x00\xe1\x00\xf0\x00\x1b\xe1\x00\xf0\x00");
+        let sound = [pat, pmt, packet(0x100, b"\0\0\x01\xe0\0\0\x80\0\0\0\0\x01\x65")].concat().repeat(3);
+        for seed in 0..5000 {
+            let draw = |salt: u64| treecast_proto::mix(seed, salt) as usize;
+            let mut bytes = sound.clone();
+            // Lengths and flags are at the front of a packet.
+            (0..6).for_each(|edit| bytes[draw(edit) % 9 * PACKET + draw(edit + 10) % 24] = draw(edit + 20) as u8);
+            let (mut marker, mut framer, mut passed) = (Marker::default(), Marker::default(), Vec::new());
+            for piece in bytes.chunks(1 + draw(30) % 700) {
+                passed.extend(marker.cut(Bytes::copy_from_slice(piece)));
+                framer.frame(piece);
+            }
+            passed.extend(marker.rest());
+            assert!(passed.iter().flat_map(|block| &block.data).eq(&bytes), "seed {seed}");
+        }
+    }
+
+    #[test]
     fn a_keyframe_starts_a_block_however_the_pipe_is_read() {
         let stream = [tables(), frame(false), frame(false), frame(true), frame(false), vec![SYNC; 5]].concat();
         for read in 2 * PACKET..stream.len() {

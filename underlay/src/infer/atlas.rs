@@ -32,15 +32,8 @@ impl Atlas {
     /// Adds a route between two hosts, with their own links. `sites` are as in [`links_between`].
     pub fn add_hosts(&mut self, route: &Route, sites: (u64, u64)) {
         let Some(trace) = &route.trace else { return };
-        let mut links = vec![Link::Up(route.from)];
-        links.extend(trace.routers.first().and_then(|hop| hop.address).map(Link::Into));
-        for link in links_between(trace, sites) {
-            if !links.contains(&link) {
-                links.push(link);
-            }
-        }
-        links.push(Link::Down(route.to));
-        self.add((route.from, route.to), trace, &links, route.mbps);
+        let ends = (route.from, route.to);
+        self.add(ends, trace, &host_links(ends, trace, sites), route.mbps);
     }
 
     /// Adds a route between two clusters, without the links of the hosts that happened to measure it.
@@ -105,6 +98,19 @@ impl Atlas {
     pub fn link(&self, key: LinkKey) -> Option<Link> {
         Some(self.links.get(&key)?.0)
     }
+}
+
+/// Every link from one host to another.
+pub(super) fn host_links((from, to): (u64, u64), trace: &Trace, sites: (u64, u64)) -> Vec<Link> {
+    let mut links = vec![Link::Up(from)];
+    links.extend(trace.routers.first().and_then(|hop| hop.address).map(Link::Into));
+    for link in links_between(trace, sites) {
+        if !links.contains(&link) {
+            links.push(link);
+        }
+    }
+    links.push(Link::Down(to));
+    links
 }
 
 fn keep_common<'a>((common, ways): &mut (Vec<LinkKey>, usize), links: impl Iterator<Item = &'a LinkKey>) {

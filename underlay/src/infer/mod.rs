@@ -3,8 +3,13 @@
 mod atlas;
 pub mod coordinates;
 mod delta;
+mod group;
 mod link;
+mod map;
+mod saved;
 
 pub use atlas::{Atlas, Way};
 pub use delta::max_delta;
+pub use group::from_group;
 pub use link::{Link, LinkKey, links_between};
+pub use saved::from_traces;

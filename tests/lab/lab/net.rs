@@ -1,0 +1,153 @@
+//! A network file as namespaces, joined by veth pairs and shaped by tbf.
+//!
+//! A namespace has no name, and is held by a process that waits for its input to close. So the kernel removes
+//! everything once this process ends, in whatever way, and labs can run side by side.
+
+use std::{
+    collections::BTreeMap,
+    io::{Read, Write},
+    net::IpAddr,
+    process::{Child, Command, Stdio},
+};
+
+use treecast_underlay::{Hop, Network, Routes, formats};
+
+const SETTINGS: &str = "sysctl -qew net.ipv4.ip_forward=1 net.ipv4.icmp_errors_use_inbound_ifaddr=1 \
+    net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.default.rp_filter=0 \
+    net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0 && ip link set lo up";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+/// Killed when dropped.
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct Net {
+    pub network: Network,
+    family: Family,
+    /// By node.
+    holders: Vec<Process>,
+}
+
+impl Net {
+    /// Delays only choose the routes, since tbf adds none. Each host must have one link.
+    pub fn build(file: &str, family: Family) -> Self {
+        let network = formats::read(file.as_bytes()).unwrap().with_hosts(None, 0).unwrap().network;
+        let net = Self { holders: (0..network.node_count()).map(|_| namespace()).collect(), network, family };
+        let mut scripts = vec![String::new(); net.holders.len()];
+        for (index, link) in net.network.links().iter().enumerate() {
+            let peer = net.holders[link.b].0.id();
+            net.shell(link.a, &format!("ip link add l{index} type veth peer name l{index} netns {peer}"));
+            for hop in [Hop::new(index, false), Hop::new(index, true)] {
+                let (address, prefix) = (net.far_end(hop.reversed()), if family == Family::V4 { 30 } else { 64 });
+                let script = &mut scripts[net.network.ends(hop).0];
+                *script += &format!("ip address add {address}/{prefix} dev l{index}; ip link set l{index} up\n");
+                script.extend(net.network.mbps(hop).map(|mbps| shaping(hop, mbps)));
+            }
+        }
+        for ((node, host), hop) in net.next_hops() {
+            let (to, via) = (net.address(net.network.host_name(host)), net.far_end(hop));
+            if to != via {
+                scripts[node] += &format!("ip route add {to} via {via}\n");
+            }
+        }
+        scripts.iter().enumerate().for_each(|(node, script)| net.shell(node, script));
+        net
+    }
+
+    fn next_hops(&self) -> BTreeMap<(usize, usize), Hop> {
+        let (routes, hosts, mut next) = (Routes::new(&self.network), self.network.hosts().len(), BTreeMap::new());
+        for (from, to) in (0..hosts).flat_map(|from| (0..hosts).map(move |to| (from, to))) {
+            for hop in routes.quickest(from, to).expect("the hosts are connected") {
+                let (near, far) = self.network.ends(hop);
+                next.entry((near, to)).or_insert(hop);
+                // A router's ICMP errors need a way back.
+                next.entry((far, from)).or_insert(hop.reversed());
+            }
+        }
+        next
+    }
+
+    fn far_end(&self, hop: Hop) -> IpAddr {
+        let (link, end) = (hop.link() as u16, 2 - u8::from(hop.is_back()));
+        match self.family {
+            Family::V4 => [10, (link >> 8) as u8, link as u8, end].into(),
+            Family::V6 => [0xfd00, link, 0, 0, 0, 0, 0, u16::from(end)].into(),
+        }
+    }
+
+    pub fn address(&self, host: &str) -> IpAddr {
+        let node = self.node(host);
+        self.far_end((0..self.holders.len()).find_map(|router| self.network.hop(router, node)).unwrap())
+    }
+
+    fn node(&self, name: &str) -> usize {
+        self.network.node(name).unwrap_or_else(|| panic!("the network has no {name}"))
+    }
+
+    /// A program on a host or a router. It dies with the thread that starts it.
+    pub fn command(&self, name: &str, program: &str) -> Command {
+        let (mut command, holder) = (Command::new("nsenter"), self.holders[self.node(name)].0.id().to_string());
+        command.args(["--net", "--target", &holder, "setpriv", "--pdeathsig", "KILL", program]);
+        command
+    }
+
+    fn shell(&self, node: usize, script: &str) {
+        let output = self.command(self.network.name(node), "sh").args(["-ec", script]).output().unwrap();
+        assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
+    }
+
+    /// Sets the rate of one direction of a link.
+    pub fn shape(&self, from: &str, to: &str, mbps: f64) {
+        self.shell(self.node(from), &shaping(self.network.hop(self.node(from), self.node(to)).unwrap(), mbps));
+    }
+
+    /// What has crossed one direction of a link.
+    pub fn sent_bytes(&self, from: &str, to: &str) -> u64 {
+        let device = format!("l{}", self.network.hop(self.node(from), self.node(to)).unwrap().link());
+        let output = self.command(from, "ip").args(["-json", "-stats", "link", "show", &device]).output().unwrap();
+        let links: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        links[0]["stats64"]["tx"]["bytes"].as_u64().unwrap()
+    }
+
+    /// Makes a router drop all that passes between its own hosts and other routers.
+    pub fn isolate(&self, router: &str) {
+        let node = self.node(router);
+        let routers = (0..self.holders.len()).filter(|&other| self.network.host_at(other).is_none());
+        let trunks = routers.filter_map(|other| self.network.hop(node, other)).map(Hop::link);
+        let rules: String = trunks.map(|link| format!("iifname l{link} drop; oifname l{link} drop; ")).collect();
+        let table = format!("table inet lab {{ chain cut {{ type filter hook forward priority 0; {rules}}}; }}");
+        self.shell(node, &format!("echo '{table}' | nft -f -"));
+    }
+
+    pub fn heal(&self, router: &str) {
+        self.shell(self.node(router), "nft delete table inet lab");
+    }
+}
+
+fn shaping(hop: Hop, mbps: f64) -> String {
+    format!("tc qdisc replace dev l{} root tbf rate {:.0}kbit burst 32k latency 50ms\n", hop.link(), mbps * 1e3)
+}
+
+fn namespace() -> Process {
+    let mut command = Command::new("unshare");
+    command
+        .args(["--net", "sh", "-c", &format!("{SETTINGS} && exec cat")])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped());
+    let mut holder = Process(command.spawn().expect("the lab needs util-linux"));
+    // The echo proves that the process has left the machine's own namespace, which the lab must never touch.
+    let _ = holder.0.stdin.as_mut().unwrap().write_all(b"\n");
+    holder.0.stdout.as_mut().unwrap().read_exact(&mut [0]).expect("the lab needs root, iproute2 and sysctl");
+    holder
+}

@@ -1,0 +1,118 @@
+//! Ways, which are lists of links, drawn as a [`Network`] of nodes.
+//!
+//! Each link leads to a node that is named after it. A link that is entered from several others starts at a node of
+//! its own, `before NAME`, so that all ways over it draw on one capacity, as they do in the leaders' plans.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+};
+
+use treecast_proto::{Route, Trace};
+
+use super::{Atlas, Link, LinkKey, atlas::host_links};
+use crate::{Network, NetworkError};
+
+/// Ways between the hosts of a network, which are known by their numbers in it.
+#[derive(Default)]
+pub struct Map {
+    /// Names for routers that showed no address.
+    pub labels: BTreeMap<LinkKey, String>,
+    atlas: Atlas,
+    /// The sum of each link's one-way delays, and their number.
+    delays: BTreeMap<LinkKey, (f64, f64)>,
+    ways: Vec<Vec<Link>>,
+}
+
+impl Map {
+    /// Adds a route, or only its links if it never reached its end. A later way takes the place of an earlier one.
+    pub fn add(&mut self, route: &Route, sites: (u64, u64), reached: bool) {
+        let Some(trace) = &route.trace else { return };
+        self.atlas.add_hosts(route, sites);
+        let mut links = host_links((route.from, route.to), trace, sites);
+        links.truncate(links.len() - usize::from(!reached));
+        self.time(trace, reached.then_some(Link::Down(route.to)));
+        self.ways.push(links);
+    }
+
+    /// Adds a way that nobody traced.
+    pub fn guess(&mut self, links: Vec<Link>) {
+        self.ways.push(links);
+    }
+
+    fn time(&mut self, trace: &Trace, last: Option<Link>) {
+        let routers = trace.routers.iter().filter_map(|hop| Some((Link::Into(hop.address?), hop.rtt_us)));
+        let mut stops: Vec<_> = routers.chain(last.map(|link| (link, trace.rtt_us))).collect();
+        // A router that is slow to answer is still no farther than those behind it.
+        for index in (1..stops.len()).rev() {
+            stops[index - 1].1 = stops[index - 1].1.min(stops[index].1);
+        }
+        let mut before = 0;
+        for (link, rtt_us) in stops {
+            let (sum, count) = self.delays.entry(link.key()).or_default();
+            *sum += f64::from(rtt_us - before) / 2e3;
+            *count += 1.0;
+            before = rtt_us;
+        }
+    }
+
+    /// Adds the links and paths to a network that has only its hosts.
+    pub fn draw(&self, network: &mut Network) -> Result<(), NetworkError> {
+        let mut entrances = BTreeMap::<LinkKey, BTreeSet<LinkKey>>::new();
+        for pair in self.ways.iter().flat_map(|way| way.windows(2)) {
+            entrances.entry(pair[1].key()).or_default().insert(pair[0].key());
+        }
+        let (mut edges, mut paths) = (BTreeMap::new(), Vec::new());
+        for way in &self.ways {
+            let Some(&Link::Up(from)) = way.first() else { continue };
+            let mut nodes = vec![network.hosts()[from as usize].node];
+            let mut step = |to: usize, delay_ms: f64, mbps: Option<f64>| {
+                edges.insert((nodes[nodes.len() - 1], to), (delay_ms, mbps));
+                nodes.push(to);
+            };
+            for &link in way {
+                let (key, name) = (link.key(), self.name(link, network));
+                if entrances.get(&key).is_some_and(|entrances| entrances.len() > 1) {
+                    step(router(network, format!("before {name}"))?, 0.0, None);
+                }
+                let end = match link {
+                    Link::Down(host) => network.hosts()[host as usize].node,
+                    _ => router(network, name)?,
+                };
+                let delay_ms = self.delays.get(&key).map_or(0.0, |(sum, count)| sum / count);
+                step(end, thousandths(delay_ms), self.atlas.mbps(key).map(thousandths));
+            }
+            paths.extend(matches!(way.last(), Some(Link::Down(_))).then_some(nodes));
+        }
+        for (&(a, b), &(delay_ms, mbps)) in &edges {
+            let back = edges.get(&(b, a));
+            if back.is_none() || a < b {
+                network.add_link(crate::Link { a, b, delay_ms, mbps, mbps_back: back.and_then(|back| back.1) })?;
+            }
+        }
+        paths.iter().try_for_each(|nodes| network.add_path(nodes))
+    }
+
+    fn name(&self, link: Link, network: &Network) -> String {
+        match link {
+            Link::Up(host) => format!("out of {}", network.host_name(host as usize)),
+            Link::Down(host) => network.host_name(host as usize).into(),
+            Link::Into(ip) => self.labels.get(&link.key()).cloned().unwrap_or_else(|| IpAddr::from(ip).to_string()),
+            Link::Silent(place) => format!("silent {place:016x}"),
+            Link::Exit(site) => format!("exit {site:016x}"),
+            Link::Entry(site) => format!("entry {site:016x}"),
+        }
+    }
+}
+
+/// A machine may be both the end of one trace and a router on another, but a network's hosts carry no transit.
+fn router(network: &mut Network, mut name: String) -> Result<usize, NetworkError> {
+    while network.host(&name).is_some() {
+        name.push_str(" as a router");
+    }
+    network.add_node(&name)
+}
+
+fn thousandths(value: f64) -> f64 {
+    (value * 1e3).round() / 1e3
+}
