@@ -56,12 +56,16 @@ fn parity(signal: Signal) -> String {
         live.longest_pause(began).as_millis()
     };
     let calm = watch(&live);
-    let parents: Vec<_> = (0..4).flat_map(|tree| lab.parents(tree).into_values()).collect();
+    let trees: Vec<_> = (0..4).map(|tree| lab.parents(tree)).collect();
+    let parents: Vec<_> = trees.iter().flat_map(|tree| tree.values().cloned()).collect();
     let children = |host: &&String| parents.iter().filter(|parent| parent == host).count();
     let relay = lab.hosts[1..].iter().max_by_key(children).filter(|host| children(host) > 0).expect("a host relays");
     live.arrivals.remove(relay);
     lab.signal(relay, signal);
-    format!("longest pause {} ms (target 100), and {calm} ms before the fault", watch(&live))
+    let (pause, relayed) = (watch(&live), trees.iter().filter(|tree| tree.values().any(|host| host == relay)).count());
+    format!(
+        "longest pause {pause} ms (target 100), and {calm} ms before the fault; {relay} relayed {relayed} of 4 trees"
+    )
 }
 
 fn stripe() -> String {
