@@ -10,7 +10,8 @@ use treecast_planner::{Algorithm, Figures, Goal, Options, Overlay, PlanError, Pr
 use treecast_underlay::svg::{Axis, Chart, Series};
 use treecast_underlay::{Routes, TransitStub};
 
-use super::plan::{Method, print, save};
+use super::plan::{Method, save};
+use crate::{parallel, terminal::print};
 
 /// The baselines, and by how many percent the paper found its maximum and mean stress to lie below each one's.
 const PUBLISHED: [(Method, f64, f64); 3] =
@@ -123,33 +124,22 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         writeln!(text, "{name:25}{streams:10.2}{stress:13.2}{rdp:7.2}")?;
     }
     writeln!(text, "\nCSV files and plots are in {}", args.out.display())?;
-    print(&text)
+    Ok(print(&text)?)
 }
 
 /// Measures the groups on all cores. The order of the rows does not depend on how many there are.
 fn measure_all(groups: &[(usize, u64)]) -> anyhow::Result<Vec<Row>> {
-    let (next, done) = (AtomicUsize::new(0), AtomicUsize::new(0));
-    let work = || {
-        let mut rows = Vec::new();
-        while let Some(&(hosts, seed)) = groups.get(next.fetch_add(1, Ordering::Relaxed)) {
-            rows.extend(measure(hosts, seed)?);
-            eprintln!(
-                "{}/{}: {hosts} hosts on topology {seed}",
-                done.fetch_add(1, Ordering::Relaxed) + 1,
-                groups.len()
-            );
-        }
-        anyhow::Ok(rows)
-    };
+    let done = AtomicUsize::new(0);
     // Each thread holds all pairs of a group, which is some 300 MB at 1,024 hosts.
-    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(4);
+    let measured = parallel::map(groups, parallel::cores().min(4), |&(hosts, seed)| {
+        let rows = measure(hosts, seed);
+        eprintln!("{}/{}: {hosts} hosts on topology {seed}", done.fetch_add(1, Ordering::Relaxed) + 1, groups.len());
+        rows
+    });
     let mut rows = Vec::new();
-    std::thread::scope(|scope| {
-        for worker in (0..threads).map(|_| scope.spawn(work)).collect::<Vec<_>>() {
-            rows.extend(worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
-        }
-        anyhow::Ok(())
-    })?;
+    for group in measured {
+        rows.extend(group?);
+    }
     rows.sort_by_key(|row| (row.hosts, row.seed));
     Ok(rows)
 }

@@ -4,6 +4,7 @@ mod bad_input;
 mod delivery;
 mod discovery;
 mod faults;
+mod ffmpeg;
 mod fleet;
 mod harness;
 mod live;

@@ -13,8 +13,8 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// A child within these multiples of the planned rate is taken to be at the plan's bottleneck.
 const AT_BOTTLENECK: Range<f64> = 0.5..1.5;
 const MARGIN: f64 = 1.12;
-/// A child may make up for this much idleness at once.
-const BURST: Duration = Duration::from_millis(30);
+/// A child may make up for this much lost time, as after a retransmission or on a busy processor.
+const BURST: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 pub struct Pace {

@@ -5,7 +5,6 @@ mod input;
 mod report;
 mod table;
 
-use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -181,7 +180,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if let Some(file) = &args.svg {
         save(file, &draw::Svg(&overlay, report).to_string())?;
     }
-    print(&match (args.json, args.compare) {
+    crate::terminal::print(&match (args.json, args.compare) {
         (true, true) => serde_json::to_string_pretty(&serde_json::json!({ "plans": reports }))? + "\n",
         (true, false) => serde_json::to_string_pretty(report)? + "\n",
         (false, true) => table::Comparison(&reports).to_string(),
@@ -231,12 +230,4 @@ fn settle(result: Result<Plan, PlanError>, overlay: &Overlay, file: &Path) -> Re
 
 pub fn save(file: &Path, content: &str) -> anyhow::Result<()> {
     std::fs::write(file, content).with_context(|| format!("cannot write {}", file.display()))
-}
-
-/// Writes to standard output. A reader that has seen enough, as `head` does, is no failure.
-pub fn print(text: &str) -> anyhow::Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error).context("cannot write to standard output"),
-        _ => Ok(()),
-    }
 }
