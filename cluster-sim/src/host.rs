@@ -19,6 +19,9 @@ const EPOCH: Duration = Duration::from_secs(1_800_000_000);
 const NETWORK: u32 = 0x0a00_0000;
 const NUMBER_MASK: u64 = 0x00ff_ffff;
 
+/// A stream, and the chunks of each of its lanes.
+type Spool = (Announcement, Vec<Vec<Arc<Chunk>>>);
+
 pub struct Host {
     pub config: Config,
     /// Absent while it is down.
@@ -39,7 +42,7 @@ pub struct Host {
     pub store: BTreeMap<u64, Bytes>,
     /// Writes that a crash would lose.
     pub unsynced: VecDeque<Write>,
-    pub spools: BTreeMap<SessionId, (Announcement, Vec<Vec<Arc<Chunk>>>)>,
+    pub spools: BTreeMap<SessionId, Spool>,
     pub timer: Micros,
     /// Its clock's speed, less one.
     pub drift: f64,

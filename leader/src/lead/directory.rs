@@ -289,7 +289,7 @@ impl Directory {
             self.ask(cx, host);
         }
         // These find a part of the group that this one has never met, and shorten the way round the ring.
-        if self.rounds % 10 == 0 || self.live.is_empty() && hints.others.is_empty() {
+        if self.rounds.is_multiple_of(10) || self.live.is_empty() && hints.others.is_empty() {
             let (seed, start) = (cx.rng.random_range(0..hints.seeds.len().max(1)), cx.rng.random());
             let stranger = self.ring(start).next().map(leader);
             // All leaders have the same few seeds, so the more leaders there are, the less often each one asks.

@@ -132,7 +132,8 @@ impl TreeJob {
             let earlier = loads.get(&cap_key(host)).copied().unwrap_or(0);
             cap.max_copies = Some(host.max_children.min(earlier + MAX_FAN_OUT));
         }
-        let slow = |host: &Host| down(host).zip(usual).is_some_and(|(own, usual)| own < usual / 2.0);
+        let enough = self.lane_mbps.map_or(f64::INFINITY, |mbps| mbps * self.downstream.len() as f64);
+        let slow = |host: &Host| down(host).zip(usual).is_some_and(|(own, usual)| own < enough.min(usual / 2.0));
         let needed = |host: &Host| [self.source, self.border].contains(&Some(host.id));
         let pick = |keep: &dyn Fn(&Host) -> bool| -> Vec<usize> {
             (0..self.hosts.len()).filter(|&i| needed(&self.hosts[i]) || keep(&self.hosts[i])).collect()

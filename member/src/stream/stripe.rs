@@ -19,11 +19,23 @@ pub fn split(announcement: &Announcement, block: Chunk) -> Vec<Chunk> {
         if rest.len() >= size { rest.slice(..size) } else { [&rest[..], &vec![0; size - rest.len()]].concat().into() }
     };
     let mut stripes: Vec<Bytes> = (0..data_lanes).map(stripe).collect();
-    if parity > 0 {
+    if parity == 1 {
+        stripes.push(sum(stripes.iter()).into());
+    } else if parity > 1 {
         let coded = reed_solomon_simd::encode(data_lanes, parity, &stripes).expect("few stripes, of one even size");
         stripes.extend(coded.into_iter().map(Bytes::from));
     }
     stripes.into_iter().zip(0..).map(|(data, lane)| Chunk { lane, data, ..block.clone() }).collect()
+}
+
+/// A Reed-Solomon code with one parity stripe is the plain sum over GF(2). The general decoder fills megabytes of
+/// tables on first use, which would be a pause just when a relay has died.
+fn sum<'a>(stripes: impl Iterator<Item = &'a Bytes>) -> Vec<u8> {
+    stripes.fold(Vec::new(), |mut sum, stripe| {
+        sum.resize(sum.len().max(stripe.len()), 0);
+        sum.iter_mut().zip(&stripe[..]).for_each(|(sum, byte)| *sum ^= byte);
+        sum
+    })
 }
 
 /// The block, from one entry per lane. `None` if too few are present, or they do not belong together.
@@ -37,6 +49,9 @@ pub fn join(stripes: &[Option<Arc<Chunk>>], data_lanes: usize) -> Option<Arc<Chu
     }
     let restored = if data.iter().all(Option::is_some) {
         Default::default()
+    } else if parity.len() == 1 {
+        let lost = data.iter().position(Option::is_none).filter(|_| present(stripes).count() == data_lanes)?;
+        [(lost, sum(present(stripes).map(|(_, stripe)| stripe)))].into()
     } else {
         reed_solomon_simd::decode(data_lanes, parity.len(), present(data), present(parity)).ok()?
     };
@@ -55,15 +70,15 @@ mod tests {
 
     #[test]
     fn a_block_of_any_length_survives_the_loss_of_as_many_stripes_as_there_is_parity() {
-        let announcement = Announcement { lanes: 5, parity: 2, ..Announcement::default() };
-        for length in [0, 1, 5, 6, 1316, 65_509] {
+        for (length, parity) in [0, 1, 5, 6, 1316, 65_509].into_iter().flat_map(|length| [(length, 1), (length, 2)]) {
+            let announcement = Announcement { lanes: 5, parity, ..Announcement::default() };
             let data: Bytes = (0..length).map(|i| (i * 7 % 251) as u8).collect();
             let stripes = split(&announcement, Chunk { data: data.clone(), ..Chunk::default() });
             for lost in 0..32u32 {
                 let kept: Vec<_> =
                     stripes.iter().map(|s| (lost >> s.lane & 1 == 0).then(|| Arc::new(s.clone()))).collect();
-                let block = join(&kept, 3).map(|block| block.data.clone());
-                assert_eq!(block, (lost.count_ones() <= 2).then(|| data.clone()), "{length} bytes, lost {lost:b}");
+                let block = join(&kept, 5 - parity as usize).map(|block| block.data.clone());
+                assert_eq!(block, (lost.count_ones() <= parity).then(|| data.clone()), "{length} bytes, lost {lost:b}");
             }
         }
     }
