@@ -122,7 +122,7 @@ fn draw_cluster(cluster: &ClusterStatus) -> String {
 /// A stream's line and its trees.
 pub fn draw_stream(stream: &StreamStatus) -> String {
     let notes = [
-        (true, if stream.live { "live" } else { "complete" }.to_string()),
+        (true, if stream.live { "live" } else { "file" }.to_string()),
         (stream.finished, "all sent".into()),
         (stream.rate_mbps > 0.0, format!("{:.1} Mbit/s", stream.rate_mbps)),
         (stream.planned_mbps > 0.0, format!("planned for {:.1} Mbit/s", stream.planned_mbps)),

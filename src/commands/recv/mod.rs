@@ -3,7 +3,10 @@
 mod output;
 mod pace;
 
-use std::{io, time::Instant};
+use std::{
+    io,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, bail};
 use indicatif::ProgressBar;
@@ -19,6 +22,9 @@ use crate::{
     exit::BadInput,
     terminal::{self, LogFormat, LogLevel, count},
 };
+
+/// How long a receiver waits for its stream before it says so.
+const QUIET_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -122,8 +128,17 @@ impl Reception<'_> {
             self.bar = terminal::progress(None);
             self.bar.set_message(format!("waiting for {}", self.job.stream));
         }
+        let mut first = tokio::time::timeout(QUIET_WAIT, receiver.next()).await.ok();
+        if first.is_none() && self.job.show_progress {
+            let stream = &self.job.stream;
+            self.bar.suspend(|| eprintln!("waiting for {stream:?} to be sent; a run that was aborted, or that this node has received, does not count"));
+        }
         loop {
-            match receiver.next().await? {
+            let event = match first.take() {
+                Some(event) => event,
+                None => receiver.next().await,
+            };
+            match event? {
                 Event::Begin(announcement) => self.begin(announcement).await?,
                 Event::Block(block) => {
                     let ended = self.write(block).await?;

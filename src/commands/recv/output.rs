@@ -73,7 +73,15 @@ pub fn check(endpoint: &Endpoint) -> Result<(), BadInput> {
         Ok(found) if found.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
         _ => stage(path).map(drop),
     };
-    result.map_err(|error| BadInput(format!("cannot write {endpoint}: {}", error.kind())))
+    result.map_err(|error| {
+        BadInput(format!(
+            "cannot write {endpoint}: {}",
+            match error.kind() {
+                io::ErrorKind::NotFound => "its directory does not exist".into(),
+                kind => kind.to_string(),
+            }
+        ))
+    })
 }
 
 fn stage(path: &Path) -> io::Result<Output> {

@@ -199,7 +199,7 @@ fn report(receivers: &[Outcome], stream: &str, live: bool) -> anyhow::Result<()>
         bail!("{failed} of {} failed", count(receivers.len(), "receiver"));
     } else if receivers.is_empty() {
         let kept = if live { "" } else { "; the node keeps it a while for late ones, and --wait N waits for them" };
-        eprintln!("warning: {stream} has no receiver{kept}");
+        eprintln!("warning: the stream {stream:?} has no receiver{kept}");
     }
     Ok(())
 }
