@@ -26,7 +26,11 @@ impl Pace {
     /// `sent` holds each child's bytes in this period, which are reset, and whether more data is waiting for it.
     pub fn adjust<'a>(&mut self, now: Duration, planned_mbps: f64, sent: impl Iterator<Item = (&'a mut usize, bool)>) {
         let (elapsed, planned) = (now.saturating_sub(self.began), planned_mbps * 125_000.0);
-        if elapsed >= PERIOD {
+        if self.began.is_zero() {
+            // Until there are rates to go by, the plan is believed.
+            (self.bytes_per_second, self.began) =
+                if planned > 0.0 { (Some(planned * MARGIN), now) } else { Default::default() };
+        } else if elapsed >= PERIOD {
             let rates = sent.map(|(bytes, waiting)| (std::mem::take(bytes) as f64 / elapsed.as_secs_f64(), waiting));
             let held = rates.filter(|&(rate, waiting)| waiting && AT_BOTTLENECK.contains(&(rate / planned)));
             self.bytes_per_second = held.map(|(rate, _)| rate.max(planned) * MARGIN).reduce(f64::min);

@@ -81,6 +81,7 @@ pub async fn connect_with<T>(
 
 async fn secure(keys: &Keys, stream: TcpStream, purpose: Purpose) -> io::Result<Channel> {
     let name = purpose.server_name().try_into().expect("the names are valid");
+    let stream = tokio::io::BufReader::with_capacity(super::READ_BUFFER_BYTES, stream);
     let mut stream = TlsConnector::from(keys.ring().tls.client.clone()).connect(name, stream).await?;
     stream.get_mut().1.set_buffer_limit(Some(SEND_BUFFER_BYTES));
     let peer_key = tls::peer_key(stream.get_ref().1).into();

@@ -6,13 +6,14 @@ use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 use socket2::{Domain, Socket, Type};
 use tokio::{
+    io::BufReader,
     net::{TcpListener, TcpStream},
     sync::Semaphore,
 };
 use tokio_rustls::TlsAcceptor;
 use tracing::debug;
 
-use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, SEND_BUFFER_BYTES, Scope, tls};
+use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, READ_BUFFER_BYTES, SEND_BUFFER_BYTES, Scope, tls};
 use crate::{Error, Keys, service::Services};
 
 /// Past either limit, a new connection is closed at once. Strangers can fill only the first.
@@ -67,7 +68,8 @@ pub async fn serve(listener: TcpListener, keys: Keys, services: Services) {
         let (keys, services, connections) = (keys.clone(), services.clone(), connections.clone());
         tokio::spawn(async move {
             let result = async {
-                let accept = TlsAcceptor::from(keys.ring().tls.server.clone()).accept(stream);
+                let accept = TlsAcceptor::from(keys.ring().tls.server.clone())
+                    .accept(BufReader::with_capacity(READ_BUFFER_BYTES, stream));
                 let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, accept).await??;
                 drop(handshake);
                 let _place = connections.try_acquire().map_err(|_| io::Error::other("too many connections"))?;
@@ -81,14 +83,14 @@ pub async fn serve(listener: TcpListener, keys: Keys, services: Services) {
 }
 
 async fn converse(
-    mut stream: tokio_rustls::server::TlsStream<TcpStream>,
+    mut stream: tokio_rustls::server::TlsStream<BufReader<TcpStream>>,
     keys: &Keys,
     services: Services,
 ) -> io::Result<()> {
     let (socket, session) = stream.get_mut();
     session.set_buffer_limit(Some(SEND_BUFFER_BYTES));
     let (purpose, peer_key) = (Purpose::of(session.server_name()), tls::peer_key(session));
-    purpose.tune(socket)?;
+    purpose.tune(socket.get_ref())?;
     let scope = Scope::default();
     let connection = Builder::new(scope.executor())
         .initial_stream_window_size(purpose.window())

@@ -26,6 +26,9 @@ const MAX_FRAME_BYTES: u32 = 256 << 10;
 /// How much HTTP/2, and then TLS, may hold for a socket that is full.
 const SEND_BUFFER_BYTES: usize = 128 << 10;
 
+/// rustls asks for 4 KiB at a time, which would be sixteen system calls for each chunk.
+const READ_BUFFER_BYTES: usize = 80 << 10;
+
 /// What a connection is for. It travels as the TLS server name, so both ends can tune it before HTTP/2 starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Purpose {

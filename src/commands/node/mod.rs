@@ -65,9 +65,15 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             result = node.stopped() => return Ok(result?),
             () = interrupts.next() => info!("handing over, then stopping"),
         }
-        tokio::select! {
-            result = node.shutdown() => Ok(result?),
-            () = interrupts.next() => anyhow::bail!("interrupted before the hand-over was done"),
+        // A supervisor may signal both the process and its group, which is not the user insisting.
+        let insist = async {
+            let began = std::time::Instant::now();
+            while began.elapsed().as_millis() < 200 {
+                interrupts.next().await;
+            }
+        };
+        tokio::select! { result = node.shutdown() => Ok(result?),
+            () = insist => anyhow::bail!("interrupted before the hand-over was done"),
         }
     })
 }
