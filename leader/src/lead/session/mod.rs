@@ -212,7 +212,9 @@ impl Session {
             let same_task = (last.lane_mbps, &last.downstream, &last.reserved)
                 == (brief.lane_mbps, &brief.downstream, &brief.reserved);
             // Section V-A: single attachments, until a quarter of the cluster has changed.
-            search = remeasured || !same_task || planning.changes > 1 + brief.hosts.len() / 4;
+            // Several trees cannot wait for that, as each host's own lane depends on who else is there.
+            search =
+                remeasured || !same_task || brief.downstream.len() > 1 || planning.changes > 1 + brief.hosts.len() / 4;
         }
         if search {
             (planning.changes, planning.started) = (0, cx.now);
