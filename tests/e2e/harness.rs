@@ -236,7 +236,7 @@ impl Group {
     /// Each host's parent in one tree of a stream, once that tree reaches this many hosts.
     pub fn parents(&self, source: &str, tree: usize, hosts: usize) -> BTreeMap<String, String> {
         wait_for("the tree", || {
-            let parents = self.status(source)["streams"][0]["trees"][tree]["parents"].take();
+            let parents = self.status(source)["streams"][0]["trees"][tree]["parents"].clone();
             serde_json::from_value(parents).ok().filter(|parents: &BTreeMap<_, _>| parents.len() >= hosts)
         })
     }

@@ -81,7 +81,7 @@ fn takeover() -> String {
     let lab = Lab::start(TWO_SITES, Family::V4, &[]);
     lab.surveyed();
     let leader = wait_for("three supernodes", 300, || {
-        let cluster = lab.status(&lab.hosts[0])["clusters"][1].take();
+        let cluster = lab.status(&lab.hosts[0])["clusters"][1].clone();
         cluster["leader"].as_str().filter(|_| cluster["supernodes"][2].is_string()).map(str::to_owned)
     });
     // A node logs this once it has committed an entry in its own term.

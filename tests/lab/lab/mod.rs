@@ -130,7 +130,7 @@ impl Lab {
 
     /// Each host's parent in one tree of the stream.
     pub fn parents(&self, tree: usize) -> BTreeMap<String, String> {
-        let parents = self.status(&self.hosts[0])["streams"][0]["trees"][tree]["parents"].take();
+        let parents = self.status(&self.hosts[0])["streams"][0]["trees"][tree]["parents"].clone();
         serde_json::from_value(parents).unwrap_or_default()
     }
 
