@@ -22,6 +22,10 @@ impl Endpoint {
         use clap::builder::{PathBufValueParser, TypedValueParser};
         PathBufValueParser::new().try_map(|path| path.to_str().map_or_else(|| Ok(Self::Path(path.clone())), str::parse))
     }
+
+    pub fn name_as_input(&self) -> String {
+        if *self == Self::Standard { "standard input".into() } else { self.to_string() }
+    }
 }
 
 impl FromStr for Endpoint {
@@ -50,10 +54,11 @@ impl TryFrom<String> for Endpoint {
     }
 }
 
+/// Its name as an output.
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Standard => f.write_str("-"),
+            Self::Standard => f.write_str("standard output"),
             Self::Path(path) => path.display().fmt(f),
             Self::Udp(address) => write!(f, "udp://{address}"),
         }

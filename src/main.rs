@@ -4,12 +4,14 @@ mod access;
 mod commands;
 mod endpoint;
 mod exit;
+mod http;
 mod parallel;
 mod terminal;
+mod units;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Multicast for networks that have none.
 #[derive(Parser)]
@@ -43,6 +45,10 @@ enum Command {
     Sim(commands::sim::Args),
     /// Reproduce Figures 3 and 4 of the paper
     Figures(commands::figures::Args),
+    /// Print a shell's completion script
+    Completions(commands::completions::Args),
+    /// Write the man pages
+    Man(commands::man::Args),
 }
 
 fn main() -> ExitCode {
@@ -62,5 +68,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Infer(args) => commands::infer::run(args),
         Command::Sim(args) => commands::sim::run(args),
         Command::Figures(args) => commands::figures::run(args),
+        Command::Completions(args) => commands::completions::run(args, Cli::command()),
+        Command::Man(args) => commands::man::run(args, Cli::command()),
     }
 }

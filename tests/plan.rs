@@ -78,6 +78,18 @@ fn a_plan_has_its_figures_its_bound_and_its_bottlenecks() {
 }
 
 #[test]
+fn names_stay_text_in_the_table_and_the_pictures() {
+    let name = "a\"];\\\u{1b}[2J\n<x>";
+    let network = json!({"hosts": [name, "b"], "links": [{"a": name, "b": "b", "delay_ms": 1, "mbps": 5}]});
+    let folder = Folder::new("names", &network);
+    let table = folder.run("plan net.json --dot t.dot --svg t.svg", 0).0;
+    let (dot, svg) = (folder.read("t.dot"), folder.read("t.svg"));
+    assert!([&table, &dot, &svg].iter().all(|text| !text.contains('\u{1b}') && !text.contains("\n<x>")), "{table}");
+    assert!(table.contains(r#"a"];\\u{1b}[2J\u{a}<x>"#) && !svg.contains("<x>"), "{table}");
+    assert!(dot.contains(r#"  "a\"];\\\\u{1b}[2J\\u{a}<x>" -> "b""#), "{dot}");
+}
+
+#[test]
 fn stripes_beat_the_bound_on_a_single_tree() {
     let plan = Folder::new("stripes", &triangle()).json("net.json --trees 2");
     assert_eq!([&plan["bandwidth_mbps"], &plan["striped_bound_mbps"], &plan["bound_mbps"]], [20.0, 20.0, 10.0]);

@@ -62,6 +62,8 @@ pub type ReceiverId = u64;
 pub enum Input {
     /// The seeds' present addresses, each with id zero. Replaces the last list.
     Seeds(Vec<Contact>),
+    /// From now on, the host founds the group if no seed answers.
+    MayFound,
     /// A message from another host.
     Message { from: Contact, message: Message },
     /// A chunk from another host. The driver has checked `signature` against the chunk's own `signer`.

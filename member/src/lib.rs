@@ -63,6 +63,7 @@ impl Member {
                 streams.on_link_down(io, peer);
             }
             Input::Seeds(seeds) => membership.on_seeds(io, seeds),
+            Input::MayFound => io.config.founder = true,
             Input::Persisted(number) => membership.on_persisted(io, number),
             Input::Planned(planned) => membership.on_planned(io, planned),
             Input::Probed { id, trace } => membership.on_probed(io, id, trace),

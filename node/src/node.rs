@@ -42,7 +42,7 @@ pub struct Options {
     pub dial_out_only: bool,
     /// `HOST:PORT` of any members. With none, the node founds the group. So does one that is its own lowest seed.
     pub join: Vec<String>,
-    /// Wait until the node is among its seeds' addresses, so that the lowest of them can found the group.
+    /// While there is no group, the seeds take turns to found it, in order of address.
     pub found_if_first: bool,
     /// With none, the node uses a temporary directory and is a new host at each start.
     pub data_dir: Option<PathBuf>,
@@ -155,6 +155,18 @@ impl Node {
         self.driver.vitals()
     }
 
+    /// Whether it is in a cluster, and has heard from its leader lately.
+    pub fn is_ready(&self) -> bool {
+        self.vitals().leader.is_some()
+    }
+
+    /// Whether its thread still takes work. If that is stuck, this never returns.
+    pub async fn is_alive(&self) -> bool {
+        let (done, answer) = oneshot::channel();
+        self.driver.later(Duration::ZERO, |_| _ = done.send(()));
+        answer.await.is_ok()
+    }
+
     /// The whole group, with the measured routes or without.
     pub async fn status(&self, routes: bool) -> Result<GroupStatus, Error> {
         self.driver.status(routes).await.map_err(Error::Failed)
@@ -222,7 +234,7 @@ async fn launch(mut options: Options) -> Result<Running, Error> {
     tokio::spawn(driver.clone().keep_time());
     tokio::spawn(keep_house(driver.clone(), health));
     if !options.join.is_empty() {
-        tokio::spawn(seeds::refresh(driver.clone(), options.join));
+        tokio::spawn(seeds::refresh(driver.clone(), options.join, options.found_if_first));
     }
     info!(name = driver.name, listen = %options.listen, %advertised, founder, "node started");
     Ok(Running { driver, threads, directory })
@@ -231,37 +243,24 @@ async fn launch(mut options: Options) -> Result<Running, Error> {
 /// The address to advertise, and whether to found the group.
 async fn find_place(options: &Options) -> Result<(SocketAddr, bool), Error> {
     let listen = options.listen;
-    let mut said_so = false;
-    loop {
-        let (addresses, _) = seeds::resolve_all(&options.join).await;
-        let mut advertised = match &options.advertise {
-            Some(name) => seeds::resolve(name, listen.port())
-                .await
-                .ok()
-                .and_then(|found| found.into_iter().min_by_key(|address| address.is_ipv4() != listen.is_ipv4()))
-                .filter(|address| !address.ip().is_unspecified())
-                .ok_or_else(|| Error::Invalid(format!("cannot advertise {name}: it is not one host's address")))?,
-            None if listen.ip().is_unspecified() => {
-                (seeds::guess_own_ip(listen.ip(), &addresses), listen.port()).into()
-            }
-            None => listen,
-        };
-        if options.dial_out_only {
-            advertised.set_port(0);
-            return Ok((advertised, false));
-        }
-        let own = |address: &SocketAddr| seeds::is_own(*address, listen, advertised);
-        if options.join.is_empty() {
-            return Ok((advertised, true));
-        } else if !options.found_if_first || addresses.iter().any(own) {
-            let others = addresses.iter().copied().filter(|address| !own(address));
-            let founder = addresses.first().is_some_and(own) && !seeds::any_joined(&options.keys, others).await;
-            return Ok((advertised, founder));
-        } else if !std::mem::replace(&mut said_so, true) {
-            info!(%advertised, "waiting for this node to appear among its seeds");
-        }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+    let (addresses, _) = seeds::resolve_all(&options.join).await;
+    let mut advertised = match &options.advertise {
+        Some(name) => seeds::resolve(name, listen.port())
+            .await
+            .ok()
+            .and_then(|found| found.into_iter().min_by_key(|address| address.is_ipv4() != listen.is_ipv4()))
+            .filter(|address| !address.ip().is_unspecified())
+            .ok_or_else(|| Error::Invalid(format!("cannot advertise {name}: it is not one host's address")))?,
+        None if listen.ip().is_unspecified() => (seeds::guess_own_ip(listen.ip(), &addresses), listen.port()).into(),
+        None => listen,
+    };
+    if options.dial_out_only {
+        advertised.set_port(0);
+        return Ok((advertised, false));
     }
+    let own = |address: &SocketAddr| seeds::is_own(*address, listen, advertised);
+    let founder = options.join.is_empty() || seeds::may_found(&options.keys, &addresses, own, Duration::ZERO).await;
+    Ok((advertised, founder))
 }
 
 fn default_name(port: u16) -> String {
@@ -275,12 +274,12 @@ async fn keep_house(driver: Arc<Driver>, health: HealthReporter) {
     let (mut ready, mut key_trouble) = (false, 0);
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        let in_cluster = driver.vitals().cluster.is_some();
+        let vitals = driver.vitals();
         driver.with(|state| {
             state.links.sweep();
-            state.seeds.joined |= in_cluster;
+            state.seeds.joined |= vitals.cluster.is_some();
         });
-        if std::mem::replace(&mut ready, in_cluster) != in_cluster {
+        if std::mem::replace(&mut ready, vitals.leader.is_some()) != ready {
             health.set_service_status("", if ready { ServingStatus::Serving } else { ServingStatus::NotServing }).await;
         }
         match driver.keys.reload() {

@@ -4,7 +4,7 @@ use std::{
     collections::BTreeSet,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use nix::{ifaddrs::getifaddrs, net::if_::InterfaceFlags};
@@ -24,6 +24,11 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 const JOINING_REFRESH: Duration = Duration::from_secs(1);
 const JOINED_REFRESH: Duration = Duration::from_secs(30);
 const MAX_COMPLAINTS: usize = 1024;
+/// How long each seed has to found the group before the next may. Two groups that arise even so find each other
+/// through the same seeds.
+const FOUNDING_TURN: Duration = Duration::from_secs(10);
+/// How many seeds are asked whether there is a group already.
+const MAX_ASKED: usize = 32;
 
 pub struct Seeds {
     addresses: BTreeSet<SocketAddr>,
@@ -88,16 +93,17 @@ pub async fn resolve_all(names: &[String]) -> (BTreeSet<SocketAddr>, Option<Erro
     (addresses, failure)
 }
 
-/// Keeps the member's list of seeds current.
-pub async fn refresh(driver: Arc<Driver>, names: Vec<String>) {
-    let mut warned = false;
+/// Keeps the member's list of seeds current. With `takes_turns`, it also says when the member may found the group.
+pub async fn refresh(driver: Arc<Driver>, names: Vec<String>, mut takes_turns: bool) {
+    let (began, mut warned) = (Instant::now(), false);
+    let own = |address: &SocketAddr| is_own(*address, driver.listen, driver.contact.address());
     loop {
-        let (mut addresses, failure) = resolve_all(&names).await;
+        let (all, failure) = resolve_all(&names).await;
         if let Some(error) = failure.as_ref().filter(|_| !warned) {
             warn!("{error}; still trying");
         }
         warned = failure.is_some();
-        addresses.retain(|&address| !is_own(address, driver.listen, driver.contact.address()));
+        let addresses: BTreeSet<_> = all.iter().copied().filter(|address| !own(address)).collect();
         let joined = driver.with(|state| {
             // An outage of DNS is no reason to forget the last answer.
             if addresses != state.seeds.addresses && (failure.is_none() || !addresses.is_empty()) {
@@ -106,6 +112,11 @@ pub async fn refresh(driver: Arc<Driver>, names: Vec<String>) {
             }
             state.seeds.joined
         });
+        if takes_turns && !joined && may_found(&driver.keys, &all, own, began.elapsed()).await {
+            info!("no seed is in a group, and it is this node's turn to found one");
+            driver.input(Input::MayFound);
+            takes_turns = false;
+        }
         tokio::time::sleep(if joined { JOINED_REFRESH } else { JOINING_REFRESH }).await;
     }
 }
@@ -146,8 +157,18 @@ pub fn is_own(seed: SocketAddr, listen: SocketAddr, advertised: SocketAddr) -> b
     seed == listen || seed == advertised || (listen.ip().is_unspecified() && seed.port() == listen.port() && local())
 }
 
-/// Whether any of these nodes is in a group already, in which case nobody should found another.
-pub async fn any_joined(keys: &Keys, seeds: impl Iterator<Item = SocketAddr>) -> bool {
+/// Whether the node is a seed whose turn has come, and no other seed is in a group already.
+pub async fn may_found(
+    keys: &Keys,
+    seeds: &BTreeSet<SocketAddr>,
+    own: impl Fn(&SocketAddr) -> bool,
+    waited: Duration,
+) -> bool {
+    seeds.iter().position(&own).is_some_and(|place| waited >= FOUNDING_TURN * place as u32)
+        && !any_joined(keys, seeds.iter().copied().filter(|seed| !own(seed)).take(MAX_ASKED).collect()).await
+}
+
+async fn any_joined(keys: &Keys, seeds: Vec<SocketAddr>) -> bool {
     let mut calls = JoinSet::new();
     for seed in seeds {
         let keys = keys.clone();

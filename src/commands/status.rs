@@ -104,31 +104,40 @@ fn draw_cluster(cluster: &ClusterStatus) -> String {
     members.sort_by_key(|host| (host.name != cluster.leader, !cluster.supernodes.contains(&host.name), &host.name));
     let width = members.iter().map(|host| plain(&host.name).chars().count()).max().unwrap_or(0);
     for (index, host) in members.iter().enumerate() {
-        let address = host.contact.filter(|contact| contact.dialable()).map(|contact| contact.address().to_string());
-        let notes = [
-            (true, address.as_deref().unwrap_or("dials out only")),
-            (host.name == cluster.leader, "leader"),
-            (host.name != cluster.leader && cluster.supernodes.contains(&host.name), "supernode"),
-            (!host.relay, "receive only"),
-            (host.suspect, "silent"),
-        ];
-        let notes: Vec<_> = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect();
         let branch = if index + 1 == members.len() { "└─" } else { "├─" };
-        let _ = writeln!(text, "{branch} {:width$}  {}", plain(&host.name), notes.join("  "));
+        let _ = writeln!(text, "{branch} {:width$}  {}", plain(&host.name), host_notes(cluster, host).join("  "));
     }
     text
 }
 
-/// A stream's line and its trees.
-pub fn draw_stream(stream: &StreamStatus) -> String {
+/// A host's address and roles.
+pub fn host_notes(cluster: &ClusterStatus, host: &HostStatus) -> Vec<String> {
+    let address = host.contact.filter(|contact| contact.dialable()).map(|contact| contact.address().to_string());
+    let notes = [
+        (true, address.as_deref().unwrap_or("dials out only")),
+        (host.name == cluster.leader, "leader"),
+        (host.name != cluster.leader && cluster.supernodes.contains(&host.name), "supernode"),
+        (!host.relay, "receive only"),
+        (host.suspect, "silent"),
+    ];
+    notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.into()).collect()
+}
+
+/// A stream's kind and rates.
+pub fn stream_notes(stream: &StreamStatus) -> Vec<String> {
     let notes = [
         (true, if stream.live { "live" } else { "file" }.to_string()),
         (stream.finished, "all sent".into()),
         (stream.rate_mbps > 0.0, format!("{:.1} Mbit/s", stream.rate_mbps)),
         (stream.planned_mbps > 0.0, format!("planned for {:.1} Mbit/s", stream.planned_mbps)),
-        (!stream.bottleneck.is_empty(), format!("limited by {}", plain(&stream.bottleneck))),
     ];
-    let notes: Vec<_> = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect();
+    notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
+}
+
+/// A stream's line and its trees.
+pub fn draw_stream(stream: &StreamStatus) -> String {
+    let mut notes = stream_notes(stream);
+    notes.extend((!stream.bottleneck.is_empty()).then(|| format!("limited by {}", plain(&stream.bottleneck))));
     let mut text = format!("stream {}: {}\n", plain(&stream.name), notes.join(", "));
     for (tree, number) in stream.trees.iter().zip(1..) {
         let label = if stream.trees.len() > 1 { format!("source, tree {number}") } else { "source".into() };
@@ -145,12 +154,16 @@ fn draw_tree(text: &mut String, source: &str, tree: &TreeStatus) {
     }
     // Each entry is a line to print, the host on it, and the indentation of its children.
     let mut stack = vec![(String::new(), source, String::new())];
+    let mut chained = false;
     while let Some((line, host, indent)) = stack.pop() {
         text.push_str(&line);
         let below = children.remove(host).unwrap_or_default();
         for (index, edge) in below.values().rev().enumerate() {
             let (branch, deeper) = match index {
-                0 if below.len() == 1 && indent.chars().count() >= DEEP => ("↓ ", ""),
+                0 if below.len() == 1 && indent.chars().count() >= DEEP => {
+                    chained = true;
+                    ("↓ ", "")
+                }
                 0 => ("└─ ", "   "),
                 _ => ("├─ ", "│  "),
             };
@@ -163,6 +176,9 @@ fn draw_tree(text: &mut String, source: &str, tree: &TreeStatus) {
                 indent.clone() + deeper,
             ));
         }
+    }
+    if chained {
+        text.push_str("↓ marks the only child of the host on the line above\n");
     }
     // Clusters report at slightly different moments, so in a repair a host may hang from one that is gone.
     let adrift: BTreeSet<_> = children.values().flat_map(BTreeMap::keys).map(|host| plain(host)).collect();
@@ -183,5 +199,13 @@ mod tests {
         let mut text = String::new();
         draw_tree(&mut text, "s", &TreeStatus { edges });
         assert_eq!(text, "├─ a\n│  └─ b\\u{1b}\n└─ c\nmoving to a new parent: x, y\n");
+    }
+
+    #[test]
+    fn a_long_chain_stays_narrow_and_its_mark_is_explained() {
+        let edge = |n: u32| EdgeStatus { host: (n + 1).to_string(), parent: n.to_string(), ..Default::default() };
+        let mut text = String::new();
+        draw_tree(&mut text, "0", &TreeStatus { edges: (0..99).map(edge).collect() });
+        assert!(text.contains(&format!("\n{:DEEP$}↓ 99\n↓ marks the only child", "")), "{text}");
     }
 }

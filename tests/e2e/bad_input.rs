@@ -96,6 +96,32 @@ fn a_misspelt_setting_is_named_with_its_line() {
         group.write("node.toml", config);
         group.spawn(&node(&["--config", "node.toml"])).fails(2, "node.toml, line 3: unknown field `max-uplaod`");
     }
-    group.write("node.toml", "\nkeep = \"soon\"");
-    group.spawn(&node(&["--config", "node.toml"])).fails(2, "line 2: expected a time");
+}
+
+#[test]
+fn a_bad_value_is_explained_in_plain_words() {
+    let group = Group::new();
+    for (setting, words) in [
+        ("keep = 'soon'", "expected a time"),
+        ("max-upload = 'fast'", "expected a positive rate"),
+        ("max-children = 'few'", "expected a whole number"),
+        ("http = true", "expected PORT or IP:PORT"),
+        ("join = 'seed'", "expected a list"),
+        ("subscribe = ['model']", "expected STREAM=OUTPUT"),
+        ("subscribe = [{ stream = 'a', uot = 'b' }]", "unknown field `uot`"),
+    ] {
+        group.write("node.toml", format!("\n{setting}"));
+        let mut node = group.spawn(&node(&["--config", "node.toml"]));
+        node.fails(2, words);
+        assert!(node.log().contains("node.toml, line 2: "), "{}", node.log());
+    }
+}
+
+#[test]
+fn a_closed_output_is_named() {
+    let group = Group::of(&["a0"]);
+    let mut receiver = group.run("a0", &["recv", "s"]);
+    receiver.child.stdout = None;
+    let _sender = group.run("a0", &["send", "s", "key"]);
+    receiver.fails(1, "cannot write standard output");
 }

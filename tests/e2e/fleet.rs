@@ -2,8 +2,10 @@
 
 use std::{
     fs::{self, File},
-    net::TcpListener,
+    io,
+    net::{Shutdown, TcpListener, TcpStream, UdpSocket},
     os::unix::fs::FileExt,
+    thread,
     time::Instant,
 };
 
@@ -53,6 +55,28 @@ fn an_upload_cap_is_never_passed_by_more_than_five_percent() {
     group.received(receivers, &hosts, &file);
     let mbps = 2.0 * file.len() as f64 * 8e-6 / began.elapsed().as_secs_f64();
     assert!(mbps <= 16.0 * 1.05, "{mbps} Mbit/s");
+}
+
+#[test]
+fn a_capped_host_sends_at_its_cap_within_five_percent() {
+    let mut group = Group::new();
+    group.add("a0", &["--max-upload", "8000k"]);
+    group.add("a1", &["--receive-only"]);
+    group.add("a2", &["--receive-only"]);
+    group.settle();
+    // More than the cap lets through before the test gives up.
+    group.write("file", noise(32_000_000));
+    let _running = (group.receive("s", &["a1", "a2"]), group.run("a0", &["send", "s", "file", "--wait", "2"]));
+    group.wait_for_outputs(2, 1);
+    // A busy machine may spoil any one span, so this waits for one that it does not.
+    let mut samples = Vec::<(Instant, u64)>::new();
+    wait_until("five seconds at the cap", || {
+        let (now, bytes) = (Instant::now(), group.partial_outputs().iter().sum());
+        samples.push((now, bytes));
+        let start = samples.iter().rfind(|(then, _)| (now - *then).as_secs() >= 5);
+        let mbps = start.map(|(then, before)| (bytes - before) as f64 * 8e-6 / (now - *then).as_secs_f64());
+        mbps.is_some_and(|mbps| (mbps / 8.0 - 1.0).abs() <= 0.05)
+    });
 }
 
 #[test]
@@ -107,10 +131,12 @@ fn a_standing_subscription_takes_each_new_file() {
     group.write("node.toml", "log-format = \"json\"\n[[subscribe]]\nstream = \"model\"\nout = \"model.bin\"\n");
     group.add("a0", &[]);
     group.add("a1", &["--config", "node.toml"]);
+    group.write("short.toml", "subscribe = ['model=copy.bin']");
+    group.add("a2", &["--config", "short.toml"]);
     for size in [300_000, 10] {
         group.write("file", noise(size));
-        group.run("a0", &["send", "model", "file", "--wait", "1"]).succeeds();
-        assert!(group.holds("model.bin", &noise(size)));
+        group.run("a0", &["send", "model", "file", "--wait", "2"]).succeeds();
+        assert!(group.holds("model.bin", &noise(size)) && group.holds("copy.bin", &noise(size)));
     }
     let log = group.node("a1").log();
     assert!(log.lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()), "{log}");
@@ -128,6 +154,67 @@ fn nodes_with_one_list_of_seeds_form_one_group_in_any_order() {
     }
     group.settle();
     assert_eq!(group.alive().iter().filter(|host| group.node(host).log().contains("founder=true")).count(), 1);
+}
+
+#[test]
+fn the_next_seed_founds_the_group_if_the_first_never_starts() {
+    let listeners = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut addresses = listeners.map(|listener| listener.local_addr().unwrap());
+    addresses.sort();
+    let addresses = addresses.map(|address| address.to_string());
+    let mut group = Group::new();
+    for (host, address) in ["a1", "a2"].into_iter().zip(&addresses[1..]) {
+        group.add(host, &["--listen", address, "--join", &addresses.join(","), "--found-if-first"]);
+    }
+    group.settle();
+    assert!(group.node("a1").log().contains("turn to found"));
+}
+
+/// Passes each TCP connection on, as a load balancer or a port mapping does. No UDP gets through.
+fn forward(front: TcpListener, back: String) {
+    let pipe = |mut from: TcpStream, mut to: TcpStream| {
+        thread::spawn(move || (io::copy(&mut from, &mut to).ok(), to.shutdown(Shutdown::Both).ok()));
+    };
+    thread::spawn(move || {
+        for outer in front.incoming().flatten() {
+            let Ok(inner) = TcpStream::connect(&back) else { continue };
+            pipe(outer.try_clone().unwrap(), inner.try_clone().unwrap());
+            pipe(inner, outer);
+        }
+    });
+}
+
+#[test]
+fn a_host_is_reached_at_its_advertised_address_and_pinged_by_grpc_where_udp_is_blocked() {
+    let (mut group, front) = (Group::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let address = front.local_addr().unwrap();
+    let (name, _swallows_udp) = (format!("localhost:{}", address.port()), UdpSocket::bind(address));
+    group.add("a0", &["--advertise", &name]);
+    forward(front, group.address("a0").into());
+    group.add("a1", &["--join", &name, "--log-level", "debug"]);
+    group.settle();
+    assert_eq!(group.cluster("a1")["hosts"][0]["address"], address.to_string());
+    let log = group.node("a1").log();
+    let is_ping = |line: &str| line.contains(&format!("to={address}")) && line.contains("counted: false");
+    assert!(log.lines().any(is_ping), "{log}");
+    let receivers = group.receive("s", &["a1"]);
+    group.run("a0", &["send", "s", "key", "--wait", "1"]).succeeds();
+    group.received(receivers, &["a1"], &fs::read(group.path("key")).unwrap());
+}
+
+#[test]
+fn a_sound_group_logs_nothing_while_it_streams() {
+    let group = Group::of(&["a0", "a1", "a2"]);
+    let logs = || Vec::from_iter(group.alive().iter().map(|host| group.node(host).log()));
+    // A machine that stands still is not sound, so this waits for a stretch in which it does not.
+    let broadcast = Broadcast::start(&group, "a0", &["a1", "a2"], &[]);
+    wait_until("five quiet seconds", || {
+        let (before, began) = (logs(), Instant::now());
+        while began.elapsed().as_secs() < 5 {
+            broadcast.flows();
+        }
+        logs() == before
+    });
 }
 
 #[test]

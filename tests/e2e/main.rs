@@ -1,11 +1,13 @@
 //! End-to-end tests: every node, sender and receiver is a process of the real binary, on loopback.
 
 mod bad_input;
+mod browser;
 mod delivery;
 mod discovery;
 mod faults;
 mod ffmpeg;
 mod fleet;
 mod harness;
+mod http;
 mod live;
 mod udp;

@@ -111,6 +111,7 @@ impl Walk {
         match self.stage {
             Stage::Asking => {
                 let hosts: Vec<_> = seeds.iter().chain(&self.known).copied().collect();
+                self.may_found_alone |= io.config.founder;
                 if self.may_found_alone && io.config.contact.dialable() && (hosts.is_empty() || waited >= ALONE_AFTER) {
                     return Some(self.founding());
                 }

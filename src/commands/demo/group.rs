@@ -11,6 +11,8 @@ use anyhow::{Context, bail};
 use tempfile::TempDir;
 use treecast::{Client, GroupStatus, Keys};
 
+use crate::http;
+
 const ZONES: [(&str, &str); 3] = [("us", "sea"), ("eu", "ams"), ("ap", "sin")];
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -20,15 +22,19 @@ pub struct Host {
     process: Child,
 }
 
-impl Host {
-    pub fn kill(&mut self) {
-        // It fails only if the process has ended already.
+impl Drop for Host {
+    fn drop(&mut self) {
+        // These fail only if the process has ended already.
         let _ = self.process.kill();
+        let _ = self.process.wait();
     }
 }
 
+/// The hosts come first, so that they end before their folder is deleted.
 pub struct Group {
     pub hosts: Vec<Host>,
+    /// The host that serves the dashboard, and its URL.
+    pub dashboard: Option<(String, String)>,
     folder: TempDir,
 }
 
@@ -38,8 +44,8 @@ impl Group {
         (hosts / 3).clamp(1, ZONES.len())
     }
 
-    pub async fn start(hosts: usize) -> anyhow::Result<Self> {
-        let mut group = Self { hosts: Vec::new(), folder: TempDir::with_prefix("treecast-demo-")? };
+    pub async fn start(hosts: usize, http: Option<http::Address>) -> anyhow::Result<Self> {
+        let mut group = Self { hosts: Vec::new(), dashboard: None, folder: TempDir::with_prefix("treecast-demo-")? };
         let (folder, key) = (group.folder.path().to_owned(), Keys::generate());
         fs::write(folder.join("key"), &key)?;
         let (keys, zones, mut seeds) = (Keys::parse(&key)?, Self::zones(hosts), Vec::<String>::new());
@@ -60,17 +66,26 @@ impl Group {
             ]);
             command.args(["--name", &name, "--zone", &format!("{region}/{site}")]);
             command.args(seeds.iter().flat_map(|seed| ["--join", seed]));
+            let http = http.filter(|_| index + 1 == hosts).map(|address| address.0);
+            command.args(http.map(|address| format!("--http={address}")));
             command.env_clear().env("TREECAST_KEY_FILE", folder.join("key")).env("TMPDIR", &folder);
             // In a process group of its own, a node does not see the terminal's Ctrl-C, which is the demo's to handle.
             std::os::unix::process::CommandExt::process_group(&mut command, 0);
             let log = folder.join(format!("{name}.log"));
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(File::create(&log)?);
             let mut process = command.spawn().with_context(|| format!("cannot start {name}"))?;
-            let output = BufReader::new(process.stdout.take().context("a node has no output")?);
-            let Some(Ok(address)) = output.lines().next() else {
+            let mut output = BufReader::new(process.stdout.take().context("a node has no output")?).lines();
+            let Some(Ok(address)) = output.next() else {
                 process.wait()?;
                 bail!("{name} did not start: {}", fs::read_to_string(log)?.trim());
             };
+            if let Some(http) = http {
+                let url = match http.port() {
+                    0 => output.next().context("the dashboard did not start")??,
+                    _ => http::url(http),
+                };
+                group.dashboard = Some((name.clone(), url));
+            }
             group.hosts.push(Host { name, client: Client::new(&address, keys.clone()), process });
             if seeds.len() < zones {
                 seeds.push(address);
@@ -78,6 +93,18 @@ impl Group {
             tokio::task::yield_now().await;
         }
         Ok(group)
+    }
+
+    /// Whether the demo may kill this host.
+    pub fn can_spare(&self, name: &str) -> bool {
+        self.dashboard.as_ref().is_none_or(|(host, _)| host != name)
+    }
+
+    /// Kills a leader, and forgets it.
+    pub fn kill(&mut self, leader: &str, zone: &str) -> std::io::Result<()> {
+        self.hosts.retain(|host| host.name != leader);
+        say!("Killed {leader}, the leader of {zone}, with SIGKILL in mid-stream.");
+        Ok(())
     }
 
     /// Asks a node for the status until `check` finds what it looks for.
@@ -94,14 +121,5 @@ impl Group {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
         bail!("gave up after {PATIENCE:?} of waiting for {what}")
-    }
-}
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        self.hosts.iter_mut().for_each(Host::kill);
-        for host in &mut self.hosts {
-            let _ = host.process.wait();
-        }
     }
 }

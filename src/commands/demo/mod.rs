@@ -1,5 +1,10 @@
 //! `treecast demo`
 
+macro_rules! say {
+    ($($words:tt)*) => { crate::terminal::print(&(format!($($words)*) + "\n"))? };
+}
+
+mod encore;
 mod group;
 
 use std::{
@@ -19,7 +24,8 @@ use crate::{
     access::{self, Interrupts},
     commands::status::draw_stream,
     exit::BadInput,
-    terminal::{self, count},
+    http,
+    terminal::count,
 };
 
 const STREAM: &str = "demo";
@@ -35,6 +41,9 @@ pub struct Args {
     /// How many nodes to start
     #[arg(long, value_name = "N", default_value_t = 12, value_parser = clap::value_parser!(u16).range(3..=1000))]
     hosts: u16,
+    /// Serve the dashboard, and keep the group streaming until Ctrl-C. A bare port is on 127.0.0.1
+    #[arg(long, value_name = "[IP:]PORT")]
+    http: Option<http::Address>,
 }
 
 struct Payload {
@@ -57,26 +66,29 @@ impl Payload {
     }
 }
 
-macro_rules! say {
-    ($($words:tt)*) => { terminal::print(&(format!($($words)*) + "\n"))? };
-}
-
 pub fn run(args: Args) -> anyhow::Result<()> {
     let payload = Payload::new(args.file.as_ref(), args.hosts.into())?;
     access::raise_file_limit();
     access::block_on(async {
         let mut interrupts = Interrupts::catch()?;
-        tokio::select! {
-            result = show(args.hosts.into(), payload) => result,
+        let mut group = tokio::select! {
+            group = show(args.hosts.into(), args.http, payload) => group?,
             () = interrupts.next() => bail!("interrupted"),
+        };
+        tokio::select! {
+            result = encore::play(&mut group) => result,
+            () = interrupts.next() => Ok(()),
         }
     })
 }
 
-async fn show(hosts: usize, payload: Payload) -> anyhow::Result<()> {
+async fn show(hosts: usize, http: Option<http::Address>, payload: Payload) -> anyhow::Result<Group> {
     let began = Instant::now();
     say!("Starting {hosts} nodes in {} on loopback.", count(Group::zones(hosts), "zone"));
-    let mut group = Group::start(hosts).await?;
+    let mut group = Group::start(hosts, http).await?;
+    if let Some((_, url)) = &group.dashboard {
+        say!("The dashboard is at {url}");
+    }
     let status = Group::wait_for(&group.hosts[0].client, "every node to join", |status| {
         let members: usize = status.clusters.iter().map(|cluster| cluster.members.len()).sum();
         let guarded = status.clusters.iter().all(|cluster| cluster.members.len() < 3 || cluster.supernodes.len() >= 3);
@@ -94,8 +106,9 @@ async fn show(hosts: usize, payload: Payload) -> anyhow::Result<()> {
         say!("  {}  {size}, leader {}, supernodes {supernodes}", cluster.zone, cluster.leader);
     }
 
-    let doomed = status.clusters.iter().max_by_key(|cluster| (cluster.supernodes.len(), &cluster.zone));
-    let victim = doomed.context("no cluster formed")?.leader.clone();
+    let doomed = status.clusters.iter().filter(|cluster| group.can_spare(&cluster.leader));
+    let doomed = doomed.max_by_key(|cluster| (cluster.supernodes.len(), &cluster.zone));
+    let victim = doomed.context("no leader can be spared")?.leader.clone();
     let mut others = group.hosts.iter().filter(|host| host.name != victim);
     let source = others.next().context("no host is left to send")?;
     let (client, mut receivers) = (source.client.clone(), JoinSet::new());
@@ -130,7 +143,7 @@ async fn show(hosts: usize, payload: Payload) -> anyhow::Result<()> {
         bail!("{wrong} of {} did not get the right bytes", count(results.len(), "receiver"));
     }
     say!("\nEvery receiver has the same bytes. The demo took {:.1} s.", began.elapsed().as_secs_f64());
-    Ok(())
+    Ok(group)
 }
 
 /// Sends the payload, and holds back its second half until the leader is dead.
@@ -170,10 +183,9 @@ async fn sabotage(group: &mut Group, client: &Client, victim: &str, killed: watc
     let (stream, cluster) = Group::wait_for(client, "the tree", whole_tree).await?;
     say!("\n{}", draw_stream(&stream));
 
-    group.hosts.iter_mut().filter(|host| host.name == victim).for_each(group::Host::kill);
+    group.kill(victim, &cluster.zone)?;
     let began = Instant::now();
     killed.send_replace(true);
-    say!("Killed {victim}, the leader of {}, with SIGKILL in mid-stream.", cluster.zone);
     let witness = &cluster.members.iter().find(|host| host.name != victim).context("the leader was alone")?.name;
     let successor = Group::wait_for(client, "a new leader", |status| {
         let has_witness = |cluster: &treecast::ClusterStatus| cluster.members.iter().any(|host| host.name == *witness);

@@ -13,7 +13,7 @@ use crate::{
     commands::recv::{self, Ending},
     endpoint::Endpoint,
     exit::BadInput,
-    terminal,
+    http, terminal,
 };
 
 /// After a failure, a standing subscription waits this long at first, and twice as long each time up to the second.
@@ -48,6 +48,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             std::process::exit(1)
         });
     }
+    // Before the node, so that a supervisor sees it as alive while it starts.
+    let server = settings.http.map(http::Server::start).transpose()?;
     access::block_on(async {
         let mut interrupts = Interrupts::catch()?;
         let any_port = options.listen.port() == 0;
@@ -57,6 +59,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         };
         if any_port {
             terminal::print(&format!("{}\n", node.address()))?;
+        }
+        if let Some(server) = server {
+            server.show(node.clone());
+            if settings.http.is_some_and(|address| address.0.port() == 0) {
+                terminal::print(&format!("{}\n", server.url))?;
+            }
         }
         for subscription in settings.subscribe {
             tokio::spawn(subscribe(node.client(), subscription));

@@ -5,18 +5,19 @@ use std::{
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     str::FromStr,
-    time::Duration,
 };
 
 use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de::Error as _};
 use treecast::{DEFAULT_PORT, Keys, Options};
 
 use crate::{
     endpoint::Endpoint,
     exit::BadInput,
+    http,
     terminal::{LogFormat, LogLevel},
+    units::{Rate, Time},
 };
 
 /// Declares each setting once, as a flag, a variable and a key of the file.
@@ -72,9 +73,14 @@ settings! {
         /// The address at which others reach this node, if it is not the one that it listens on
         #[arg(env = "TREECAST_ADVERTISE", value_name = "HOST[:PORT]")]
         advertise: String,
-        /// A cap on the stream data that this host sends to others, in Mbit/s
+        /// Serve the dashboard, metrics and health checks, to anyone who can connect. A bare port is on 127.0.0.1
+        #[arg(env = "TREECAST_HTTP", value_name = "[IP:]PORT")]
+        #[serde(deserialize_with = "like_a_flag")]
+        http: http::Address,
+        /// A cap on the stream data that this host sends to others, in Mbit/s or with k, M or G
         #[arg(env = "TREECAST_MAX_UPLOAD", value_name = "MBPS", help_heading = "Limits")]
-        max_upload: f64,
+        #[serde(deserialize_with = "like_a_flag")]
+        max_upload: Rate,
         /// The most children of one stream, over all its trees [default: 32]
         #[arg(env = "TREECAST_MAX_CHILDREN", value_name = "N", help_heading = "Limits")]
         max_children: u32,
@@ -104,7 +110,7 @@ settings! {
         log_level: LogLevel,
     }
     switches {
-        /// Wait until this node is among its seeds' addresses; the lowest of them founds the group
+        /// For hosts that all have the same seeds: while there is no group, the seeds take turns to found it
         #[arg(env = "TREECAST_FOUND_IF_FIRST")]
         found_if_first,
         /// Others cannot connect to this host, as behind NAT. It is never a parent or a supernode
@@ -130,7 +136,7 @@ settings! {
 const CLUSTERS: &str = "Clusters (give every host the same values)";
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(remote = "Self", deny_unknown_fields, expecting = "\"STREAM=OUTPUT\"")]
 pub struct Subscription {
     pub stream: String,
     pub out: Endpoint,
@@ -145,27 +151,25 @@ impl FromStr for Subscription {
     }
 }
 
-/// A duration with its unit, such as `20ms` or `10m`.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Time(Duration);
-
-impl FromStr for Time {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
-        let time = humantime::parse_duration(text).map_err(|_| "expected a time with its unit, such as 20ms or 10m")?;
-        Ok(Self(time.min(CENTURY)))
+impl<'de> Deserialize<'de> for Subscription {
+    /// The flag's form, or a table, which can also name a stream that holds `=`.
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(text) => text.parse().map_err(D::Error::custom),
+            table => Self::deserialize(table).map_err(|error| D::Error::custom(error.message())),
+        }
     }
 }
 
-impl TryFrom<String> for Time {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
+/// Reads a string or a number as the flag of the same name would.
+fn like_a_flag<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(deserializer: D) -> Result<Option<T>, D::Error> {
+    let text = match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(text) => text,
+        toml::Value::Integer(number) => number.to_string(),
+        toml::Value::Float(number) => number.to_string(),
+        other => other.type_str().into(),
+    };
+    text.parse().map(Some).map_err(D::Error::custom)
 }
 
 impl Settings {
@@ -204,7 +208,7 @@ impl Settings {
         set(&mut options.found_if_first, self.found_if_first);
         set(&mut options.spool_limit, self.spool_limit.map(|size| size.0));
         let member = &mut options.member;
-        member.upload_mbps = self.max_upload;
+        member.upload_mbps = self.max_upload.map(|rate| rate.0);
         set(&mut member.name, self.name.clone());
         set(&mut member.zone, self.zone.clone());
         set(&mut member.relay, self.receive_only.map(|only| !only));

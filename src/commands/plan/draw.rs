@@ -7,6 +7,7 @@ use treecast_underlay::svg::{COLOURS, escape};
 
 use super::report::{Load, Report};
 use super::table::{depth_first, number};
+use crate::terminal::plain;
 
 const RED: &str = COLOURS[1];
 const ROW: f64 = 20.0;
@@ -18,7 +19,7 @@ const CHARACTER: f64 = 7.5;
 fn bottlenecks(overlay: &Overlay, report: &Report, tree: &Tree, host: usize) -> Vec<String> {
     let links = tree.paths[host].iter().flat_map(|&path| &overlay.problem.paths[path].links);
     let narrow = links.filter(|link| report.plan.bottlenecks.binary_search(link).is_ok());
-    narrow.map(|&link| Load::new(overlay, &report.plan, link).to_string()).collect()
+    narrow.map(|&link| plain(&Load::new(overlay, &report.plan, link).to_string())).collect()
 }
 
 /// The trees for Graphviz.
@@ -29,7 +30,7 @@ impl Display for Dot<'_> {
         let Self(overlay, report) = self;
         let quoted =
             |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"));
-        let name = |host: usize| quoted(overlay.network.host_name(host));
+        let name = |host: usize| quoted(&plain(overlay.network.host_name(host)));
         writeln!(
             out,
             "digraph plan {{\n  rankdir=LR;\n  node [shape=box];\n  {} [style=bold];",

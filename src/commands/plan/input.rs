@@ -70,38 +70,9 @@ pub fn previous(file: &Path, network: &Network) -> Result<Vec<Vec<Option<usize>>
     Ok(saved.trees.iter().take(treecast_planner::MAX_TREES).map(parents).collect())
 }
 
-pub fn parse_rate(text: &str) -> Result<f64, String> {
-    let bare = ["bit/s", "bits", "bit", "bps"].iter().find_map(|unit| text.strip_suffix(unit));
-    let (number, times, over) = match bare.unwrap_or(text).trim_end() {
-        number if number.ends_with(['k', 'K']) => (&number[..number.len() - 1], 1.0, 1e3),
-        number if number.ends_with(['m', 'M']) => (&number[..number.len() - 1], 1.0, 1.0),
-        number if number.ends_with(['g', 'G']) => (&number[..number.len() - 1], 1e3, 1.0),
-        number => (number, 1.0, if bare.is_some() { 1e6 } else { 1.0 }),
-    };
-    let mbps = number.trim().parse::<f64>().map(|number| number * times / over);
-    mbps.ok()
-        .filter(|mbps| mbps.is_finite() && *mbps > 0.0)
-        .ok_or_else(|| "expected a positive rate such as 2.5, 800k or 1G".into())
-}
-
 pub fn parse_effort(text: &str) -> Result<f64, String> {
     text.parse()
         .ok()
         .filter(|effort| (0.0..=1e4).contains(effort))
         .ok_or_else(|| "expected a number from 0 to 10000".into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::parse_rate;
-
-    #[test]
-    fn a_rate_is_in_mbps_unless_it_has_a_unit() {
-        for text in ["2.5", "2.5M", "2500k", "0.0025 Gbit/s", "2.5Mbps", "2500000bps"] {
-            assert_eq!(parse_rate(text), Ok(2.5), "{text}");
-        }
-        for text in ["0", "-1", "nan", "inf", "2MB", "", "é"] {
-            assert!(parse_rate(text).is_err(), "{text}");
-        }
-    }
 }

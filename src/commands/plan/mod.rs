@@ -14,7 +14,7 @@ use treecast_planner::{Algorithm, Baseline, Goal, MAX_TREES, Options, Overlay, P
 use treecast_underlay::{MAX_HOSTS, Routes, formats};
 
 use self::report::Report;
-use crate::exit::BadInput;
+use crate::{exit::BadInput, units::parse_rate};
 
 /// All pairs of more hosts than this take too much memory to plan over.
 const MAX_HOSTS_ALL_PAIRS: usize = 1024;
@@ -35,7 +35,7 @@ pub struct Args {
     #[arg(long, value_enum)]
     objective: Option<Objective>,
     /// Find the least delay that carries this rate: Mbit/s, or with k, M or G
-    #[arg(long, value_name = "MBPS", value_parser = input::parse_rate, allow_negative_numbers = true)]
+    #[arg(long, value_name = "MBPS", value_parser = parse_rate, allow_negative_numbers = true)]
     rate: Option<f64>,
     /// The host at the root [default: the file's source, else its first host]
     #[arg(long, value_name = "HOST")]

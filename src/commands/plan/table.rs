@@ -5,6 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use treecast_planner::{Overlay, Tree};
 
 use super::report::{Load, Report};
+use crate::terminal::plain;
 
 /// How many links, and how many hosts of a tree, are listed. JSON has them all.
 const MAX_LINKS: usize = 8;
@@ -45,7 +46,8 @@ fn columns(out: &mut Formatter<'_>, rows: &[Vec<String>], left: usize) -> fmt::R
 }
 
 fn list(out: &mut Formatter<'_>, title: &str, items: impl Iterator<Item = impl Display>) -> fmt::Result {
-    items.enumerate().try_for_each(|(index, item)| writeln!(out, "{:13}{item}", if index == 0 { title } else { "" }))
+    let mut items = items.map(|item| plain(&item.to_string())).enumerate();
+    items.try_for_each(|(index, item)| writeln!(out, "{:13}{item}", if index == 0 { title } else { "" }))
 }
 
 fn loads(out: &mut Formatter<'_>, title: &str, loads: &[Load]) -> fmt::Result {
@@ -66,7 +68,9 @@ impl Display for Summary<'_> {
         writeln!(
             out,
             "Plan         {} hosts from {}, by {}, for {goal}",
-            report.hosts, report.source, report.algorithm
+            report.hosts,
+            plain(&report.source),
+            report.algorithm
         )?;
         if let Some(mbps) = report.bandwidth_mbps {
             let bound = match report.own_bound_mbps() {
@@ -100,7 +104,7 @@ impl Display for Summary<'_> {
             }
             writeln!(out)?;
             let (delays, depths) = (tree.delays_ms(&overlay.problem), tree.depths());
-            let name = |host: usize| overlay.network.host_name(host).to_owned();
+            let name = |host: usize| plain(overlay.network.host_name(host));
             let row = |&host: &usize| {
                 let parent = tree.parents[host].map_or("-".into(), name);
                 vec![name(host), parent, depths[host].to_string(), format!("{:.1}", delays[host])]

@@ -51,8 +51,9 @@ impl Input {
             }),
             Endpoint::Udp(address) => listen(*address).map(Source::Udp),
         };
-        let source = source.map_err(|error| BadInput(format!("cannot read {endpoint}: {error}")))?;
-        Ok(Self { name: endpoint.to_string(), source })
+        let name = endpoint.name_as_input();
+        let source = source.map_err(|error| BadInput(format!("cannot read {name}: {error}")))?;
+        Ok(Self { name, source })
     }
 
     /// Known for a regular file, unless it claims to be empty, as those of `/proc` do.

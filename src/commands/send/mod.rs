@@ -17,6 +17,7 @@ use crate::{
     endpoint::Endpoint,
     exit::BadInput,
     terminal::{self, LogFormat, LogLevel, count, plain},
+    units::parse_rate,
 };
 
 /// How far a paced input may catch up after a pause. An encoder's output comes in bursts, and a file's does not.
@@ -49,17 +50,6 @@ pub struct Args {
     live: bool,
     #[command(flatten)]
     access: Access,
-}
-
-fn parse_rate(text: &str) -> Result<f64, String> {
-    let bare = ["bit/s", "bits", "bit", "bps"].iter().find_map(|unit| text.strip_suffix(unit));
-    let units = [('k', 1e-3), ('K', 1e-3), ('m', 1.0), ('M', 1.0), ('g', 1e3), ('G', 1e3)];
-    let scaled = units.iter().find_map(|&(prefix, scale)| Some((bare.unwrap_or(text).strip_suffix(prefix)?, scale)));
-    let (number, scale) = scaled.unwrap_or(bare.map_or((text, 1.0), |bits| (bits, 1e-6)));
-    let mbps = number.trim().parse::<f64>().map(|number| number * scale);
-    mbps.ok()
-        .filter(|mbps| (1e-3..=1e6).contains(mbps))
-        .ok_or("expected 0.001 to 1000000 Mbit/s, as 8, 500k or 1G".into())
 }
 
 impl Args {
@@ -202,19 +192,4 @@ fn report(receivers: &[Outcome], stream: &str, live: bool) -> anyhow::Result<()>
         eprintln!("warning: the stream {stream:?} has no receiver{kept}");
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::parse_rate;
-
-    #[test]
-    fn a_bare_rate_is_in_megabits() {
-        for (text, mbps) in [("8", 8.0), ("500k", 0.5), ("2.5Mbit/s", 2.5), ("1 Gbps", 1000.0), ("2000000bps", 2.0)] {
-            assert_eq!(parse_rate(text), Ok(mbps), "{text}");
-        }
-        for text in ["", "0", "-1", "nan", "inf", "8MB", "fast"] {
-            assert!(parse_rate(text).is_err(), "{text}");
-        }
-    }
 }

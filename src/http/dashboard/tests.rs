@@ -1,0 +1,83 @@
+use std::collections::{BTreeSet, HashMap};
+
+use treecast::{ClusterStatus, EdgeStatus, GroupStatus, HostStatus, StreamStatus, TreeStatus};
+
+use super::{Sight, layout, page, tree::Tree};
+
+/// Clusters of `size` hosts, with one stream. Each host, and each cluster, has up to `fan` children.
+fn group(clusters: usize, size: usize, fan: usize, prefix: &str) -> GroupStatus {
+    let name = |cluster: usize, host: usize| format!("{prefix}{cluster}-{host}");
+    let cluster = |c: usize| ClusterStatus {
+        id: format!("{prefix}{c}"),
+        leader: name(c, 1),
+        term: 1,
+        supernodes: (1..6).map(|h| name(c, h)).collect(),
+        members: Vec::from_iter((0..size).map(|h| HostStatus {
+            name: name(c, h),
+            relay: true,
+            suspect: (c * size + h) % 997 == 996,
+            ..Default::default()
+        })),
+        zone: format!("region-{}/{prefix}{c}", c / 20),
+        routes: Vec::new(),
+    };
+    let edge = |index: usize| {
+        let (c, h) = (index / size, index % size);
+        let parent = if h == 0 { name((c - 1) / fan, size - 1 - c % 2) } else { name(c, (h - 1) / fan) };
+        EdgeStatus { host: name(c, h), parent, mbps: 8.0, lag_blocks: if index % 701 == 700 { 40 } else { 0 } }
+    };
+    let stream = StreamStatus {
+        name: format!("{prefix}tv"),
+        source: name(0, 0),
+        live: true,
+        bottleneck: format!("the link into {}", name(2, 0)),
+        trees: vec![TreeStatus { edges: (1..clusters * size).map(edge).collect() }; 2],
+        ..Default::default()
+    };
+    GroupStatus { clusters: (0..clusters).map(cluster).collect(), streams: vec![stream], unreachable: Vec::new() }
+}
+
+#[test]
+fn the_page_of_ten_thousand_hosts_is_small_and_finds_any_of_them() {
+    let sight = Sight::default().after(Ok(group(200, 50, 3, "site")));
+    let (whole, found) = (page("n", &sight, ""), page("n", &sight, "host=e177-49&tree=9"));
+    assert!(whole.len() < 200_000 && found.len() < 200_000, "{} and {} bytes", whole.len(), found.len());
+    assert!(whole.contains("<dd>10000</dd>") && whole.contains("14 hosts behind"));
+    assert_eq!(whole.matches(r#"class="narrow""#).count(), 1);
+    assert!(!whole.contains("site177-49") && found.contains("<title>site177-49</title>"));
+    assert!(page("n", &sight, "host=nobody").contains("No host has “nobody”"));
+}
+
+#[test]
+fn a_folded_tree_counts_every_host_once_and_no_boxes_meet() {
+    for (clusters, size, fan) in [(3, 6, 1), (1, 64, 1), (1, 64, 32), (6, 42, 2), (200, 50, 1), (200, 50, 3)] {
+        let status = group(clusters, size, fan, "s");
+        let hosts =
+            status.clusters.iter().enumerate().flat_map(|(c, of)| of.members.iter().map(move |h| (&*h.name, c)));
+        let tree = Tree::new("s0-0", &status.streams[0].trees[0], &HashMap::from_iter(hosts));
+        for chosen in [None, Some("s0-0")] {
+            let folds = tree.fold(chosen);
+            assert_eq!(folds.iter().map(|fold| fold.hosts.len() + fold.hidden).sum::<usize>(), clusters * size);
+            let (places, mut taken) = (layout::arrange(&folds), BTreeSet::new());
+            assert!(places.len() <= 40 && places.iter().all(|place| place.column <= 6));
+            for place in places {
+                let top = (place.row * 64.0) as usize;
+                assert!((top..top + 64).all(|line| taken.insert((place.column, line))));
+            }
+        }
+    }
+}
+
+#[test]
+fn names_stay_text() {
+    let name = "\"><x>&\u{202e}";
+    let mut status = group(20, 6, 2, name);
+    let before = Sight::default().after(Ok(status.clone()));
+    status.clusters[0].leader = format!("{name}0-2");
+    let sight = before.after(Ok(status)).after(Err(treecast::Error::Failed(name.into())));
+    for query in ["", "host=%22%3E%3Cx%3E", "stream=%22%3E%3Cx%3E&host=%22%3E%3Cx%3Enobody"] {
+        let page = page(name, &sight, query);
+        assert!(!page.contains("<x") && !page.contains('\u{202e}'), "{page}");
+        assert!(page.contains(r"took over from &quot;&gt;&lt;x&gt;&amp;\u{202e}0-1"), "{page}");
+    }
+}
