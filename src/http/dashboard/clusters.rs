@@ -46,7 +46,7 @@ impl Page<'_> {
         let ClusterStatus { id, leader, term, members, .. } = cluster;
         write!(
             out,
-            r#"<article class="{}"><h3 title="cluster {}">{}</h3><p>led by {} <span class="quiet">term {term} · {}</span></p>
+            r#"<article class="{}"><h3 title="cluster {}">{}</h3><p>led by {} <span class="quiet">· term {term} · {}</span></p>
 <p class="{}">"#,
             self.colour(leader),
             text(id),

@@ -1,5 +1,5 @@
-//! Where each box of a tree goes. Children stand to the right of their parent, but a branch that is too deep for the
-//! page runs down its column until the rest fits.
+//! Where each box of a tree goes. Children stand to the right of their parent, as far as the page allows. Past that,
+//! a chain wraps as a line of text does, and the tallest of several children stands under its parent.
 
 use super::tree::Fold;
 
@@ -17,7 +17,7 @@ pub fn arrange(folds: &[Fold]) -> Vec<Place> {
         heights[index] += fold.children.iter().map(|&child| heights[child]).max().unwrap_or(0);
     }
     let mut layout = Layout { folds, heights, places: vec![Place::default(); folds.len()], free_row: 0.0 };
-    layout.place(0, 0);
+    layout.place(0, 0, 0);
     layout.places
 }
 
@@ -30,12 +30,17 @@ struct Layout<'a> {
 }
 
 impl Layout<'_> {
-    fn place(&mut self, index: usize, column: usize) {
+    /// `margin` is the column in which the chain that leads to this box began.
+    fn place(&mut self, index: usize, column: usize, margin: usize) {
         let children = &self.folds[index].children;
-        let tallest = children.iter().copied().max_by_key(|&child| self.heights[child]);
-        let under = tallest.filter(|_| column + self.heights[index] > COLUMNS);
+        let is_link = |index: usize| self.folds[index].children.len() == 1;
+        let fits =
+            column + self.heights[index] <= COLUMNS || is_link(index) && is_link(children[0]) && column + 1 < COLUMNS;
+        let under = children.iter().copied().max_by_key(|&child| self.heights[child]).filter(|_| !fits);
         let beside: Vec<_> = children.iter().copied().filter(|&child| Some(child) != under).collect();
-        beside.iter().for_each(|&child| self.place(child, column + 1));
+        let margin_or = |own: usize| if is_link(index) { margin } else { own };
+        let (margin_beside, column_under) = (margin_or(column + 1), margin_or(column));
+        beside.iter().for_each(|&child| self.place(child, column + 1, margin_beside));
         let row = match beside.first().zip(beside.last()) {
             Some((&first, &last)) => self.places[first].row.midpoint(self.places[last].row),
             None => {
@@ -45,7 +50,7 @@ impl Layout<'_> {
         };
         self.places[index] = Place { column, row };
         if let Some(child) = under {
-            self.place(child, column);
+            self.place(child, column_under, column_under);
         }
     }
 }

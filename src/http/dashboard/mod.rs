@@ -131,7 +131,7 @@ impl Page<'_> {
             let zone = if takeover.zone.is_empty() { String::new() } else { format!(" in {}", text(&takeover.zone)) };
             write!(
                 out,
-                r#"<li>{to} took over from {from}{zone} <span class="quiet">term {term}, seen {ago} ago</span>"#
+                r#"<li>{to} took over from {from}{zone} <span class="quiet">· term {term}, seen {ago} ago</span>"#
             )?;
         }
         write!(out, "</ul>")

@@ -25,7 +25,7 @@ const MAX_ANCESTORS: usize = 6;
 const LATE_BLOCKS: u64 = 16;
 /// A box, and the distance from one to the next, in pixels.
 const BOX: (f64, f64) = (168.0, 40.0);
-const PITCH: (f64, f64) = (204.0, 50.0);
+const PITCH: (f64, f64) = (204.0, 54.0);
 const MAX_TITLE_CHARACTERS: usize = 19;
 
 impl Page<'_> {
@@ -106,7 +106,7 @@ impl Page<'_> {
                 let (from, to) = ((x + BOX.0, y + BOX.1 / 2.0), (corners[child].0, corners[child].1 + BOX.1 / 2.0));
                 let path = match from.0.midpoint(to.0) {
                     bend if to.0 > x => format!("M{} {}H{bend}V{}H{}", from.0, from.1, to.1, to.0),
-                    _ => format!("M{} {}V{}", x + 24.0, from.1, to.1),
+                    _ => format!("M{} {}v{}H{}V{}", x + BOX.0 / 2.0, from.1, PITCH.1 / 2.0, to.0 + BOX.0 / 2.0, to.1),
                 };
                 write!(out, r#"<path class="{}" d="{path}"/>"#, if narrow { "narrow" } else { "" })?;
             }

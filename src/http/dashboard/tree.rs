@@ -6,6 +6,8 @@ use treecast::{EdgeStatus, TreeStatus};
 
 /// A tree of more hosts shows clusters in their place, and no picture grows past this by unfolding.
 const MAX_BOXES: usize = 40;
+/// Such a tree is unfolded until it has this many ends, each of which takes a row.
+const MAX_ENDS: usize = 16;
 
 /// Parents come before their children, and the source is first.
 pub struct Tree<'a>(pub Vec<Host<'a>>);
@@ -69,7 +71,8 @@ impl<'a> Tree<'a> {
             _ => index,
         });
         let opens = chosen.is_some() || hosts.iter().all(|host| host.entry == 0);
-        let is_open = |host: usize| hosts[top].size <= MAX_BOXES || opens && hosts[host].entry == hosts[top].entry;
+        let is_small = hosts[top].size <= MAX_BOXES;
+        let is_open = |host: usize| is_small || opens && hosts[host].entry == hosts[top].entry;
         let shut = |host: usize| {
             let members = if is_open(host) { vec![host] } else { self.piece(host) };
             Fold { hidden: hosts[host].size - members.len(), hosts: members, children: Vec::new() }
@@ -78,7 +81,8 @@ impl<'a> Tree<'a> {
         while let Some(Fold { hosts: members, .. }) = folds.get(next) {
             let below = members.iter().flat_map(|&host| &hosts[host].children).copied();
             let below: Vec<_> = below.filter(|&child| is_open(members[0]) || hosts[child].entry == child).collect();
-            if next == 0 || folds.len() + below.len() <= MAX_BOXES {
+            let ends = folds.iter().filter(|fold| fold.children.is_empty()).count() - 1 + below.len();
+            if next == 0 || is_small || folds.len() + below.len() <= MAX_BOXES && ends <= MAX_ENDS {
                 folds[next].children = Vec::from_iter(folds.len()..folds.len() + below.len());
                 folds[next].hidden = 0;
                 folds.extend(below.into_iter().map(shut));
