@@ -33,6 +33,8 @@ const STREAM: &str = "demo";
 const SPAN: Duration = Duration::from_secs(4);
 /// A zone of up to this many hosts ends up as one cluster.
 const SMALL_ZONE: usize = 16;
+/// With more receivers than this, the tree is not drawn and not every right checksum is listed.
+const MAX_LISTED: usize = 24;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -132,15 +134,19 @@ async fn show(hosts: usize, http: Option<http::Address>, payload: Payload) -> an
     let mut results = receivers.join_all().await;
     results.sort_by_key(|(name, _)| (name[..3].to_owned(), name.len(), name.clone()));
     let mut wrong = 0;
-    for (name, result) in &results {
+    for (index, (name, result)) in results.iter().enumerate() {
         wrong += usize::from(result.as_ref().ok() != Some(&sent));
         match result {
+            Ok(hash) if *hash == sent && index >= MAX_LISTED => {}
             Ok(hash) => say!("  {name:8}  {hash}  {}", if *hash == sent { "ok" } else { "DIFFERS" }),
             Err(error) => say!("  {name:8}  FAILED: {error}"),
         }
     }
     if wrong > 0 {
         bail!("{wrong} of {} did not get the right bytes", count(results.len(), "receiver"));
+    }
+    if results.len() > MAX_LISTED {
+        say!("  and {} more, all ok", results.len() - MAX_LISTED);
     }
     say!("\nEvery receiver has the same bytes. The demo took {:.1} s.", began.elapsed().as_secs_f64());
     Ok(group)
@@ -181,7 +187,10 @@ async fn sabotage(group: &mut Group, client: &Client, victim: &str, killed: watc
         (stream.trees.first()?.edges.len() >= receivers).then_some((stream, cluster))
     };
     let (stream, cluster) = Group::wait_for(client, "the tree", whole_tree).await?;
-    say!("\n{}", draw_stream(&stream));
+    match receivers {
+        ..=MAX_LISTED => say!("\n{}", draw_stream(&stream)),
+        _ => say!("The tree reaches all of them.\n"),
+    }
 
     group.kill(victim, &cluster.zone)?;
     let began = Instant::now();

@@ -99,6 +99,7 @@ impl Page<'_> {
         let (right, bottom) = corners.iter().fold((0.0, 0.0), |most, (x, y)| (x.max(most.0), y.max(most.1)));
         // The count of hidden hosts stands to the right of a box.
         write!(out, r#"<div class="tree"><svg width="{}" height="{}">"#, right + BOX.0 + 44.0, bottom + BOX.1 + 2.0)?;
+        let mut paths = Vec::new();
         for (fold, &(x, y)) in folds.iter().zip(&corners) {
             for &child in &fold.children {
                 let edge = tree.0[folds[child].hosts[0]].above;
@@ -108,9 +109,12 @@ impl Page<'_> {
                     bend if to.0 > x => format!("M{} {}H{bend}V{}H{}", from.0, from.1, to.1, to.0),
                     _ => format!("M{} {}v{}H{}V{}", x + BOX.0 / 2.0, from.1, PITCH.1 / 2.0, to.0 + BOX.0 / 2.0, to.1),
                 };
-                write!(out, r#"<path class="{}" d="{path}"/>"#, if narrow { "narrow" } else { "" })?;
+                paths.push((if narrow { "narrow" } else { "" }, path));
             }
         }
+        // Siblings share a trunk, and the bottleneck goes on top.
+        paths.sort();
+        paths.iter().try_for_each(|(class, path)| write!(out, r#"<path class="{class}" d="{path}"/>"#))?;
         folds.iter().zip(corners).try_for_each(|(fold, corner)| self.draw_box(out, tree, fold, corner))?;
         write!(out, "</svg></div>")
     }
