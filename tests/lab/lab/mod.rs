@@ -13,8 +13,7 @@ use std::{
 };
 
 pub use live::Live;
-pub use net::Family;
-use net::{Net, Process};
+pub use net::{Family, Net, Process};
 use nix::{sys::signal::Signal, unistd::Pid};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -52,8 +51,7 @@ impl Lab {
     /// Starts a node with these flags on every host, and waits until each site is one cluster.
     pub fn start(file: &str, family: Family, flags: &[&str]) -> Self {
         let net = Net::build(file, family);
-        let hosts = (0..net.network.hosts().len()).map(|host| net.network.host_name(host).to_owned()).collect();
-        let mut lab = Self { hosts, nodes: BTreeMap::new(), net, folder: TempDir::new().unwrap() };
+        let mut lab = Self { hosts: net.hosts(), nodes: BTreeMap::new(), net, folder: TempDir::new().unwrap() };
         fs::write(lab.folder.path().join("key"), Command::new(BINARY).arg("keygen").output().unwrap().stdout).unwrap();
         let seed = lab.address(&lab.hosts[0]);
         for host in lab.hosts.clone() {
@@ -95,8 +93,13 @@ impl Lab {
         fs::read_to_string(self.folder.path().join(format!("{host}-node.log"))).unwrap()
     }
 
+    /// The process id of a host's node.
+    pub fn process(&self, host: &str) -> u32 {
+        self.nodes[host].0.id()
+    }
+
     pub fn signal(&self, host: &str, signal: Signal) {
-        nix::sys::signal::kill(Pid::from_raw(self.nodes[host].0.id() as i32), signal).unwrap();
+        nix::sys::signal::kill(Pid::from_raw(self.process(host) as i32), signal).unwrap();
     }
 
     /// Null if the node cannot say.

@@ -5,11 +5,14 @@
 
 use std::{
     collections::BTreeMap,
+    fs::File,
     io::{Read, Write},
     net::IpAddr,
     process::{Child, Command, Stdio},
+    thread,
 };
 
+use nix::sched::{CloneFlags, setns};
 use treecast_underlay::{Hop, Network, Routes, formats};
 
 const SETTINGS: &str = "sysctl -qew net.ipv4.ip_forward=1 net.ipv4.icmp_errors_use_inbound_ifaddr=1 \
@@ -86,6 +89,11 @@ impl Net {
         }
     }
 
+    /// In the file's order.
+    pub fn hosts(&self) -> Vec<String> {
+        (0..self.network.hosts().len()).map(|host| self.network.host_name(host).to_owned()).collect()
+    }
+
     pub fn address(&self, host: &str) -> IpAddr {
         let node = self.node(host);
         self.far_end((0..self.holders.len()).find_map(|router| self.network.hop(router, node)).unwrap())
@@ -100,6 +108,13 @@ impl Net {
         let (mut command, holder) = (Command::new("nsenter"), self.holders[self.node(name)].0.id().to_string());
         command.args(["--net", "--target", &holder, "setpriv", "--pdeathsig", "KILL", program]);
         command
+    }
+
+    /// Runs `action` on a host. The sockets that it makes stay there.
+    pub fn within<T: Send>(&self, name: &str, action: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(format!("/proc/{}/ns/net", self.holders[self.node(name)].0.id())).unwrap();
+        let visit = || setns(namespace, CloneFlags::CLONE_NEWNET).map(|()| action()).unwrap();
+        thread::scope(|scope| scope.spawn(visit).join().unwrap())
     }
 
     fn shell(&self, node: usize, script: &str) {
@@ -118,6 +133,13 @@ impl Net {
         let output = self.command(from, "ip").args(["-json", "-stats", "link", "show", &device]).output().unwrap();
         let links: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
         links[0]["stats64"]["tx"]["bytes"].as_u64().unwrap()
+    }
+
+    /// What has crossed the links between routers, both ways.
+    pub fn bytes_between_routers(&self) -> u64 {
+        let ways = self.network.links().iter().flat_map(|link| [[link.a, link.b], [link.b, link.a]]);
+        let trunks = ways.filter(|ends| ends.iter().all(|&end| self.network.host_at(end).is_none()));
+        trunks.map(|[from, to]| self.sent_bytes(self.network.name(from), self.network.name(to))).sum()
     }
 
     /// Makes a router drop all that passes between its own hosts and other routers.
