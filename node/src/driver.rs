@@ -15,7 +15,7 @@ use tokio::{
     sync::{Notify, oneshot, watch},
 };
 use treecast_member::{Config, Input, Member, Output, Vitals, Write};
-use treecast_proto::{Contact, GroupStatus, message::Body};
+use treecast_proto::{Chunk, Contact, GroupStatus, message::Body};
 
 use crate::{
     Error, Keys,
@@ -24,7 +24,7 @@ use crate::{
     probe,
     seeds::Seeds,
     service::{receive::Receivers, send::Sessions},
-    signing::Signer,
+    signing::{Signer, Verifier},
 };
 
 /// The longest that the timer sleeps, which keeps a deadline of "never" in range.
@@ -43,6 +43,8 @@ pub struct Driver {
     /// Set once, when the node should end.
     pub stopped: watch::Sender<Option<Result<(), Error>>>,
     state: Mutex<State>,
+    /// One for all links, since a key that is ready for quick checks takes much memory.
+    verifier: Mutex<Verifier>,
     /// The member's time is the Unix time at start-up plus a monotonic clock, so it never goes back.
     epoch: (Duration, Instant),
     deadline_moved: Notify,
@@ -111,6 +113,7 @@ impl Driver {
                 disk,
                 statuses: HashMap::new(),
             }),
+            verifier: Mutex::default(),
             deadline_moved: Notify::new(),
             runtime: Handle::current(),
         })
@@ -146,6 +149,10 @@ impl Driver {
 
     pub fn input(self: &Arc<Self>, input: Input) {
         self.with(|state| state.input(input));
+    }
+
+    pub fn verify(&self, chunk: &Chunk) -> bool {
+        self.verifier.lock().unwrap_or_else(PoisonError::into_inner).verify(chunk)
     }
 
     pub fn vitals(self: &Arc<Self>) -> Vitals {

@@ -1,5 +1,6 @@
 //! The data directory: a `format` file, which is also the lock, the store, and a spool for each complete stream.
 
+mod recent;
 mod spool;
 pub mod spooler;
 mod store;

@@ -13,16 +13,19 @@ use std::{
 };
 
 use bytes::Bytes;
-use prost::{Message, encoding};
+use prost::Message;
 use treecast_proto::{Announcement, Chunk};
 
-use crate::{net::MAX_CHUNK_BYTES, signing::Verifier};
+use crate::{
+    net::{MAX_CHUNK_BYTES, encode},
+    signing::Verifier,
+};
 
 const ENTRY_BYTES: u64 = 8;
 /// The most chunks in one read, however small they are.
 const MAX_LOAD_CHUNKS: u64 = 1024;
-/// The field number of [`Chunk::data`].
-const DATA_FIELD: u32 = 4;
+/// Room for the usual fields beside a chunk's data.
+const HEAD_BYTES: usize = 192;
 
 pub struct Spool {
     pub announcement: Announcement,
@@ -83,24 +86,30 @@ impl Lane {
         Ok(Self { count: index.metadata()?.len() / ENTRY_BYTES, bytes: chunks.metadata()?.len(), chunks, index })
     }
 
-    pub fn append(&mut self, chunk: &Chunk) -> io::Result<()> {
-        if chunk.seq != self.count {
-            return Err(io::Error::other(format!("chunk {} came where {} was due", chunk.seq, self.count)));
+    /// One write for all the chunks, and one for their index.
+    pub fn append<'a>(&mut self, chunks: impl IntoIterator<Item = &'a Chunk>) -> io::Result<()> {
+        let (mut encoded, mut entries, mut end) = (Vec::new(), Vec::new(), self.bytes);
+        for (chunk, due) in chunks.into_iter().zip(self.count..) {
+            if chunk.seq != due {
+                return Err(io::Error::other(format!("chunk {} came where {due} was due", chunk.seq)));
+            }
+            let mut head = Vec::with_capacity(HEAD_BYTES);
+            let data = encode::head(chunk.clone(), &mut head);
+            end += (head.len() + data.len()) as u64;
+            entries.extend(end.to_le_bytes());
+            encoded.push((head, data));
         }
-        // Fields may come in any order, so the data goes last and is written from where it lies.
-        let mut head = Chunk { data: Bytes::new(), ..chunk.clone() }.encode_to_vec();
-        encoding::encode_key(DATA_FIELD, encoding::WireType::LengthDelimited, &mut head);
-        encoding::encode_varint(chunk.data.len() as u64, &mut head);
-        let mut parts = &mut [IoSlice::new(&head), IoSlice::new(&chunk.data)][..];
+        let mut parts: Vec<_> =
+            encoded.iter().flat_map(|(head, data)| [IoSlice::new(head), IoSlice::new(data)]).collect();
+        let mut parts = &mut parts[..];
         while !parts.is_empty() {
             match self.chunks.write_vectored(parts)? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
                 written => IoSlice::advance_slices(&mut parts, written),
             }
         }
-        let end = self.bytes + (head.len() + chunk.data.len()) as u64;
-        self.index.write_all(&end.to_le_bytes())?;
-        (self.count, self.bytes) = (self.count + 1, end);
+        self.index.write_all(&entries)?;
+        (self.count, self.bytes) = (self.count + encoded.len() as u64, end);
         Ok(())
     }
 
@@ -169,7 +178,7 @@ mod tests {
         let announcement = Announcement { name: "a".into(), lanes, signer: chunk(0).signer, ..Announcement::default() };
         let mut spool = Spool::create(folder, announcement).unwrap();
         for (lane, &count) in spool.lanes.iter_mut().zip(counts) {
-            (0..count).for_each(|seq| lane.append(&chunk(seq)).unwrap());
+            lane.append(&(0..count).map(chunk).collect::<Vec<_>>()).unwrap();
         }
         spool
     }
@@ -202,7 +211,7 @@ mod tests {
             let mut spool = Spool::restore(&folder).unwrap();
             assert_eq!(spool.level().unwrap(), 4);
             for lane in &mut spool.lanes {
-                lane.append(&chunk(4)).unwrap();
+                lane.append([&chunk(4)]).unwrap();
                 assert_eq!(lane.load(3, 1 << 20).unwrap(), [Arc::new(chunk(3)), Arc::new(chunk(4))]);
             }
         }

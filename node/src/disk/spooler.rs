@@ -4,18 +4,28 @@ use std::{
     collections::{BTreeMap, HashMap},
     fs, io,
     path::PathBuf,
-    sync::{Arc, mpsc},
+    sync::{
+        Arc,
+        mpsc::{self, RecvTimeoutError},
+    },
+    thread,
+    time::Duration,
 };
 
 use tracing::warn;
 use treecast_member::Input;
 use treecast_proto::{Announcement, Chunk, SessionId};
 
-use super::spool::Spool;
+use super::{recent::Recent, spool::Spool};
 use crate::{driver::Driver, service::send};
 
 /// How many commands one answer may cover.
-const BATCH: usize = 16;
+const BATCH: usize = 32;
+/// Nobody waits for a chunk from another host to be stored. So after storing a few, the thread lets more gather, and
+/// is not woken for each.
+const GATHER: Duration = Duration::from_millis(2);
+/// With no command for this long, the recent reads are let go.
+const QUIET: Duration = Duration::from_secs(1);
 const MAX_SPOOLS: usize = 1024;
 /// Spools leave this much of the disk, so that the store can still be written.
 const RESERVE_BYTES: u64 = 64 << 20;
@@ -44,8 +54,9 @@ pub struct Spooler {
     limit: u64,
     spools: HashMap<SessionId, Spool>,
     unchecked_bytes: u64,
-    /// What to tell the member at the end of the batch.
-    stored: BTreeMap<(SessionId, u32), u64>,
+    recent: Recent,
+    /// What to write at the end of the batch, by lane, and which of it are a local sender's blocks.
+    unwritten: BTreeMap<(SessionId, u32), Vec<Arc<Chunk>>>,
     published: Vec<Vec<Arc<Chunk>>>,
 }
 
@@ -72,68 +83,103 @@ impl Spooler {
             driver.input(Input::Restore { announcement: spool.announcement.clone(), lanes });
             spools.insert(session, spool);
         }
-        Ok(Self { driver, root, limit, spools, unchecked_bytes: 0, stored: BTreeMap::new(), published: Vec::new() })
+        Ok(Self {
+            driver,
+            root,
+            limit,
+            spools,
+            unchecked_bytes: 0,
+            recent: Recent::default(),
+            unwritten: BTreeMap::new(),
+            published: Vec::new(),
+        })
     }
 
     pub fn run(mut self, queue: &mpsc::Receiver<Command>) {
-        while let Ok(first) = queue.recv() {
-            for command in [first].into_iter().chain(queue.try_iter().take(BATCH - 1)) {
-                self.obey(command);
+        loop {
+            let first = match queue.recv_timeout(if self.recent.is_empty() { Duration::MAX } else { QUIET }) {
+                Ok(command) => command,
+                Err(RecvTimeoutError::Timeout) => {
+                    self.recent = Recent::default();
+                    continue;
+                }
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+            let batch: Vec<_> = [first].into_iter().chain(queue.try_iter().take(BATCH - 1)).collect();
+            let at_leisure = batch.len() < BATCH && batch.iter().all(|command| matches!(command, Command::Store(_)));
+            batch.into_iter().for_each(|command| self.obey(command));
+            self.write();
+            if at_leisure {
+                thread::sleep(GATHER);
             }
-            self.answer();
         }
     }
 
     fn obey(&mut self, command: Command) {
-        let (session, result) = match command {
-            Command::Open(announcement) => (announcement.session, self.open(*announcement)),
-            Command::Store(chunk) => {
-                let result = self.append(&chunk).map(|next| {
-                    self.stored.extend(next.map(|next| ((chunk.session, chunk.lane), next)));
-                });
-                (chunk.session, result)
+        match command {
+            Command::Open(announcement) => {
+                let session = announcement.session;
+                self.open(*announcement).unwrap_or_else(|error| self.fail(session, &error));
             }
+            Command::Store(chunk) => self.gather(chunk),
             Command::Publish(stripes) => {
-                let session = stripes[0].session;
-                let result = stripes.iter().try_for_each(|chunk| self.append(chunk).map(drop));
-                if result.is_ok() && self.spools.contains_key(&session) {
-                    self.published.push(stripes);
-                }
-                (session, result)
+                stripes.iter().for_each(|chunk| self.gather(chunk.clone()));
+                self.published.push(stripes);
             }
-            Command::Load { session, lane, reader, from, bytes } => {
-                let found = self.spools.get(&session).and_then(|spool| spool.lanes.get(lane as usize));
-                let chunks =
-                    found.ok_or_else(|| io::Error::other("it is gone")).and_then(|lane| lane.load(from, bytes));
-                (session, chunks.map(|chunks| self.driver.input(Input::Loaded { session, lane, reader, chunks })))
-            }
-            Command::Discard(session) => return self.discard(session),
-        };
-        if let Err(error) = result {
-            let reason = format!("the spool on {} failed: {error}", self.driver.name);
-            if self.spools.contains_key(&session) {
-                warn!("{reason}");
-            }
-            self.discard(session);
-            self.driver.with(|state| {
-                state.sessions.refuse(session, reason.clone());
-                state.input(Input::SpoolFailed { session, reason });
-            });
+            Command::Load { session, lane, reader, from, bytes } => match self.load(session, lane, from, bytes) {
+                Ok(chunks) => self.driver.input(Input::Loaded { session, lane, reader, chunks }),
+                Err(error) => self.fail(session, &error),
+            },
+            Command::Discard(session) => self.discard(session),
         }
     }
 
-    fn answer(&mut self) {
-        if self.stored.is_empty() && self.published.is_empty() {
+    fn gather(&mut self, chunk: Arc<Chunk>) {
+        self.unwritten.entry((chunk.session, chunk.lane)).or_default().push(chunk);
+    }
+
+    /// Writes what the batch has gathered, and tells the member.
+    fn write(&mut self) {
+        let mut stored = Vec::new();
+        while let Some(((session, lane), chunks)) = self.unwritten.pop_first() {
+            match self.append(session, lane, &chunks) {
+                Ok(next) => stored.extend(next.map(|next| Input::Stored { session, lane, next })),
+                Err(error) => self.fail(session, &error),
+            }
+        }
+        self.published.retain(|stripes| self.spools.contains_key(&stripes[0].session));
+        if stored.is_empty() {
             return;
         }
         self.driver.with(|state| {
-            for ((session, lane), next) in std::mem::take(&mut self.stored) {
-                state.input(Input::Stored { session, lane, next });
-            }
             for stripes in self.published.drain(..) {
                 state.sessions.taken(stripes[0].session, stripes[0].seq + 1);
                 stripes.into_iter().for_each(|chunk| state.input(Input::Publish(chunk)));
             }
+            stored.into_iter().for_each(|input| state.input(input));
+        });
+    }
+
+    fn load(&mut self, session: SessionId, lane: u32, from: u64, bytes: usize) -> io::Result<Vec<Arc<Chunk>>> {
+        if let Some(chunks) = self.recent.find(session, lane, from) {
+            return Ok(chunks);
+        }
+        let found = self.spools.get(&session).and_then(|spool| spool.lanes.get(lane as usize));
+        found
+            .ok_or_else(|| io::Error::other("it is gone"))?
+            .load(from, bytes)
+            .inspect(|chunks| self.recent.note(chunks))
+    }
+
+    fn fail(&mut self, session: SessionId, error: &io::Error) {
+        let reason = format!("the spool on {} failed: {error}", self.driver.name);
+        if self.spools.contains_key(&session) {
+            warn!("{reason}");
+        }
+        self.discard(session);
+        self.driver.with(|state| {
+            state.sessions.refuse(session, reason.clone());
+            state.input(Input::SpoolFailed { session, reason });
         });
     }
 
@@ -152,18 +198,19 @@ impl Spooler {
     }
 
     /// Gives the lane's new length, or nothing if the spool is gone.
-    fn append(&mut self, chunk: &Chunk) -> io::Result<Option<u64>> {
-        if !self.spools.contains_key(&chunk.session) {
+    fn append(&mut self, session: SessionId, lane: u32, chunks: &[Arc<Chunk>]) -> io::Result<Option<u64>> {
+        if !self.spools.contains_key(&session) {
             return Ok(None);
         }
-        self.check_limit(chunk.data.len() as u64)?;
-        self.unchecked_bytes += chunk.data.len() as u64;
+        let bytes = chunks.iter().map(|chunk| chunk.data.len() as u64).sum();
+        self.check_limit(bytes)?;
+        self.unchecked_bytes += bytes;
         if self.unchecked_bytes > SPACE_CHECK_BYTES {
             self.unchecked_bytes = 0;
             self.check_space(0)?;
         }
-        let lane = self.spools.get_mut(&chunk.session).and_then(|spool| spool.lanes.get_mut(chunk.lane as usize));
-        lane.map(|lane| lane.append(chunk).map(|()| lane.count)).transpose()
+        let lane = self.spools.get_mut(&session).and_then(|spool| spool.lanes.get_mut(lane as usize));
+        lane.map(|lane| lane.append(chunks.iter().map(Arc::as_ref)).map(|()| lane.count)).transpose()
     }
 
     fn check_limit(&self, more: u64) -> io::Result<()> {
@@ -185,7 +232,7 @@ impl Spooler {
 
     fn discard(&mut self, session: SessionId) {
         self.spools.remove(&session);
-        self.stored.retain(|&(stored, _), _| stored != session);
+        self.unwritten.retain(|&(unwritten, _), _| unwritten != session);
         self.published.retain(|stripes| stripes[0].session != session);
         if let Err(error) = fs::remove_dir_all(self.folder(session))
             && error.kind() != io::ErrorKind::NotFound

@@ -24,7 +24,7 @@ use tonic::{
     codegen::{BoxFuture, Service},
 };
 
-use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, SEND_BUFFER_BYTES, Scope, tls};
+use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, Scope, cork::Corked, socket::Socket, tls};
 use crate::{Error, Keys};
 
 /// One connection, for tonic's generated clients. It closes when the last clone is dropped.
@@ -81,9 +81,7 @@ pub async fn connect_with<T>(
 
 async fn secure(keys: &Keys, stream: TcpStream, purpose: Purpose) -> io::Result<Channel> {
     let name = purpose.server_name().try_into().expect("the names are valid");
-    let stream = tokio::io::BufReader::with_capacity(super::READ_BUFFER_BYTES, stream);
-    let mut stream = TlsConnector::from(keys.ring().tls.client.clone()).connect(name, stream).await?;
-    stream.get_mut().1.set_buffer_limit(Some(SEND_BUFFER_BYTES));
+    let mut stream = TlsConnector::from(keys.ring().tls.client.clone()).connect(name, Socket::buffered(stream)).await?;
     let peer_key = tls::peer_key(stream.get_ref().1).into();
     if purpose == Purpose::Client {
         // Waits for the node's first bytes, or for its refusal of our key. Nodes spare the round trip.
@@ -94,8 +92,8 @@ async fn secure(keys: &Keys, stream: TcpStream, purpose: Purpose) -> io::Result<
         .initial_stream_window_size(purpose.window())
         .initial_connection_window_size(purpose.window())
         .max_frame_size(MAX_FRAME_BYTES)
-        .max_send_buf_size(SEND_BUFFER_BYTES)
-        .handshake(TokioIo::new(stream))
+        .max_send_buf_size(purpose.send_buffer())
+        .handshake(TokioIo::new(Corked::new(stream, purpose)))
         .await
         .map_err(io::Error::other)?;
     scope.executor().execute(connection);

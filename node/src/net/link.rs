@@ -18,9 +18,9 @@ use super::{
     HANDSHAKE_TIMEOUT, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, Purpose,
     links::{Dial, Item, Ticket},
 };
-use crate::{Error, driver::Driver, signing::Verifier};
+use crate::{Error, driver::Driver};
 
-/// Our hello, then whatever is queued. tonic puts all that is ready into one write, which is the only batching.
+/// Our hello, then whatever is queued. All that is ready goes into one write, which is the only batching.
 pub struct Outbox {
     hello: Option<Hello>,
     queue: mpsc::Receiver<Item>,
@@ -126,13 +126,12 @@ async fn read_hello(inbound: &mut Streaming<Frame>) -> Result<(Contact, Hello), 
 }
 
 async fn read(driver: &Arc<Driver>, ticket: &Ticket, from: Contact, mut inbound: Streaming<Frame>) {
-    let mut verifier = Verifier::default();
     let mut warned = false;
     while let Ok(Some(frame)) = inbound.message().await {
         ticket.touch();
         match frame.body {
             Some(Body::Message(message)) => driver.input(Input::Message { from, message }),
-            Some(Body::Chunk(chunk)) if chunk.data.len() <= MAX_CHUNK_BYTES && verifier.verify(&chunk) => {
+            Some(Body::Chunk(chunk)) if chunk.data.len() <= MAX_CHUNK_BYTES && driver.verify(&chunk) => {
                 driver.input(Input::Chunk { from, chunk: Arc::new(chunk) });
             }
             Some(Body::Chunk(_)) => {

@@ -5,15 +5,11 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 use socket2::{Domain, Socket, Type};
-use tokio::{
-    io::BufReader,
-    net::{TcpListener, TcpStream},
-    sync::Semaphore,
-};
+use tokio::{io::BufReader, net::TcpListener, sync::Semaphore};
 use tokio_rustls::TlsAcceptor;
 use tracing::debug;
 
-use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, READ_BUFFER_BYTES, SEND_BUFFER_BYTES, Scope, tls};
+use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, Scope, cork::Corked, socket, tls};
 use crate::{Error, Keys, service::Services};
 
 /// Past either limit, a new connection is closed at once. Strangers can fill only the first.
@@ -68,8 +64,7 @@ pub async fn serve(listener: TcpListener, keys: Keys, services: Services) {
         let (keys, services, connections) = (keys.clone(), services.clone(), connections.clone());
         tokio::spawn(async move {
             let result = async {
-                let accept = TlsAcceptor::from(keys.ring().tls.server.clone())
-                    .accept(BufReader::with_capacity(READ_BUFFER_BYTES, stream));
+                let accept = TlsAcceptor::from(keys.ring().tls.server.clone()).accept(socket::Socket::buffered(stream));
                 let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, accept).await??;
                 drop(handshake);
                 let _place = connections.try_acquire().map_err(|_| io::Error::other("too many connections"))?;
@@ -83,23 +78,22 @@ pub async fn serve(listener: TcpListener, keys: Keys, services: Services) {
 }
 
 async fn converse(
-    mut stream: tokio_rustls::server::TlsStream<BufReader<TcpStream>>,
+    stream: tokio_rustls::server::TlsStream<BufReader<socket::Socket>>,
     keys: &Keys,
     services: Services,
 ) -> io::Result<()> {
-    let (socket, session) = stream.get_mut();
-    session.set_buffer_limit(Some(SEND_BUFFER_BYTES));
+    let (socket, session) = stream.get_ref();
     let (purpose, peer_key) = (Purpose::of(session.server_name()), tls::peer_key(session));
-    purpose.tune(socket.get_ref())?;
+    purpose.tune(&socket.get_ref().0)?;
     let scope = Scope::default();
     let connection = Builder::new(scope.executor())
         .initial_stream_window_size(purpose.window())
         .initial_connection_window_size(purpose.window())
         .max_frame_size(MAX_FRAME_BYTES)
-        .max_send_buf_size(SEND_BUFFER_BYTES)
+        .max_send_buf_size(purpose.send_buffer())
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
         .auto_date_header(false)
-        .serve_connection(TokioIo::new(stream), services);
+        .serve_connection(TokioIo::new(Corked::new(stream, purpose)), services);
     tokio::select! {
         result = connection => result.map_err(io::Error::other),
         () = keys.revoked(&peer_key) => Err(io::Error::other("its key was removed")),

@@ -1,9 +1,12 @@
 //! Connections: TLS, dialling and accepting, and the links between nodes.
 
+mod cork;
 pub mod dial;
+pub mod encode;
 pub mod link;
 pub mod links;
 pub mod listen;
+mod socket;
 pub mod tls;
 
 use std::{
@@ -21,13 +24,8 @@ pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
 /// A block, with room for its tables and the other fields.
 pub const MAX_CHUNK_BYTES: usize = treecast_proto::MAX_BLOCK_BYTES + (128 << 10);
-/// Each HTTP/2 frame costs a system call, so one should hold a whole chunk.
+/// One HTTP/2 frame holds a whole chunk.
 const MAX_FRAME_BYTES: u32 = 256 << 10;
-/// How much HTTP/2, and then TLS, may hold for a socket that is full.
-const SEND_BUFFER_BYTES: usize = 128 << 10;
-
-/// rustls asks for 4 KiB at a time, which would be sixteen system calls for each chunk.
-const READ_BUFFER_BYTES: usize = 80 << 10;
 
 /// What a connection is for. It travels as the TLS server name, so both ends can tune it before HTTP/2 starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -58,6 +56,15 @@ impl Purpose {
         match self {
             Self::Data | Self::Probe => 16 << 20,
             Self::Control | Self::Client => 2 << 20,
+        }
+    }
+
+    /// How much HTTP/2, and then TLS, may hold, and so the most in one system call. It adds no delay on a narrow link,
+    /// where the same chunks would otherwise wait in the link's queue.
+    fn send_buffer(self) -> usize {
+        match self {
+            Self::Data | Self::Client => 512 << 10,
+            Self::Control | Self::Probe => 128 << 10,
         }
     }
 

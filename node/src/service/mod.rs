@@ -60,7 +60,8 @@ impl hyper::service::Service<hyper::Request<Incoming>> for Services {
         const VALID: &str = "the descriptors were compiled with the program";
         match request.uri().path().split('/').nth(1).unwrap_or_default() {
             "treecast.v1.Peer" => {
-                PeerServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES).call(request)
+                let call = PeerServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES).call(request);
+                Box::pin(async { call.await.map(peer::with_frames) })
             }
             "treecast.v1.Treecast" => {
                 TreecastServer::new(self.clone()).max_decoding_message_size(MAX_CHUNK_BYTES).call(request)

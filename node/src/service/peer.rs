@@ -1,28 +1,46 @@
 //! The service that nodes call on each other.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
-use tokio_stream::StreamExt;
-use tonic::{Request, Response, Status, Streaming, codegen::BoxStream};
+use tonic::{Request, Response, Status, Streaming, body::Body, codegen::BoxStream};
 use treecast_proto::{EchoReply, EchoRequest, Filler, Frame, GaugeRequest, peer_server::Peer};
 
 use super::Services;
-use crate::net::link;
+use crate::net::{
+    encode::Frames,
+    link::{self, Outbox},
+};
 
 pub const MAX_GAUGES: usize = 4;
 const MAX_GAUGE_BYTES: u64 = 256 << 20;
 const MAX_GAUGE_TIME: Duration = Duration::from_secs(5);
 static FILLER: [u8; 16_000] = [0; 16_000];
 
+/// A link's frames, on their way round tonic's encoder. An extension has to be `Clone` and `Sync`.
+type Bypass = Arc<Mutex<Option<Outbox>>>;
+
+/// Gives a link's response its real body.
+pub fn with_frames(mut response: hyper::Response<Body>) -> hyper::Response<Body> {
+    if let Some(outbox) = response.extensions_mut().remove::<Bypass>().and_then(|held| held.lock().ok()?.take()) {
+        *response.body_mut() = Body::new(Frames::new(outbox));
+    }
+    response
+}
+
 #[tonic::async_trait]
 impl Peer for Services {
-    type LinkStream = BoxStream<Frame>;
+    type LinkStream = tokio_stream::Empty<Result<Frame, Status>>;
     type GaugeStream = BoxStream<Filler>;
 
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
         let outbox = link::accept(self.driver.clone(), request.into_inner()).await?;
-        Ok(Response::new(Box::pin(outbox.map(Ok))))
+        let mut response = Response::new(tokio_stream::empty());
+        response.extensions_mut().insert::<Bypass>(Arc::new(Mutex::new(Some(outbox))));
+        Ok(response)
     }
 
     async fn echo(&self, _: Request<EchoRequest>) -> Result<Response<EchoReply>, Status> {

@@ -1,0 +1,130 @@
+//! Encodes chunks around their data, so that the data is written from where it lies.
+//!
+//! Protobuf takes fields in any order, so the data goes last. Any decoder reads the result.
+
+use std::{
+    convert::Infallible,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use bytes::{BufMut, Bytes, BytesMut};
+use hyper::{HeaderMap, body::Frame as Piece, header::HeaderValue};
+use prost::{
+    Message,
+    encoding::{WireType, encode_key, encode_varint},
+};
+use tokio_stream::Stream;
+use treecast_proto::{Chunk, Frame, frame::Body};
+
+/// The field numbers of [`Chunk::data`], and of a chunk in a [`Frame`].
+const DATA_FIELD: u32 = 4;
+const CHUNK_FIELD: u32 = 3;
+/// Data of this size gets a write of its own. Smaller frames are gathered, up to as much.
+const LARGE_BYTES: usize = 32 << 10;
+const BUFFER_BYTES: usize = 8 << 10;
+
+/// Writes all that comes before the chunk's data, and gives the data.
+pub fn head(mut chunk: Chunk, buffer: &mut impl BufMut) -> Bytes {
+    let data = std::mem::take(&mut chunk.data);
+    chunk.encode_raw(buffer);
+    open_field(DATA_FIELD, data.len(), buffer);
+    data
+}
+
+fn open_field(number: u32, length: usize, buffer: &mut impl BufMut) {
+    encode_key(number, WireType::LengthDelimited, buffer);
+    encode_varint(length as u64, buffer);
+}
+
+/// The body of a gRPC response. tonic's own would copy each chunk once more for each child.
+pub struct Frames<S> {
+    /// `None` once it has ended.
+    frames: Option<S>,
+    buffer: BytesMut,
+    /// What follows the last piece.
+    data: Option<Bytes>,
+    ended: bool,
+}
+
+impl<S> Frames<S> {
+    pub fn new(frames: S) -> Self {
+        Self { frames: Some(frames), buffer: BytesMut::with_capacity(BUFFER_BYTES), data: None, ended: false }
+    }
+
+    fn push(&mut self, frame: Frame) {
+        let length = frame.encoded_len();
+        // Not compressed.
+        self.buffer.put_u8(0);
+        self.buffer.put_u32(length as u32);
+        match frame.body {
+            Some(Body::Chunk(chunk)) if chunk.data.len() >= LARGE_BYTES => {
+                open_field(CHUNK_FIELD, chunk.encoded_len(), &mut self.buffer);
+                self.data = Some(head(chunk, &mut self.buffer));
+            }
+            _ => {
+                self.buffer.reserve(length);
+                frame.encode_raw(&mut self.buffer);
+            }
+        }
+    }
+}
+
+impl<S: Stream<Item = Frame> + Unpin> hyper::body::Body for Frames<S> {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<Result<Piece<Bytes>, Infallible>>> {
+        if let Some(data) = self.data.take() {
+            return Poll::Ready(Some(Ok(Piece::data(data))));
+        }
+        while self.data.is_none()
+            && self.buffer.len() < LARGE_BYTES
+            && let Some(Poll::Ready(frame)) = self.frames.as_mut().map(|frames| Pin::new(frames).poll_next(context))
+        {
+            match frame {
+                Some(frame) => self.push(frame),
+                None => self.frames = None,
+            }
+        }
+        if !self.buffer.is_empty() {
+            Poll::Ready(Some(Ok(Piece::data(self.buffer.split().freeze()))))
+        } else if self.frames.is_some() {
+            Poll::Pending
+        } else {
+            let success = || HeaderMap::from_iter([(tonic::Status::GRPC_STATUS, HeaderValue::from_static("0"))]);
+            Poll::Ready((!std::mem::replace(&mut self.ended, true)).then(|| Ok(Piece::trailers(success()))))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use bytes::Buf;
+    use hyper::body::Body as _;
+    use treecast_proto::Bye;
+
+    use super::*;
+
+    #[test]
+    fn frames_of_any_size_decode_as_they_were() {
+        let chunk = |size| Body::Chunk(Chunk { seq: 7, data: vec![1; size].into(), last: true, ..Chunk::default() });
+        let sizes = [0, 1316, LARGE_BYTES, 1 << 20, LARGE_BYTES - 1, LARGE_BYTES - 1, 5];
+        let bodies = sizes.map(chunk).into_iter().chain([Body::Bye(Bye {})]);
+        let frames: Vec<_> = bodies.map(|body| Frame { body: Some(body) }).collect();
+        let (mut body, mut pieces) = (Frames::new(tokio_stream::iter(frames.clone())), Vec::new());
+        while let Poll::Ready(Some(Ok(piece))) = Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()))
+        {
+            pieces.push(piece);
+        }
+        assert_eq!(pieces.pop().unwrap().into_trailers().unwrap()["grpc-status"], "0");
+        let mut bytes: Bytes = pieces.into_iter().flat_map(|piece| piece.into_data().unwrap()).collect();
+        for frame in frames {
+            let (compressed, length) = (bytes.get_u8(), bytes.get_u32());
+            assert_eq!((compressed, Frame::decode(bytes.split_to(length as usize))), (0, Ok(frame)));
+        }
+        assert!(bytes.is_empty());
+    }
+}
