@@ -157,7 +157,7 @@ fn nodes_with_one_list_of_seeds_form_one_group_in_any_order() {
 }
 
 #[test]
-fn the_next_seed_founds_the_group_if_the_first_never_starts() {
+fn the_next_seed_founds_the_group_if_the_first_is_down_and_two_groups_become_one() {
     let listeners = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
     let mut addresses = listeners.map(|listener| listener.local_addr().unwrap());
     addresses.sort();
@@ -168,6 +168,11 @@ fn the_next_seed_founds_the_group_if_the_first_never_starts() {
     }
     group.settle();
     assert!(group.node("a1").log().contains("turn to found"));
+
+    // The first comes up unaware of the others and founds a second group, which they find through their seeds.
+    group.add("a0", &["--listen", &addresses[0], "--join", &addresses[0]]);
+    group.settle();
+    assert!(group.node("a0").log().contains("founder=true"));
 }
 
 /// Passes each TCP connection on, as a load balancer or a port mapping does. No UDP gets through.
