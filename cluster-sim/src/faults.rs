@@ -22,6 +22,12 @@ pub enum Step {
     Heal(Kind, Vec<usize>, Vec<(usize, f64)>),
 }
 
+impl From<Step> for Event {
+    fn from(step: Step) -> Self {
+        Self::Fault(Box::new(step))
+    }
+}
+
 #[derive(Default)]
 pub struct Faults {
     /// When the last fault struck or healed.
@@ -55,7 +61,7 @@ impl World<'_> {
             });
         }
         for fault in faults {
-            self.schedule(self.now + micros(fault.at_s.0), Event::Fault(Step::Strike(fault)));
+            self.schedule(self.now + micros(fault.at_s.0), Step::Strike(fault).into());
         }
     }
 
@@ -127,12 +133,9 @@ impl World<'_> {
         links.iter().for_each(|&(link, factor)| self.wire.links[link].mbps *= factor);
         let Some(span) = fault.for_s.map(|span| span.0) else { return };
         if kind != Kind::Churn {
-            self.schedule(self.now + micros(span), Event::Fault(Step::Heal(kind, victims, links)));
+            self.schedule(self.now + micros(span), Step::Heal(kind, victims, links).into());
         } else if span > 1.0 {
-            self.schedule(
-                self.now + SECOND,
-                Event::Fault(Step::Strike(Fault { for_s: Some(Real(span - 1.0)), ..fault })),
-            );
+            self.schedule(self.now + SECOND, Step::Strike(Fault { for_s: Some(Real(span - 1.0)), ..fault }).into());
         }
     }
 

@@ -43,7 +43,7 @@ pub struct Host {
     /// Writes that a crash would lose.
     pub unsynced: VecDeque<Write>,
     pub spools: BTreeMap<SessionId, Spool>,
-    pub timer: Micros,
+
     /// Its clock's speed, less one.
     pub drift: f64,
     /// When it last started or recovered from a fault.
@@ -104,7 +104,7 @@ impl Host {
             store: BTreeMap::new(),
             unsynced: VecDeque::new(),
             spools: BTreeMap::new(),
-            timer: Micros::MAX,
+
             drift,
             healthy_since: 0,
             receiver: None,

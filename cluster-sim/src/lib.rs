@@ -12,6 +12,7 @@ mod host;
 mod mutation;
 mod outcome;
 mod probes;
+mod queue;
 mod run;
 pub mod scenario;
 mod score;

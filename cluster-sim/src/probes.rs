@@ -78,13 +78,13 @@ impl World<'_> {
         let takes = (200_000.max(10 * rtt) as f64 + 512e3 / mbps).min(max_bytes as f64 * 8.0 / mbps).min(4e6);
         let gauge =
             Gauge { id, host: (host, self.hosts[host].life), channels, mbps, bytes: (takes * mbps / 8.0) as u64 };
-        self.schedule(self.now + 3 * rtt + takes as Micros, Event::GaugeEnds(gauge));
+        self.schedule(self.now + 3 * rtt + takes as Micros, Event::GaugeEnds(Box::new(gauge)));
     }
 
     pub fn end_gauge(&mut self, gauge: Gauge) {
         let Gauge { id, host: (host, life), channels, mbps, bytes } = gauge;
         let mbps = (mbps + self.share(&channels)) / 2.0 * (1.0 + self.rng.random_range(-NOISE..NOISE));
         channels.iter().for_each(|&channel| self.wire.links[channel].gauges -= 1);
-        self.schedule(self.now, Event::Input(host, life, Input::Gauged { id, mbps: Some(mbps), bytes }));
+        self.schedule(self.now, Event::Input(host, life, Box::new(Input::Gauged { id, mbps: Some(mbps), bytes })));
     }
 }

@@ -20,6 +20,8 @@ use crate::{
 
 pub const STREAM: &str = "sim";
 const FILE_BLOCK: usize = 64 << 10;
+/// A receiver tells its member of this much at once, which is well within its credit.
+const ACKNOWLEDGED_BYTES: usize = 1 << 20;
 /// Each block's bytes start at another offset of one pattern, so a block in the wrong place shows.
 const OFFSETS: u64 = 4093;
 /// A live stream's last blocks get this long to arrive.
@@ -268,7 +270,7 @@ impl<'a> World<'a> {
         }
         receiver.done_at = chunk.last.then_some(now);
         receiver.untold += chunk.data.len();
-        if receiver.untold >= FILE_BLOCK {
+        if receiver.untold >= ACKNOWLEDGED_BYTES {
             let bytes = std::mem::take(&mut receiver.untold);
             self.later(now, number, Input::Consumed { receiver: RECEIVER, bytes });
         }

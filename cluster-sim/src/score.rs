@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use treecast_member::lane_rate;
 use treecast_planner::{Goal, Link, Options, Path, PlanError, Problem};
 use treecast_underlay::infer::{self, Atlas};
 
@@ -9,9 +10,6 @@ use crate::{ClusterShape, Micros, Outcome, Sample, host::number_of, seconds, wor
 
 /// Each lane's parents, by host.
 type Trees = Vec<Vec<Option<usize>>>;
-
-/// As leaders do, the central planner aims this far above a live stream's rate.
-const HEADROOM: f64 = 1.5;
 
 impl World<'_> {
     fn trees(&mut self) -> Trees {
@@ -112,7 +110,8 @@ impl World<'_> {
     pub fn finish(mut self, mut outcome: Outcome) -> Outcome {
         let trees = self.trees();
         let sample = self.measure(&trees);
-        let central = self.plan_centrally(&trees).and_then(|trees| self.measure(&trees).bandwidth_mbps);
+        let central = self.plan_centrally(&trees, false).or_else(|| self.plan_centrally(&trees, true));
+        let central = central.and_then(|trees| self.measure(&trees).bandwidth_mbps);
         let name = |host: usize| self.hosts[host].config.name.clone();
         let edges = trees[0].iter().enumerate().filter_map(|(host, parent)| Some((name(host), name((*parent)?))));
         outcome.detail.parents = edges.collect();
@@ -142,8 +141,8 @@ impl World<'_> {
     }
 
     /// One plan over all the hosts in the final tree, with the leaders' goal, from every route that any leader holds.
-    /// The edges in use that nobody traced are offered too, with the links that they must share, so a tree exists.
-    fn plan_centrally(&self, trees: &Trees) -> Option<Trees> {
+    /// If those reach too few, `guess` adds the edges in use that nobody traced, with the links that they must share.
+    fn plan_centrally(&self, trees: &Trees, guess: bool) -> Option<Trees> {
         let mut atlas = Atlas::default();
         for route in self.status.iter().flat_map(|status| &status.clusters).flat_map(|cluster| &cluster.routes) {
             atlas.add_hosts(route, (0, 0));
@@ -154,7 +153,7 @@ impl World<'_> {
         let index: BTreeMap<_, _> = hosts.iter().map(|&host| id(host)).zip(0..).collect();
         let in_use =
             trees.iter().flat_map(|parents| hosts.iter().filter_map(|&host| Some((id(parents[host]?), id(host)))));
-        let pairs: BTreeSet<_> = atlas.ways().map(|(ends, _)| ends).chain(in_use).collect();
+        let pairs: BTreeSet<_> = atlas.ways().map(|(ends, _)| ends).chain(in_use.filter(|_| guess)).collect();
         let narrowest = atlas.links().filter_map(|(_, mbps)| mbps).reduce(f64::min);
         let worst_ms = atlas.ways().map(|(_, way)| way.delay_ms).fold(1.0, f64::max);
 
@@ -168,8 +167,8 @@ impl World<'_> {
             else {
                 continue;
             };
-            let guess = || infer::Way { links: atlas.likely_links(from, to), delay_ms: worst_ms };
-            let way = atlas.way(from, to).cloned().unwrap_or_else(guess);
+            let likely = || infer::Way { links: atlas.likely_links(from, to), delay_ms: worst_ms };
+            let way = atlas.way(from, to).cloned().unwrap_or_else(likely);
             let links = way.links.iter().map(|&key| {
                 *numbers.entry(key).or_insert_with(|| {
                     problem.links.push(Link { mbps: atlas.mbps(key).or(narrowest), ..Link::default() });
@@ -179,9 +178,8 @@ impl World<'_> {
             let links = links.collect();
             problem.paths.push(Path { from: a, to: b, delay_ms: way.delay_ms, links });
         }
-        let stream = &self.sender.announcement;
-        let rate = stream.rate_mbps * HEADROOM * f64::from(stream.lanes) / f64::from(stream.data_lanes());
-        let goal = narrowest.map_or(Goal::Stress, |_| if stream.live { Goal::Rate(rate) } else { Goal::Bandwidth });
+        let rate = lane_rate(&self.sender.announcement).map(|mbps| mbps * trees.len() as f64);
+        let goal = narrowest.map_or(Goal::Stress, |_| rate.map_or(Goal::Bandwidth, Goal::Rate));
         let plan = match treecast_planner::plan(&problem, &Options { goal, trees: trees.len(), ..Options::default() }) {
             Err(PlanError::RateTooHigh { best, .. }) => *best,
             other => other.ok()?,

@@ -1,6 +1,6 @@
-//! The event queue, and the daemon's part for every member: carrying out its outputs and bringing back the results.
+//! The course of events, and the daemon's part for every member: carrying out its outputs and bringing back the results.
 
-use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
+use std::sync::Arc;
 
 use prost::Message as _;
 use rand::{Rng, SeedableRng};
@@ -13,6 +13,7 @@ use crate::{
     checks::Checks,
     faults::Faults,
     host::{Host, number},
+    queue::Queue,
     run::Sender,
     wire::Wire,
 };
@@ -26,16 +27,18 @@ const DROPPED: f64 = 0.1;
 /// The one receiver on each host.
 pub const RECEIVER: u64 = 1;
 
-#[allow(clippy::large_enum_variant, reason = "nearly every event is the large one")]
+/// Small, since millions wait at a time.
 pub enum Event {
     Timer(usize),
     /// For one life of a host.
-    Input(usize, u32, Input),
+    Input(usize, u32, Box<Input>),
+    /// The commonest input, with no allocation.
+    Chunk(usize, u32, Contact, Arc<Chunk>),
     /// A connection can take its next chunk.
     Drain(usize, Contact),
-    GaugeEnds(crate::probes::Gauge),
+    GaugeEnds(Box<crate::probes::Gauge>),
     Start(usize),
-    Fault(crate::faults::Step),
+    Fault(Box<crate::faults::Step>),
     Publish,
 }
 
@@ -56,11 +59,15 @@ pub struct World<'a> {
     /// A copy of each message, with its two ends, while a test asks for them.
     #[cfg(test)]
     pub tapped: Option<Vec<(usize, usize, Message)>>,
-    /// Time, then order of insertion, then the event's slot.
-    queue: BinaryHeap<Reverse<(Micros, u64, u32)>>,
-    slots: Vec<Option<Event>>,
-    free: Vec<u32>,
-    inserted: u64,
+    queue: Queue<Event>,
+    alarms: Vec<Alarm>,
+}
+
+/// A member's deadline, and the time of its timer in the queue.
+#[derive(Clone, Copy)]
+struct Alarm {
+    due: Micros,
+    queued: Micros,
 }
 
 impl<'a> World<'a> {
@@ -70,6 +77,7 @@ impl<'a> World<'a> {
             now: 0,
             hosts: Vec::new(),
             source: wire.network.source(),
+            alarms: vec![Alarm { due: Micros::MAX, queued: Micros::MAX }; wire.network.hosts().len()],
             wire,
             rng: Pcg64Mcg::seed_from_u64(mix(scenario.seed, 1)),
             checks: Checks::default(),
@@ -81,45 +89,55 @@ impl<'a> World<'a> {
             hash: 0,
             #[cfg(test)]
             tapped: None,
-            queue: BinaryHeap::new(),
-            slots: Vec::new(),
-            free: Vec::new(),
-            inserted: 0,
+            queue: Queue::default(),
         }
     }
 
     pub fn schedule(&mut self, at: Micros, event: Event) {
-        let slot = self.free.pop().unwrap_or_else(|| {
-            self.slots.push(None);
-            self.slots.len() as u32 - 1
-        });
-        self.slots[slot as usize] = Some(event);
-        self.inserted += 1;
-        self.queue.push(Reverse((at.max(self.now), self.inserted, slot)));
+        self.queue.push(at.max(self.now), event);
     }
 
     /// An input for the host's present process.
     pub fn later(&mut self, at: Micros, host: usize, input: Input) {
-        self.schedule(at, Event::Input(host, self.hosts[host].life, input));
+        self.schedule(at, Event::Input(host, self.hosts[host].life, Box::new(input)));
     }
 
     pub fn run_until(&mut self, end: Micros) {
-        while let Some(&Reverse((at, order, slot))) = self.queue.peek().filter(|next| next.0.0 <= end) {
-            self.queue.pop();
-            self.free.push(slot);
+        while let Some((at, order, event)) = self.queue.pop(end) {
             (self.now, self.events, self.hash) = (at, self.events + 1, mix(mix(self.hash, at), order));
-            match self.slots[slot as usize].take().expect("a queued slot holds its event") {
-                Event::Timer(host) if self.hosts[host].timer == at => self.fire(host),
-                Event::Input(host, life, input) if self.hosts[host].life == life => self.input(host, input),
-                Event::Timer(_) | Event::Input(..) => {}
+            match event {
+                Event::Timer(host) if self.alarms[host].queued == at => self.ring(host),
+                Event::Input(host, life, input) if self.hosts[host].life == life => self.input(host, *input),
+                Event::Chunk(host, life, from, chunk) if self.hosts[host].life == life => {
+                    self.input(host, Input::Chunk { from, chunk })
+                }
+                Event::Timer(_) | Event::Input(..) | Event::Chunk(..) => {}
                 Event::Drain(from, to) => self.drain(from, to),
-                Event::GaugeEnds(gauge) => self.end_gauge(gauge),
+                Event::GaugeEnds(gauge) => self.end_gauge(*gauge),
                 Event::Start(host) => self.start(host),
-                Event::Fault(step) => self.on_fault(step),
+                Event::Fault(step) => self.on_fault(*step),
                 Event::Publish => self.publish(),
             }
         }
         self.now = end;
+    }
+
+    fn set_alarm(&mut self, host: usize, due: Micros) {
+        let alarm = &mut self.alarms[host];
+        alarm.due = due;
+        if due < alarm.queued {
+            alarm.queued = due;
+            self.schedule(due, Event::Timer(host));
+        }
+    }
+
+    /// A deadline that has moved on since it was queued is only queued again.
+    fn ring(&mut self, host: usize) {
+        self.alarms[host].queued = Micros::MAX;
+        match self.alarms[host].due {
+            due if due <= self.now => self.fire(host),
+            due => self.set_alarm(host, due),
+        }
     }
 
     /// Starts a process on the host, from whatever is on its disk.
@@ -134,7 +152,7 @@ impl<'a> World<'a> {
         }
         let stored = host.store.iter().map(|(&key, value)| (key, value.clone())).collect();
         host.member = Some(Box::new(Member::new(host.config.clone(), seed, stored, host.clock(now))));
-        (host.life, host.timer, host.healthy_since) = (host.life + 1, Micros::MAX, now);
+        (host.life, host.healthy_since) = (host.life + 1, now);
         let mut inputs = Vec::new();
         if !host.config.founder {
             inputs.push(Input::Seeds(seeds.into_iter().filter(Contact::dialable).collect()));
@@ -168,7 +186,7 @@ impl<'a> World<'a> {
 
     pub fn fire(&mut self, number: usize) {
         let host = &mut self.hosts[number];
-        host.timer = Micros::MAX;
+
         let clock = host.clock(self.now);
         if let Some(member) = host.member.as_mut().filter(|_| host.frozen.is_none()) {
             if member.poll_deadline() <= clock {
@@ -195,8 +213,8 @@ impl<'a> World<'a> {
         let Some(member) = &mut host.member else { return };
         member.handle_input(clock, input);
         self.carry_out(number);
-        if let Some(vitals) = replicates.then(|| self.vitals(number)).flatten() {
-            self.checks.on_replica(self.now, &self.hosts[number].config, &vitals);
+        if let Some(member) = self.hosts[number].member.as_ref().filter(|_| replicates) {
+            self.checks.on_replica(self.now, &self.hosts[number].config, &member.standing(clock));
         }
     }
 
@@ -206,10 +224,7 @@ impl<'a> World<'a> {
         }
         let host = &mut self.hosts[number];
         let due = host.member.as_ref().map_or(Micros::MAX, |member| host.when(member.poll_deadline())).max(self.now);
-        if due < host.timer {
-            host.timer = due;
-            self.schedule(due, Event::Timer(number));
-        }
+        self.set_alarm(number, due);
     }
 
     pub fn on_output(&mut self, number: usize, output: Output) {
@@ -315,7 +330,7 @@ impl<'a> World<'a> {
         if sender.corrupts {
             self.later(at, target, Input::Corrupt { from: sender.config.contact.id });
         } else if !(sender.drops && self.rng.random_bool(DROPPED)) {
-            self.later(at, target, Input::Chunk { from: sender.config.contact, chunk });
+            self.schedule(at, Event::Chunk(target, self.hosts[target].life, sender.config.contact, chunk));
         }
     }
 }

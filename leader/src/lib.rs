@@ -16,7 +16,7 @@ use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
 pub use locality::{is_near, nearness};
-pub use plan::{Job, Planned};
+pub use plan::{Job, Planned, lane_rate};
 pub use replica::KEYS;
 pub use supernode::{Hints, Output, Setup, Supernode, TICK};
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use treecast_proto::{Place, Trace};
+use treecast_proto::{Place, Route, Trace};
 use treecast_underlay::infer::coordinates::{distance, from_wire};
 
 use crate::Policy;
@@ -32,6 +32,11 @@ pub(crate) fn is_stray(zones: (&str, &str), trace: &Trace, clusters: usize) -> b
 
 fn is_across_campus(trace: &Trace) -> bool {
     Duration::from_micros(trace.rtt_us.into()) < CAMPUS_RTT && trace.routers.len() > 1
+}
+
+/// With at most one router between any two hosts, an untraced way holds no surprise.
+pub(crate) fn is_flat<'a>(routes: impl Iterator<Item = &'a Route>) -> bool {
+    routes.filter_map(|route| route.trace.as_ref()).all(|trace| trace.routers.len() <= 1)
 }
 
 /// Orders traces, nearest first.

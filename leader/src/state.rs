@@ -19,6 +19,8 @@ pub struct State {
     pub routes: BTreeMap<(HostId, HostId), Route>,
     /// To other clusters.
     pub trunks: BTreeMap<ClusterId, Route>,
+    /// How each member leaves the cluster.
+    pub ways_out: BTreeMap<HostId, Route>,
     pub plans: BTreeMap<SessionId, ClusterPlan>,
     pub gateway: HostId,
     pub digest: u64,
@@ -48,6 +50,7 @@ impl State {
             }
             Some(Body::Evict(host)) => {
                 self.members.remove(&host);
+                self.ways_out.remove(&host);
                 self.routes.retain(|&(from, to), _| from != host && to != host);
                 self.revisions.members += 1;
                 self.revisions.routes += 1;
@@ -70,7 +73,12 @@ impl State {
     }
 
     fn measure(&mut self, news: Route) {
-        if news.to_cluster != 0 {
+        if news.way_out {
+            if self.members.contains_key(&news.from) {
+                self.ways_out.insert(news.from, news);
+                self.revisions.routes += 1;
+            }
+        } else if news.to_cluster != 0 {
             merge(self.trunks.entry(news.to_cluster).or_default(), news);
             if self.trunks.len() > MAX_TRUNKS {
                 let oldest = self.trunks.values().min_by_key(|route| route.traced_ms).map(|route| route.to_cluster);
@@ -97,11 +105,15 @@ impl State {
             .reduce(f64::min)
     }
 
+    pub fn measurements(&self) -> impl Iterator<Item = &Route> {
+        self.routes.values().chain(self.ways_out.values()).chain(self.trunks.values())
+    }
+
     pub fn snapshot(&self) -> ClusterState {
         ClusterState {
             place: Some(self.place.clone()),
             members: self.members.values().cloned().collect(),
-            routes: self.routes.values().chain(self.trunks.values()).cloned().collect(),
+            routes: self.measurements().cloned().collect(),
             plans: self.plans.values().cloned().collect(),
             gateway: self.gateway,
             digest: self.digest,
@@ -109,12 +121,14 @@ impl State {
     }
 
     pub fn from_snapshot(snapshot: ClusterState) -> Self {
-        let (trunks, routes): (Vec<_>, Vec<_>) = snapshot.routes.into_iter().partition(|route| route.to_cluster != 0);
+        let (ways_out, routes): (Vec<_>, Vec<_>) = snapshot.routes.into_iter().partition(|route| route.way_out);
+        let (trunks, routes): (Vec<_>, Vec<_>) = routes.into_iter().partition(|route| route.to_cluster != 0);
         Self {
             place: snapshot.place.unwrap_or_default(),
             members: snapshot.members.into_iter().map(|record| (contact(&record).id, record)).collect(),
             routes: routes.into_iter().map(|route| ((route.from, route.to), route)).collect(),
             trunks: trunks.into_iter().map(|route| (route.to_cluster, route)).collect(),
+            ways_out: ways_out.into_iter().map(|route| (route.from, route)).collect(),
             plans: snapshot.plans.into_iter().map(|plan| (plan.session, plan)).collect(),
             gateway: snapshot.gateway,
             digest: snapshot.digest,

@@ -20,7 +20,7 @@ use cluster::Membership;
 use io::Io;
 use stream::Streams;
 pub use stream::stripe::split;
-pub use treecast_leader::{Job, Planned, Policy, Write};
+pub use treecast_leader::{Job, Planned, Policy, Write, lane_rate};
 use treecast_proto::{Contact, message::Body};
 
 /// A timer this late means that the host itself stood still, and its peers' silence proves nothing.
@@ -118,7 +118,6 @@ impl Member {
             streams.forgive(late);
         }
         if io.deadline <= now {
-            io.deadline = Duration::MAX;
             streams.tick(io);
         }
         membership.tick(io, streams);
@@ -145,7 +144,12 @@ impl Member {
 
     /// The next thing to do.
     pub fn poll_output(&mut self) -> Option<Output> {
-        self.io.outputs.pop_front()
+        let output = self.io.outputs.pop_front();
+        if self.io.outputs.is_empty() {
+            // Back to the start of the ring, which is likelier to be in the processor's cache.
+            self.io.outputs.clear();
+        }
+        output
     }
 
     /// When to call [`Self::handle_deadline`].
@@ -156,6 +160,11 @@ impl Member {
 
     /// Its own state.
     pub fn vitals(&self, now: Duration) -> Vitals {
-        Vitals { flows: self.streams.vitals(), counters: self.io.counters, ..self.membership.vitals(now) }
+        Vitals { flows: self.streams.vitals(), counters: self.io.counters, ..self.standing(now) }
+    }
+
+    /// The same without flows and counters, which is cheap enough to ask after every input.
+    pub fn standing(&self, now: Duration) -> Vitals {
+        self.membership.vitals(now)
     }
 }

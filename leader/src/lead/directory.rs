@@ -1,7 +1,8 @@
 //! What each leader knows of the other clusters.
 //!
 //! A leader pushes each change of its own summary to all the others. Once a second it compares a digest with the
-//! next cluster on the ring of identifiers, which repairs lost pushes and finds dead clusters at a constant cost.
+//! next cluster on the ring of identifiers, which finds dead clusters at a constant cost. Where digests differ, it
+//! pulls what it lacks. Pulls and their answers are rationed, or a crowd of new leaders would swamp the older ones.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -28,11 +29,18 @@ const PUSH_COST: Duration = Duration::from_millis(25);
 const MAX_WATCHED: usize = 32;
 /// By now every copy of a dead cluster's summary has met its tombstone.
 const TOMBSTONE_LIFE: Duration = Duration::from_secs(600);
-/// A leader that has compared digests with nobody by now is taken to be alone.
+/// With nobody to vouch for it, a directory that has not grown for this long is taken to be whole.
 const SYNC_PATIENCE: Duration = Duration::from_secs(3);
+/// Pulls are spaced by this for each version that they list, and full answers for each summary: about 1.5 Mbit/s.
+const ENTRY_COST: Duration = Duration::from_millis(2);
+/// A leader that has just given a full answer names this many others, which can be asked instead.
+const REFERRALS: usize = 4;
+/// After second-hand news, a random leader is asked in this many rounds, so that it spreads as an epidemic does.
+const RUMOUR_ROUNDS: u64 = 3;
 const MAX_LOST: usize = 64;
 const MAX_CLUSTERS: usize = 50_000;
 
+#[derive(Default)]
 pub struct Directory {
     own: Summary,
     published: Duration,
@@ -45,8 +53,15 @@ pub struct Directory {
     unanswered: BTreeMap<ClusterId, Duration>,
     /// Hosts that fell silent. They may be beyond a partition, and are tried in turn so that it heals.
     lost: VecDeque<Contact>,
-    began: Duration,
+    /// When it last gained a cluster.
+    grew: Duration,
     synced: bool,
+    /// The leader to pull from next, and whether its cluster is unknown here.
+    differs: Option<(Contact, bool)>,
+    pulls: Every,
+    next_answer: Duration,
+    /// The last round in which to spread second-hand news.
+    rumour_until: u64,
     rounds: u64,
     round: Every,
 }
@@ -74,22 +89,7 @@ fn push(summaries: Vec<Summary>) -> Body {
 
 impl Directory {
     pub fn new(now: Duration) -> Self {
-        let (own, live, tombstones, unanswered, lost, round) = Default::default();
-        let (digest, revision, rounds) = (0, 0, 0);
-        Self {
-            own,
-            published: now,
-            live,
-            tombstones,
-            digest,
-            revision,
-            unanswered,
-            lost,
-            began: now,
-            synced: false,
-            rounds,
-            round,
-        }
+        Self { published: now, grew: now, ..Self::default() }
     }
 
     pub fn own(&self) -> &Summary {
@@ -114,7 +114,7 @@ impl Directory {
     /// Whether it can be trusted to hold the whole group.
     pub fn is_synced(&self, cx: &Context) -> bool {
         let alone = cx.hints.others.is_empty() && self.live.is_empty();
-        self.synced || alone || cx.since(self.began) >= SYNC_PATIENCE
+        self.synced || alone || cx.since(self.grew) >= SYNC_PATIENCE
     }
 
     pub fn broadcast(&self, cx: &mut Context, body: &Body) {
@@ -170,22 +170,24 @@ impl Directory {
         self.live.range(start..).chain(self.live.range(..start)).map(|(_, summary)| summary)
     }
 
+    fn digest(&self) -> u64 {
+        self.digest.wrapping_add(hash(&self.own))
+    }
+
     fn gossip(&self, step: Step) -> Gossip {
-        let digest = self.digest.wrapping_add(hash(&self.own));
-        Gossip { step: step.into(), cluster: self.own.cluster, digest, ..Gossip::default() }
+        let (cluster, digest) = (self.own.cluster, self.digest());
+        Gossip { step: step.into(), cluster, digest, whole: self.synced, ..Gossip::default() }
     }
 
     fn ask(&self, cx: &mut Context, host: Contact) {
         cx.send(host, Body::Gossip(self.gossip(Step::Digest)));
     }
 
-    fn versions(&self) -> Gossip {
-        Gossip { versions: self.iter().chain([&self.own]).map(version).collect(), ..self.gossip(Step::Versions) }
-    }
-
     pub fn on_redirect(&mut self, cx: &mut Context, from: Contact, redirect: Redirect) {
         self.lost.retain(|host| host.address() != from.address());
-        if let Some(host) = redirect.leader.filter(|_| redirect.cluster != cx.cluster) {
+        let known = self.get(redirect.cluster).is_some_and(|summary| summary.leader == redirect.leader);
+        let is_news = redirect.cluster != cx.cluster && (!known || self.unanswered.contains_key(&redirect.cluster));
+        if let Some(host) = redirect.leader.filter(|_| is_news) {
             self.ask(cx, host);
         }
     }
@@ -197,32 +199,44 @@ impl Directory {
         if from.id == cx.me.id {
             return false;
         }
+        self.synced = self.is_synced(cx);
+        if gossip.step() == Step::Digest {
+            cx.send(from, Body::Gossip(self.gossip(Step::Answer)));
+        }
         match gossip.step() {
-            Step::Digest if gossip.digest == self.gossip(Step::Agree).digest => {
-                cx.send(from, Body::Gossip(self.gossip(Step::Agree)));
+            Step::Digest | Step::Answer if gossip.digest != self.digest() => {
+                // A stranger may be the only way to another part of the group.
+                let stranger = self.get(gossip.cluster).is_none_or(|summary| summary.leader != Some(from));
+                self.differs = self.differs.filter(|&(_, held)| held && !stranger).or(Some((from, stranger)));
+                self.pull(cx);
             }
-            Step::Digest => cx.send(from, Body::Gossip(self.versions())),
-            Step::Versions => self.reconcile(cx, from, &gossip),
-            Step::Agree => self.synced = true,
-            // Only an answer to `Versions` names its sender's cluster.
-            Step::Push => self.synced |= gossip.cluster != 0 && gossip.digest != 0,
+            Step::Versions => self.supply(cx, from, &gossip.versions),
+            Step::Digest | Step::Answer | Step::Push => self.synced |= gossip.whole,
         }
         gossip.summaries.into_iter().fold(false, |changed, summary| self.learn(cx, from, summary) | changed)
     }
 
-    fn reconcile(&mut self, cx: &mut Context, from: Contact, gossip: &Gossip) {
-        let theirs: BTreeMap<_, _> = gossip.versions.iter().map(|version| (version.cluster, age(*version))).collect();
+    fn pull(&mut self, cx: &mut Context) {
+        if self.differs.is_some() && self.pulls.due(cx.now, 2 * ENTRY_COST * self.len() as u32) {
+            let versions = self.iter().chain([&self.own]).map(version).collect();
+            let body = Body::Gossip(Gossip { versions, ..self.gossip(Step::Versions) });
+            self.differs.take().into_iter().for_each(|(host, _)| cx.send(host, body.clone()));
+        }
+    }
+
+    /// Answers a pull with the summaries that are newer here.
+    fn supply(&mut self, cx: &mut Context, to: Contact, versions: &[Version]) {
+        let theirs: BTreeMap<_, _> = versions.iter().map(|version| (version.cluster, age(*version))).collect();
         let is_news =
             |summary: &&Summary| theirs.get(&summary.cluster).is_none_or(|&their| age(version(summary)) > their);
         let buried = self.tombstones.values().map(|(summary, _)| summary).filter(|s| theirs.contains_key(&s.cluster));
-        let summaries = self.iter().chain([&self.own]).chain(buried).filter(is_news).cloned().collect();
-        // A leader that is not in sync itself cannot put another in sync.
-        let digest = u64::from(self.is_synced(cx));
-        cx.send(from, Body::Gossip(Gossip { summaries, digest, ..self.gossip(Step::Push) }));
-        // A zero digest marks the second list of an exchange, which ends it.
-        if gossip.digest != 0 {
-            cx.send(from, Body::Gossip(Gossip { digest: 0, ..self.versions() }));
-        }
+        let mut news = [&self.own].into_iter().chain(self.ring(cx.rng.random())).chain(buried).filter(is_news);
+        let limit = if cx.now < self.next_answer { REFERRALS } else { usize::MAX };
+        let summaries: Vec<_> = news.by_ref().take(limit).cloned().collect();
+        let whole = self.synced && news.next().is_none();
+        drop(news);
+        self.next_answer = self.next_answer.max(cx.now + ENTRY_COST * summaries.len() as u32);
+        cx.send(to, Body::Gossip(Gossip { summaries, whole, ..self.gossip(Step::Push) }));
     }
 
     fn learn(&mut self, cx: &mut Context, from: Contact, mut summary: Summary) -> bool {
@@ -251,6 +265,9 @@ impl Directory {
         let streams =
             !summary.announcements.is_empty() || old.as_ref().is_some_and(|old| !old.announcements.is_empty());
         let hearsay = from.id != leader(&summary).id;
+        if hearsay && from.id != cx.me.id {
+            self.rumour_until = self.rounds + RUMOUR_ROUNDS;
+        }
         if summary.gone {
             if hearsay && old.is_some() {
                 // If it is alive on this side of a partition, it answers with a newer summary.
@@ -259,6 +276,9 @@ impl Directory {
             }
             self.tombstones.insert(cluster, (summary, cx.now));
         } else {
+            if old.is_none() {
+                self.grew = cx.now;
+            }
             let new_leader = old.is_none_or(|old| old.leader != summary.leader);
             if hearsay && new_leader && cx.since(self.published) < GONE_AFTER {
                 // It missed this cluster's last push.
@@ -271,6 +291,8 @@ impl Directory {
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
+        self.synced = self.is_synced(cx);
+        self.pull(cx);
         if !self.round.due(cx.now, ROUND) {
             return;
         }
@@ -288,13 +310,15 @@ impl Directory {
             self.lost.push_back(host);
             self.ask(cx, host);
         }
-        // These find a part of the group that this one has never met, and shorten the way round the ring.
+        if self.rounds.is_multiple_of(10) || self.rounds <= self.rumour_until {
+            self.ring(cx.rng.random()).next().into_iter().for_each(|summary| self.ask(cx, leader(summary)));
+        }
+        // A seed finds a part of the group that this one has never met.
         if self.rounds.is_multiple_of(10) || self.live.is_empty() && hints.others.is_empty() {
-            let (seed, start) = (cx.rng.random_range(0..hints.seeds.len().max(1)), cx.rng.random());
-            let stranger = self.ring(start).next().map(leader);
+            let seed = cx.rng.random_range(0..hints.seeds.len().max(1));
             // All leaders have the same few seeds, so the more leaders there are, the less often each one asks.
             let seed = hints.seeds.get(seed).filter(|_| cx.rng.random_range(0..self.len()) < 8);
-            seed.copied().into_iter().chain(stranger).for_each(|host| self.ask(cx, host));
+            seed.into_iter().for_each(|&host| self.ask(cx, host));
         }
     }
 

@@ -109,6 +109,10 @@ impl Sessions {
                 }
             }
         }
+        if !directory.is_synced(cx) {
+            // A new leader may simply not have heard of the source's cluster yet.
+            self.sessions.values_mut().for_each(|session| session.seen = cx.now);
+        }
         let before = self.sessions.len();
         self.sessions.retain(|_, session| cx.since(session.seen) < MISSING_FOR);
         let mut changed = self.sessions.len() != before;

@@ -20,6 +20,8 @@ use crate::{
 /// A joiner tries every cluster in a group this small, and otherwise the likeliest few at each step.
 const TRY_ALL: usize = 12;
 const TRY_PER_STEP: usize = 6;
+/// The first step gives a joiner coordinates, and the second tries what they suggest.
+const BROAD_STEPS: u32 = 2;
 /// A cluster that a joiner was about to found is in the directory by now, or never will be.
 const FOUNDING_TAKES: Duration = Duration::from_secs(5);
 const MAX_FOUNDING: usize = 1024;
@@ -68,11 +70,21 @@ impl Shape {
 
         let mut ranked: Vec<_> = directory.iter().chain(founding()).collect();
         let count = ranked.len() + 1;
+        let untried = |summary: &&Summary| locate.tried.iter().all(|tried| tried.cluster != summary.cluster);
+        ranked.sort_by_cached_key(|summary| summary.place.as_ref().map(|there| likelihood(&here, there)));
         if count > TRY_ALL {
-            ranked.sort_by_cached_key(|summary| summary.place.as_ref().map(|there| likelihood(&here, there)));
             ranked.truncate(TRY_PER_STEP);
         }
-        let untried = |summary: &&Summary| locate.tried.iter().all(|tried| tried.cluster != summary.cluster);
+        // In a crowd there is always a new cluster to try. Routes rank well, so only a likelier one is worth the wait.
+        if locate.steps >= BROAD_STEPS && !here.exits.is_empty() {
+            let rank = |summary: &&Summary| summary.place.as_ref().map(|there| likelihood(&here, there));
+            let best_tried = ranked.iter().find(|summary| !untried(summary)).map(rank);
+            let has_no_route = |summary: &Summary| summary.place.as_ref().is_none_or(|place| place.exits.is_empty());
+            let by_route = |rank: Option<(usize, usize, u32)>| rank.map(|(zone, meet, _)| (zone, meet));
+            ranked.retain(|summary| {
+                has_no_route(summary) || best_tried.is_none_or(|best| by_route(rank(summary)) < by_route(best))
+            });
+        }
         let brief = |summary: &Summary| Summary {
             cluster: summary.cluster,
             leader: summary.leader,

@@ -82,7 +82,7 @@ pub fn report(cx: &Context, ask: &ReportAsk, roster: &Roster) -> Report {
         supernodes: cx.supernodes().into_iter().filter_map(name).collect(),
         members: members.collect(),
         zone: state.place.zone.clone(),
-        routes: state.routes.values().chain(state.trunks.values()).filter(|_| ask.routes).cloned().collect(),
+        routes: state.measurements().filter(|_| ask.routes).cloned().collect(),
     };
     status.supernodes.sort();
     status.members.sort_by(|a, b| a.name.cmp(&b.name));

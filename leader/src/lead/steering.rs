@@ -21,6 +21,8 @@ use crate::{
 const FIRST_PLAN_PATIENCE: Duration = Duration::from_millis(600);
 /// Time for an election elsewhere. A cluster that has not answered by now is not waited for.
 const CENSUS_PATIENCE: Duration = Duration::from_secs(4);
+/// For each cluster of an inherited tree. If their leaders died too, the directory takes longer the more there are.
+const RETURN_PATIENCE: Duration = Duration::from_millis(80);
 /// New measurements alone re-plan at most this often.
 const REPLAN_AFTER: Duration = Duration::from_secs(3);
 
@@ -98,9 +100,15 @@ impl Steering {
         let waited = cx.since(self.began);
         self.settled |= waited >= CENSUS_PATIENCE
             || directory.is_synced(cx) && directory.iter().all(|summary| self.offers.contains_key(&summary.cluster));
-        // A successor leaves the tree that it inherited alone until it knows who is still there.
-        let may_plan =
-            self.settled || waited >= FIRST_PLAN_PATIENCE && (self.planned.is_some() || self.spine.lanes.is_empty());
+        let may_plan = match self.spine.lanes.first().filter(|_| self.planned.is_none()) {
+            // A successor leaves the tree that it inherited alone until it knows who is still there.
+            Some(edges) => {
+                let is_back = |cluster| self.offers.contains_key(&cluster) && directory.get(cluster).is_some();
+                self.settled && edges.iter().all(|edge| is_back(edge.child))
+                    || waited >= CENSUS_PATIENCE + RETURN_PATIENCE * edges.len() as u32
+            }
+            None => self.settled || waited >= FIRST_PLAN_PATIENCE,
+        };
         if !may_plan || self.job.is_some() || !self.offers.contains_key(&cx.cluster) {
             return;
         }

@@ -33,7 +33,20 @@ const GAUGES_AT_ONCE: usize = 3;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Probe {
     Trace(Pair),
+    /// A trace that only shows how a member leaves the cluster.
+    WayOut(Pair),
     Gauge(Pair),
+}
+
+impl Probe {
+    fn ends(self) -> Pair {
+        let (Self::Trace(ends) | Self::WayOut(ends) | Self::Gauge(ends)) = self;
+        ends
+    }
+
+    fn is_gauge(self) -> bool {
+        matches!(self, Self::Gauge(_))
+    }
 }
 
 struct Pending {
@@ -64,6 +77,7 @@ pub struct Survey {
     ranked: (u64, u64),
     hosts_elsewhere: usize,
     trunks: Every,
+    ways_out: Every,
     round: Every,
     choice: Every,
     ranking: Every,
@@ -80,7 +94,7 @@ impl Survey {
     }
 
     fn gauging(&self) -> impl Iterator<Item = &Pending> {
-        self.pending.values().filter(|pending| matches!(pending.probe, Probe::Gauge(_)))
+        self.pending.values().filter(|pending| pending.probe.is_gauge())
     }
 
     fn begin(&mut self, cx: &mut Context, probe: Probe, cluster: ClusterId) -> (u64, &mut Pending) {
@@ -95,13 +109,13 @@ impl Survey {
         }
     }
 
-    fn trace(&mut self, cx: &mut Context, from: HostId, to: Contact, cluster: ClusterId, budget: usize) {
-        let busy =
-            self.pending.values().filter(|pending| matches!(pending.probe, Probe::Trace((host, _)) if host == from));
+    fn trace(&mut self, cx: &mut Context, probe: Probe, to: Contact, cluster: ClusterId, budget: usize) {
+        let (from, _) = probe.ends();
+        let busy = self.pending.values().filter(|other| !other.probe.is_gauge() && other.probe.ends().0 == from);
         let spent = self.spent.entry(from).or_default();
         if *spent < budget && busy.count() < TRACES_PER_HOST {
             *spent += 1;
-            let (id, _) = self.begin(cx, Probe::Trace((from, to.id)), cluster);
+            let (id, _) = self.begin(cx, probe, cluster);
             Self::order(cx, from, id, Kind::Trace, Some(to));
         }
     }
@@ -121,10 +135,10 @@ impl Survey {
             cx.send(borrower, Body::Finding(Finding { id, ..finding }));
             return self.gauge_trunk(cx, directory, sessions);
         }
-        let (Probe::Trace((from, to)) | Probe::Gauge((from, to))) = pending.probe;
-        let route = Route { from, to, to_cluster: pending.cluster, ..Route::default() };
+        let ((from, to), way_out) = (pending.probe.ends(), matches!(pending.probe, Probe::WayOut(_)));
+        let route = Route { from, to, to_cluster: pending.cluster, way_out, ..Route::default() };
         let result = match (pending.probe, finding.trace) {
-            (Probe::Trace(_), Some(trace)) if trace.routers.len() <= 64 => {
+            (Probe::Trace(_) | Probe::WayOut(_), Some(trace)) if trace.routers.len() <= 64 => {
                 Some(Route { trace: Some(trace), traced_ms: cx.now_ms(), ..route })
             }
             (Probe::Gauge(_), _) if (1e-3..1e7).contains(&finding.mbps) => {
@@ -141,7 +155,7 @@ impl Survey {
         let (until, failures) = self.resting.entry(pending.probe).or_default();
         *failures = if succeeded { 0 } else { *failures + 1 };
         // Another cluster mostly declines because it is busy for a moment.
-        let declined = pending.cluster != 0 && matches!(pending.probe, Probe::Gauge(_));
+        let declined = pending.cluster != 0 && pending.probe.is_gauge();
         let rest = match *failures {
             0 => COMMIT_TAKES,
             failures if declined => Duration::from_millis(20).mul_f64(1.25f64.powi(failures.min(40) as i32)),
@@ -170,9 +184,22 @@ impl Survey {
             self.idle = seen.filter(|_| !busy);
         }
         self.gauge_members(cx, sessions);
+        if self.ways_out.due(cx.now, Duration::from_secs(2)) {
+            self.trace_ways_out(cx, directory, budget);
+        }
         if self.trunks.due(cx.now, Duration::from_secs(1)) || !sessions.any_running() {
             self.trace_trunks(cx, directory, budget, sessions);
             self.gauge_trunk(cx, directory, sessions);
+        }
+    }
+
+    fn trace_ways_out(&mut self, cx: &mut Context, directory: &Directory, budget: usize) {
+        let Some((cluster, there)) = wishes::far_gateway(cx.state, directory) else { return };
+        for host in wishes::ways_out(cx.state, cx.now_ms()) {
+            let probe = Probe::WayOut((host, there.id));
+            if self.may_start(cx, probe) {
+                self.trace(cx, probe, there, cluster, budget);
+            }
         }
     }
 
@@ -189,7 +216,7 @@ impl Survey {
         if !inside(self, Probe::Trace) {
             for (from, to) in wishes::traces(cx.state, cx.now_ms(), allowed) {
                 if let Some(to) = cx.state.contact(to) {
-                    self.trace(cx, from, to, 0, budget);
+                    self.trace(cx, Probe::Trace((from, to.id)), to, 0, budget);
                 }
             }
         }
@@ -244,7 +271,7 @@ impl Survey {
             let Some(there) = directory.get(cluster).and_then(|summary| summary.gateway) else { continue };
             let (gateways, route) = ((cx.state.gateway, there.id), cx.state.trunks.get(&cluster));
             if wishes::trunk_needs_trace(route, gateways, cx.now_ms()) && self.may_start(cx, Probe::Trace(gateways)) {
-                self.trace(cx, gateways.0, there, cluster, budget);
+                self.trace(cx, Probe::Trace(gateways), there, cluster, budget);
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use treecast_proto::{ClusterId, HostId, Record, Route, Summary, mix, mix_bytes};
+use treecast_proto::{ClusterId, Contact, HostId, Record, Route, Summary, mix, mix_bytes};
 use treecast_underlay::infer::{
     Atlas, Link, LinkKey,
     coordinates::{Point, embed},
@@ -11,7 +11,7 @@ use treecast_underlay::infer::{
 
 use super::directory::Directory;
 use crate::{
-    locality::likelihood,
+    locality::{is_flat, likelihood},
     state::{State, contact},
 };
 
@@ -92,6 +92,20 @@ pub fn traces(state: &State, now_ms: u64, allowed: impl Fn(Pair) -> bool) -> Vec
         pairs.extend(picks.into_iter().map(|(from, to)| (ids[from], ids[to])));
     }
     pairs
+}
+
+/// The relays whose way out of the cluster is not known. Behind a single router, all have the same.
+pub fn ways_out(state: &State, now_ms: u64) -> Vec<HostId> {
+    let relays = state.members.iter().filter(|(_, record)| record.relay).map(|(&host, _)| host);
+    let due: Vec<_> = relays.filter(|host| needs_trace(state.ways_out.get(host), now_ms)).collect();
+    if due.is_empty() || is_flat(state.routes.values()) { Vec::new() } else { due }
+}
+
+/// Where to trace ways out to: the farthest cluster, which is the least likely to share the site.
+pub fn far_gateway(state: &State, directory: &Directory) -> Option<(ClusterId, Contact)> {
+    let gateway = |route: &Route| Some((route.to_cluster, directory.get(route.to_cluster)?.gateway?));
+    let known = state.trunks.values().filter_map(|route| Some((route.trace.as_ref()?.rtt_us, gateway(route)?)));
+    known.max_by_key(|&(rtt_us, _)| rtt_us).map(|(_, gateway)| gateway)
 }
 
 /// Transfers between members, each with the links that it takes: enough to cover every link, and then to clear

@@ -11,6 +11,8 @@ use treecast_underlay::infer::{Atlas, Link, LinkKey};
 
 /// Measurements differ by this much from one try to the next, so a tree that is wider by less is no better.
 pub const NOISE: f64 = 0.1;
+/// A place with fewer traced ways in or out than this is also offered untraced ones.
+pub const ENOUGH_WAYS: usize = 3;
 /// Added to a path for each link that it shares with one that starved, since any of those may be the narrow one.
 const SUSPECT_DELAY_MS: f64 = 20.0;
 
@@ -81,6 +83,11 @@ impl<'a> Draft<'a> {
             links.push(self.index_of(key));
         }
         self.problem.paths.push(planner::Path { from, to, delay_ms, links });
+    }
+
+    /// Stands for the upload and fan-out caps of a host or a cluster.
+    pub fn cap_link(sender: u64) -> LinkKey {
+        mix(9, sender)
     }
 
     /// Stands for the links of an untraced way that nothing is known about.

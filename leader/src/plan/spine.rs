@@ -3,18 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use treecast_planner::{Options, Spare};
-use treecast_proto::{ClusterId, Edge, Load, Offer, mix};
+use treecast_proto::{ClusterId, Edge, Load, Offer};
 use treecast_underlay::infer::{
     Atlas, Link, LinkKey,
     coordinates::{Point, distance},
 };
 
-use super::draft::{Draft, NOISE, breadth_first, quantile};
+use super::draft::{Draft, ENOUGH_WAYS, NOISE, breadth_first, quantile};
 
 /// Up to this many clusters, every pair is a path. Beyond, only those near a traced one.
 const ALL_PAIRS: usize = 24;
-/// A cluster with fewer traced ways in than this is also offered its nearest neighbours.
-const ENOUGH_WAYS: usize = 3;
 
 /// One cluster on the spine.
 #[derive(Clone, Debug)]
@@ -130,9 +128,8 @@ impl SpineJob {
     }
 
     fn add_paths(&self, draft: &mut Draft, atlas: &Atlas, pairs: BTreeSet<(usize, usize)>) {
-        let cap_key = |cluster| mix(9, cluster);
         for Stop { offer, .. } in &self.stops {
-            let cap = draft.link(cap_key(offer.cluster));
+            let cap = draft.link(Draft::cap_link(offer.cluster));
             cap.mbps = (offer.upload_mbps > 0.0 && offer.upload_mbps.is_finite()).then_some(offer.upload_mbps);
             cap.reserved = offer.own_children.min(1 << 20);
             cap.max_copies = Some((cap.reserved + offer.spare_children.clamp(1, 1 << 20)).div_ceil(self.lanes as u32));
@@ -144,7 +141,7 @@ impl SpineJob {
         padding.iter().for_each(|&link| draft.link(link).mbps = None);
         for (from, to) in pairs {
             let ends = (self.stops[from].offer.cluster, self.stops[to].offer.cluster);
-            let mut links = vec![cap_key(ends.0)];
+            let mut links = vec![Draft::cap_link(ends.0)];
             let delay_ms = if let Some(way) = atlas.way(ends.0, ends.1) {
                 links.extend(&way.links);
                 way.delay_ms

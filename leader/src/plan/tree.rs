@@ -6,10 +6,11 @@
 use std::collections::BTreeMap;
 
 use treecast_planner::Options;
-use treecast_proto::{ClusterId, ClusterPlan, Edge, HostId, LanePlan, Load, Route, mix};
-use treecast_underlay::infer::{Atlas, Link, LinkKey};
+use treecast_proto::{ClusterId, ClusterPlan, Edge, HostId, LanePlan, Load, Route};
+use treecast_underlay::infer::{Atlas, Link, LinkKey, Way};
 
-use super::draft::{Draft, NOISE, breadth_first, quantile};
+use super::draft::{Draft, ENOUGH_WAYS, NOISE, breadth_first, quantile};
+use crate::locality::is_flat;
 
 /// More children than this in one tree make a relay's failure slow to repair.
 const MAX_FAN_OUT: u32 = 8;
@@ -17,8 +18,9 @@ const MAX_FAN_OUT: u32 = 8;
 const FOREIGN_LANE_MS: f64 = 100.0;
 /// Added to what the leader sends, so that another host relays if it can do so nearly as well.
 const LEADER_MS: f64 = 10.0;
-/// A host with fewer traced ways in or out than this is also offered untraced ones.
-const ENOUGH_WAYS: usize = 3;
+/// What each link between a host and the cluster's border is taken to add, on the way out and on the way in.
+const BORDER_LINK_MS: f64 = 0.5;
+const WAY_IN_WEIGHT: f64 = 4.0;
 /// The link that every copy entering the cluster takes. Real keys are hashes, and none is this small.
 const ENTRY: LinkKey = 1;
 
@@ -49,6 +51,7 @@ pub struct TreeJob {
     pub reserved: Vec<Load>,
     pub lane_mbps: Option<f64>,
     pub routes: Vec<Route>,
+    pub ways_out: Vec<Route>,
     pub trunks: Vec<Route>,
     pub previous: Vec<LanePlan>,
     /// Plan in full, and not only for joiners and orphans.
@@ -127,9 +130,9 @@ impl TreeJob {
             // Every tree has to use a host's own downlink, so a narrow one must not set the aim for the others.
             let link = draft.link(Link::Down(host.id).key());
             link.mbps = link.mbps.map(|mbps| mbps.max(usual.unwrap_or(0.0)));
-            let cap = draft.link(cap_key(host));
+            let cap = draft.link(Draft::cap_link(host.id));
             cap.mbps = (host.upload_mbps > 0.0).then_some(host.upload_mbps);
-            let earlier = loads.get(&cap_key(host)).copied().unwrap_or(0);
+            let earlier = loads.get(&Draft::cap_link(host.id)).copied().unwrap_or(0);
             cap.max_copies = Some(host.max_children.min(earlier + MAX_FAN_OUT));
         }
         let enough = self.lane_mbps.map_or(f64::INFINITY, |mbps| mbps * self.downstream.len() as f64);
@@ -158,8 +161,9 @@ impl TreeJob {
             _ => 0.0,
         };
         let at_border = |host: usize| self.border.is_none_or(|border| border == self.hosts[host].id);
-        // With at most one router between any two hosts, an untraced way holds no surprise.
-        let flat = self.routes.iter().filter_map(|route| route.trace.as_ref()).all(|trace| trace.routers.len() <= 1);
+        let (flat, borders) = (is_flat(self.routes.iter()), borders(&self.ways_out));
+        let border_ms = |host: HostId| borders.get(&host).map(|way| way.delay_ms);
+        let untraced_ms = quantile(borders.values().map(|way| way.delay_ms), 0.9).unwrap_or(0.0);
         let typical_ms = quantile(atlas.ways().map(|(_, way)| way.delay_ms), 0.9).unwrap_or(0.5);
         let narrowest = quantile(atlas.links().filter_map(|(_, mbps)| mbps), 0.0);
         let traced_in = |to: &Host| relays.iter().filter(|&&i| atlas.way(self.hosts[i].id, to.id).is_some()).count();
@@ -170,7 +174,7 @@ impl TreeJob {
             let traced_out = self.hosts.iter().filter(|to| atlas.way(sender.id, to.id).is_some()).count();
             for to in (0..hosts).filter(|&to| to != from && to != root) {
                 let ends = (sender.id, self.hosts[to].id);
-                let mut links = vec![cap_key(sender), Link::Up(ends.0).key(), Link::Down(ends.1).key()];
+                let mut links = vec![Draft::cap_link(sender.id), Link::Up(ends.0).key(), Link::Down(ends.1).key()];
                 let delay_ms = if let Some(way) = atlas.way(ends.0, ends.1) {
                     links.extend(&way.links);
                     way.delay_ms
@@ -184,16 +188,21 @@ impl TreeJob {
                 draft.path((from, to), ends, delay_ms + extra_ms, &links);
             }
             for (offset, &cluster) in self.downstream[lane].iter().enumerate().filter(|_| at_border(from)) {
-                let mut links = vec![cap_key(sender), Link::Up(sender.id).key()];
+                let mut links = vec![Draft::cap_link(sender.id), Link::Up(sender.id).key()];
                 links.extend(atlas.likely_links(sender.id, 0));
-                // Only the gateway's way out is known, and all that a host sends out may share one narrow link.
-                if !flat {
-                    links.push(Draft::unknown_link((sender.id, 0), 0));
-                    draft.link(Draft::unknown_link((sender.id, 0), 0)).mbps = narrowest;
+                if let Some(way) = borders.get(&sender.id) {
+                    links.extend(&way.links);
+                } else {
+                    // All the ways out that nobody has traced may share one narrow link.
+                    if !flat {
+                        links.push(Draft::unknown_link((0, 0), 0));
+                        draft.link(Draft::unknown_link((0, 0), 0)).mbps = narrowest;
+                    }
+                    let trunk = trunks.way(0, cluster).into_iter().flat_map(|way| &way.links);
+                    links.extend(trunk.filter(|&&link| atlas.link(link).is_some()));
                 }
-                let trunk = trunks.way(0, cluster).into_iter().flat_map(|way| &way.links);
-                links.extend(trunk.filter(|&&link| atlas.link(link).is_some()));
-                draft.path((from, hosts + offset), (sender.id, cluster), 0.5 + extra_ms, &links);
+                let delay_ms = 0.5 + border_ms(sender.id).unwrap_or(untraced_ms) + extra_ms;
+                draft.path((from, hosts + offset), (sender.id, cluster), delay_ms, &links);
             }
         }
         if self.source.is_none() {
@@ -204,13 +213,22 @@ impl TreeJob {
                 let id = self.hosts[to].id;
                 let mut links = vec![ENTRY, Link::Down(id).key()];
                 links.extend(atlas.likely_links(0, id));
-                draft.path((root, to), (0, id), 0.5 + lane_delay(to), &links);
+                // Nobody traces the way in. The nearer to the border it ends, the fewer links carry an uncounted copy.
+                let delay_ms = 0.5 + WAY_IN_WEIGHT * border_ms(id).unwrap_or(untraced_ms) + lane_delay(to);
+                draft.path((root, to), (0, id), delay_ms, &links);
             }
         }
     }
 }
 
-/// The link that stands for a host's upload and fan-out caps.
-fn cap_key(host: &Host) -> LinkKey {
-    mix(9, host.id)
+/// Each host's way out, up to the first link that all of them take. From there on the spine does the counting.
+fn borders(ways_out: &[Route]) -> BTreeMap<HostId, Way> {
+    let mut atlas = Atlas::default();
+    ways_out.iter().for_each(|route| atlas.add_hosts(route, (0, route.to_cluster)));
+    let is_common = |link: &LinkKey| atlas.ways().all(|(_, way)| way.links.contains(link));
+    let inner = atlas.ways().filter_map(|((host, _), way)| {
+        let links = way.links[..way.links.iter().position(is_common).filter(|&at| at > 0)?].to_vec();
+        Some((host, Way { delay_ms: BORDER_LINK_MS * links.len() as f64, links }))
+    });
+    inner.collect()
 }

@@ -40,7 +40,6 @@ impl Errands {
         let id = io.draw_id();
         self.orders.insert(id, (leader, order.id));
         io.emit(match order.kind() {
-            Kind::Ping => Output::Probe { id, to: peer, depth: Depth::Ping },
             Kind::Trace => Output::Probe { id, to: peer, depth: Depth::Patient },
             Kind::Gauge => Output::Gauge { id, from: peer, max_bytes },
         });

@@ -140,6 +140,7 @@ impl Walk {
             exits: self.place.exits.clone(),
             tried: self.tried.clone(),
             founding: self.cluster,
+            steps: self.steps,
         };
         self.guide.into_iter().for_each(|guide| io.send(guide, Body::Locate(locate.clone())));
     }

@@ -21,7 +21,9 @@ use treecast_proto::{
 use crate::{FlowVitals, Output, flow::Flow, io::Io};
 
 /// The period of the streams' timers while all is well. Anything more urgent asks for its own tick.
-const TICK: Duration = Duration::from_millis(100);
+const TICK: Duration = Duration::from_millis(110);
+/// A chunk that comes this shortly before a tick brings it forward, which saves a wake-up and the beats that it sends.
+const EARLY_TICK: Duration = Duration::from_millis(30);
 const MAX_EARLY_PULLS: usize = 64;
 
 #[derive(Default)]
@@ -33,6 +35,7 @@ pub struct Streams {
     /// Pulls from children that got the plan before this host did, and when.
     early: VecDeque<(Contact, Pull, Duration)>,
     ticks: usize,
+    ticked: Duration,
 }
 
 impl Streams {
@@ -137,6 +140,9 @@ impl Streams {
         }
         io.counters.received_bytes += chunk.data.len() as u64;
         session.on_chunk(io, Some(from), chunk);
+        if io.since(self.ticked) + EARLY_TICK >= TICK && io.now < io.deadline {
+            self.tick(io);
+        }
     }
 
     pub fn on_corrupt(&mut self, io: &mut Io, from: HostId) {
@@ -192,6 +198,7 @@ impl Streams {
     }
 
     pub fn tick(&mut self, io: &mut Io) {
+        (self.ticked, io.deadline) = (io.now, Duration::MAX);
         // Each session in turn is the first to draw on an upload cap.
         self.ticks += 1;
         let first = self.sessions.keys().nth(self.ticks % self.sessions.len().max(1)).copied().unwrap_or(0);

@@ -227,6 +227,7 @@ impl Session {
         let present = self.draft.as_ref().or(cx.state.plans.get(&self.announcement.session));
         let job = TreeJob {
             routes: cx.state.routes.values().map(aged).collect(),
+            ways_out: cx.state.ways_out.values().cloned().collect(),
             trunks: brief
                 .downstream
                 .iter()
