@@ -154,7 +154,10 @@ impl World<'_> {
         let in_use =
             trees.iter().flat_map(|parents| hosts.iter().filter_map(|&host| Some((id(parents[host]?), id(host)))));
         let pairs: BTreeSet<_> = atlas.ways().map(|(ends, _)| ends).chain(in_use.filter(|_| guess)).collect();
-        let narrowest = atlas.links().filter_map(|(_, mbps)| mbps).reduce(f64::min);
+        // As leaders do, it takes a link that was never timed to be in the lower quartile.
+        let mut timed: Vec<_> = atlas.links().filter_map(|(_, mbps)| mbps).collect();
+        timed.sort_by(f64::total_cmp);
+        let cautious = timed.get(timed.len() / 4).copied();
         let worst_ms = atlas.ways().map(|(_, way)| way.delay_ms).fold(1.0, f64::max);
 
         let mut problem =
@@ -171,7 +174,7 @@ impl World<'_> {
             let way = atlas.way(from, to).cloned().unwrap_or_else(likely);
             let links = way.links.iter().map(|&key| {
                 *numbers.entry(key).or_insert_with(|| {
-                    problem.links.push(Link { mbps: atlas.mbps(key).or(narrowest), ..Link::default() });
+                    problem.links.push(Link { mbps: atlas.mbps(key).or(cautious), ..Link::default() });
                     problem.links.len() - 1
                 })
             });
@@ -179,7 +182,7 @@ impl World<'_> {
             problem.paths.push(Path { from: a, to: b, delay_ms: way.delay_ms, links });
         }
         let rate = lane_rate(&self.sender.announcement).map(|mbps| mbps * trees.len() as f64);
-        let goal = narrowest.map_or(Goal::Stress, |_| rate.map_or(Goal::Bandwidth, Goal::Rate));
+        let goal = cautious.map_or(Goal::Stress, |_| rate.map_or(Goal::Bandwidth, Goal::Rate));
         let plan = match treecast_planner::plan(&problem, &Options { goal, trees: trees.len(), ..Options::default() }) {
             Err(PlanError::RateTooHigh { best, .. }) => *best,
             other => other.ok()?,

@@ -73,6 +73,19 @@ fn a_crowd_splits_into_clusters_within_the_cap_and_large_ones_get_five_supernode
 }
 
 #[test]
+fn a_crowd_on_thin_links_founds_one_cluster_for_each_site_and_its_directory_goes_quiet() {
+    let thin = "network.bandwidth_scale=0.1 stream.rate_mbps=0.3 group.probes=false";
+    let outcome = whole(&format!("hosts=300 network.sites=60 group.cluster_rtt_ms=14 stream.seconds=9 {thin}"), "");
+    assert!(outcome.clusters <= 60 && outcome.control_bytes_per_host_s < 1000.0, "{outcome:?}");
+}
+
+#[test]
+fn a_mass_failover_takes_one_election_and_moves_few_hosts() {
+    let outcome = whole("hosts=240 network.sites=24", "{at_s = 4, kind = 'crash', who = 'leaders', share = 1}");
+    assert!(outcome.longest_failover_ms < 1500.0 && outcome.parent_changes < 40, "{outcome:?}");
+}
+
+#[test]
 fn a_file_goes_round_a_narrow_direct_route() {
     let network = campus(&[("a", "b", 30.0), ("b", "c", 30.0), ("a", "c", 4.0)]);
     let outcome = run_on(&scenario("stream.megabytes=20", ""), &network);

@@ -21,23 +21,21 @@ const WORK_PER_HOST: f64 = 5e4;
 /// Gives the trees and a proven bound on their width.
 pub(crate) fn solve(model: &Model, problem: &Problem, options: &Options) -> Result<(Vec<u32>, f64), PlanError> {
     let mut solver = Solver::new(model, options);
-    let rate = match options.goal {
-        Goal::Rate(rate) if model.in_mbps => Some(rate),
-        _ => None,
-    };
+
     if options.previous.iter().flatten().all(Option::is_none) {
-        let widest = solver.widen(model.quickest.repeat(model.trees), rate);
-        let target = solver.target(model.width(&widest), rate);
+        let widest = solver.widen(model.quickest.repeat(model.trees));
+        let target = solver.target(model.width(&widest));
         return Ok((solver.polish(widest, target), solver.bound));
     }
     let mut roster = Roster::new(problem, options)?;
     roster.join_all()?;
-    Ok((solver.replan(model.arcs_of(roster.feeds()), rate), solver.bound))
+    Ok((solver.replan(model.arcs_of(roster.feeds())), solver.bound))
 }
 
 struct Solver<'a> {
     model: &'a Model,
     options: &'a Options,
+    rate: Option<f64>,
     tolls: Tolls,
     unit: f64,
     rng: Pcg64Mcg,
@@ -63,7 +61,12 @@ impl<'a> Solver<'a> {
         let share = (hosts / 16.0).min(1.0).min((2048.0 / hosts).sqrt());
         let budget = (WORK_PER_HOST * hosts * share * model.trees as f64 * options.effort) as u64;
         let (rng, bound) = (Pcg64Mcg::seed_from_u64(options.seed), bound::cheap(model));
-        Self { model, options, tolls, unit, rng, budget, lost: 0, rounds: (budget / 2 / model.size()).max(24), bound }
+        let rate = match options.goal {
+            Goal::Rate(rate) if model.in_mbps => Some(rate),
+            _ => None,
+        };
+        let rounds = (budget / 2 / model.size()).max(24);
+        Self { model, options, rate, tolls, unit, rng, budget, lost: 0, rounds, bound }
     }
 
     fn search<'b>(&'b mut self, room: &'b Room) -> Search<'b> {
@@ -76,19 +79,19 @@ impl<'a> Solver<'a> {
     }
 
     /// The width to hold while polishing, given the most that was found.
-    fn target(&self, width: f64, rate: Option<f64>) -> f64 {
-        match rate {
+    fn target(&self, width: f64) -> f64 {
+        match self.rate {
             Some(rate) => rate.min(width),
             None if self.model.in_mbps => width * (1.0 - self.options.slack),
             None => width,
         }
     }
 
-    /// The widest trees that can be found from `start`, or the first that carry `rate`. Tightens the bound on the way.
-    fn widen(&mut self, start: Vec<u32>, rate: Option<f64>) -> Vec<u32> {
+    /// The widest trees that can be found from `start`, or the first that carry the rate. Tightens the bound on the way.
+    fn widen(&mut self, start: Vec<u32>) -> Vec<u32> {
         let model = self.model;
         let (mut low, mut best) = (model.width(&start), start);
-        let enough = rate.unwrap_or(f64::INFINITY);
+        let enough = self.rate.unwrap_or(f64::INFINITY);
         let thorough = self.options.effort >= 1.0;
         let mut high = self.bound;
         let mut target = high.min(enough);
@@ -148,15 +151,32 @@ impl<'a> Solver<'a> {
         false
     }
 
-    fn polish(&mut self, feeds: Vec<u32>, target: f64) -> Vec<u32> {
+    /// When a rate is out of reach, holds to it every link that does not have to carry more. Otherwise one narrow
+    /// link would let all the others be crowded down to its level. `feeds` fit `room`, before and after.
+    fn confine_overload(&mut self, room: &mut Room, feeds: &mut Vec<u32>, rate: f64) {
+        let budget = 2 * self.attempt();
+        let mut tight = Room { caps: self.model.caps(rate), usable: room.usable.clone() };
+        let nearly = self.search(&tight).fit(feeds, budget).unwrap_or_else(|stuck| stuck.feeds);
+        for ((cap, load), &most) in tight.caps.iter_mut().zip(self.model.loads(&nearly)).zip(&room.caps) {
+            *cap = load.min(most).max(*cap);
+        }
+        if let Ok(fitted) = self.search(&tight).fit(&nearly, budget) {
+            (*room, *feeds) = (tight, fitted);
+        }
+    }
+
+    fn polish(&mut self, mut feeds: Vec<u32>, target: f64) -> Vec<u32> {
         let model = self.model;
-        let Some(room) = (target >= 0.0).then(|| Room::at(model, target)).flatten() else { return feeds };
+        let Some(mut room) = (target >= 0.0).then(|| Room::at(model, target)).flatten() else { return feeds };
+        if let Some(rate) = self.rate.filter(|&rate| !reaches(target, rate)) {
+            self.confine_overload(&mut room, &mut feeds, rate);
+        }
         // If the best tree over the usable arcs fits, whatever they share, there is nothing to search for.
         if model.trees == 1 && self.tolls.crossing == 0.0 && self.tolls.previous.is_empty() {
             let delay =
                 |arc: u32| if room.usable[arc as usize] { model.arcs[arc as usize].delay } else { f64::INFINITY };
             let quickest = model.grow(|at, arc| at + delay(arc));
-            if reaches(model.width(&quickest), target) {
+            if model.loads(&quickest).iter().zip(&room.caps).all(|(load, cap)| load <= cap) {
                 return quickest;
             }
         }
@@ -170,8 +190,8 @@ impl<'a> Solver<'a> {
     }
 
     /// Improves on the trees in use if the gain is real, at a toll for each host that moves.
-    fn replan(&mut self, present: Vec<u32>, rate: Option<f64>) -> Vec<u32> {
-        let model = self.model;
+    fn replan(&mut self, present: Vec<u32>) -> Vec<u32> {
+        let (model, rate) = (self.model, self.rate);
         let (width, cost) = (model.width(&present), self.cost(&present));
         let parent = |node: usize| self.options.previous.get(node / model.hosts)?.get(node % model.hosts).copied()?;
         let kept = |(node, &arc): (usize, &u32)| {
@@ -185,10 +205,10 @@ impl<'a> Solver<'a> {
         let needed = rate.map_or(worthwhile, |rate| rate.min(worthwhile));
         let content = rate.map_or(width.is_infinite(), |rate| reaches(width, rate));
         if !content && reaches(self.bound, needed) {
-            let widest = self.widen(present.clone(), rate);
+            let widest = self.widen(present.clone());
             let found = model.width(&widest);
             if reaches(found, needed) {
-                let target = self.target(found, rate).max(needed).min(found);
+                let target = self.target(found).max(needed).min(found);
                 // The way to the widest trees may have moved hosts that this target leaves alone.
                 let budget = self.attempt();
                 let direct = Room::at(model, target).and_then(|room| self.search(&room).fit(&present, budget).ok());

@@ -153,6 +153,16 @@ fn each_baseline_builds_the_shape_that_it_is_known_for() {
 }
 
 #[test]
+fn a_rate_that_one_link_cannot_carry_still_holds_on_the_others() {
+    let mut network = switch(&[10.0; 12]);
+    network.add_host("slow").unwrap();
+    network.connect("slow", "switch", 1.0, Some(1.0)).unwrap();
+    let problem = problem(&network);
+    let Err(PlanError::RateTooHigh { best, links, .. }) = plan(&problem, &aiming(Goal::Rate(5.0))) else { panic!() };
+    assert_eq!((best.bandwidth_mbps, links.len(), best.max_stress), (Some(1.0), 1, 2));
+}
+
+#[test]
 fn a_rate_buys_a_shallower_tree_than_the_most_bandwidth() {
     let problem = problem(&switch(&[10.0; 15]));
     let widest = plan(&problem, &Options::default()).unwrap();

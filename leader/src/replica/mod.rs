@@ -25,7 +25,9 @@ use crate::{
 const HEARTBEAT_TICKS: usize = 2;
 /// Four lost heartbeats, which is longer than TCP takes over two losses in a row on a saturated link.
 const ELECTION_TICKS: usize = 8;
-const MAX_ELECTION_TICKS: usize = 20;
+const MAX_ELECTION_TICKS: usize = 24;
+/// Each voter's turn to stand: time for it to connect to the others and win, whatever the phases of their ticks.
+const TURN_TICKS: usize = 3;
 /// The log is compacted after this many entries.
 const COMPACT_AFTER: u64 = 256;
 
@@ -95,7 +97,9 @@ impl Replica {
             // Voters stand in turn, so the first election nearly always settles it. raft-rs would draw the
             // timeout itself, from a generator that has no seed.
             let rank = self.conf.voters.iter().filter(|&&voter| voter < raft.id && voter != raft.leader_id).count();
-            self.election_ticks = (ELECTION_TICKS + 1 + 2 * rank + rng.random_range(0..2)).min(MAX_ELECTION_TICKS - 1);
+            // Voters that disagree on who the voters are may share a turn, but not twice in a row.
+            let jitter = if raft.state == StateRole::Follower { 0 } else { rng.random_range(0..TURN_TICKS) };
+            self.election_ticks = (ELECTION_TICKS + 1 + TURN_TICKS * rank + jitter).min(MAX_ELECTION_TICKS - 1);
         }
         raft.set_randomized_election_timeout(self.election_ticks);
         self.node.tick();

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use rustc_hash::FxHashMap;
 use treecast_proto::{Route, Trace};
 
 use super::{Link, LinkKey, links_between};
@@ -22,10 +23,10 @@ pub struct Way {
 #[derive(Debug, Default)]
 pub struct Atlas {
     ways: BTreeMap<(u64, u64), Way>,
-    links: BTreeMap<LinkKey, (Link, Option<f64>)>,
+    links: FxHashMap<LinkKey, (Link, Option<f64>)>,
     /// The links that begin every way out of a place, and those that end every way in, with the number of ways.
-    heads: BTreeMap<u64, (Vec<LinkKey>, usize)>,
-    tails: BTreeMap<u64, (Vec<LinkKey>, usize)>,
+    heads: FxHashMap<u64, (Vec<LinkKey>, usize)>,
+    tails: FxHashMap<u64, (Vec<LinkKey>, usize)>,
 }
 
 impl Atlas {
@@ -89,7 +90,7 @@ impl Atlas {
         self.links.get(&link)?.1
     }
 
-    /// Every link seen, with its bandwidth.
+    /// Every link seen, with its bandwidth, in no useful order.
     pub fn links(&self) -> impl Iterator<Item = (Link, Option<f64>)> {
         self.links.values().copied()
     }
@@ -102,7 +103,8 @@ impl Atlas {
 
 /// Every link from one host to another.
 pub(super) fn host_links((from, to): (u64, u64), trace: &Trace, sites: (u64, u64)) -> Vec<Link> {
-    let mut links = vec![Link::Up(from)];
+    let mut links = Vec::with_capacity(trace.routers.len() + 2);
+    links.push(Link::Up(from));
     links.extend(trace.routers.first().and_then(|hop| hop.address).map(Link::Into));
     for link in links_between(trace, sites) {
         if !links.contains(&link) {
