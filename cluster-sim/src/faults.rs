@@ -187,7 +187,7 @@ impl World<'_> {
         let (host, grace) = (&mut self.hosts[victim], self.sender.blocks + self.sender.blocks_in(JOIN_GRACE));
         host.healthy_since = self.now;
         if let Some(receiver) = host.receiver.as_mut().filter(|_| host.member.is_none() || host.frozen.is_some()) {
-            // A host's own outage is no pause of the stream's making.
+            // A host's own outage is no pause of the stream's making, whether it was frozen or down.
             receiver.last_at = None;
             receiver.owed_from = if receiver.session.is_none() { grace } else { receiver.owed_from };
         }

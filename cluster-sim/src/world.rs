@@ -153,6 +153,7 @@ impl<'a> World<'a> {
         let stored = host.store.iter().map(|(&key, value)| (key, value.clone())).collect();
         host.member = Some(Box::new(Member::new(host.config.clone(), seed, stored, host.clock(now))));
         (host.life, host.healthy_since) = (host.life + 1, now);
+        host.receiver.iter_mut().for_each(|receiver| receiver.last_at = None);
         let mut inputs = Vec::new();
         if !host.config.founder {
             inputs.push(Input::Seeds(seeds.into_iter().filter(Contact::dialable).collect()));

@@ -25,6 +25,8 @@ pub struct Io {
     pub deadline: Duration,
     /// The host is shutting down.
     pub leaving: bool,
+    /// When it sends away the children that the leaders have not moved by then.
+    pub last_call: Duration,
     /// What the host sends, receives or waits for may have changed.
     pub record_changed: bool,
     /// A flow has a new parent.
@@ -52,6 +54,7 @@ impl Io {
             loopback: VecDeque::new(),
             deadline: Duration::MAX,
             leaving: false,
+            last_call: Duration::MAX,
             record_changed: true,
             moved: false,
             complaints: Vec::new(),

@@ -25,6 +25,8 @@ use treecast_proto::{Contact, message::Body};
 
 /// A timer this late means that the host itself stood still, and its peers' silence proves nothing.
 const STALL: Duration = Duration::from_millis(100);
+/// A host that is shutting down feeds its children this long, as a planned move costs them no pause.
+const LAST_CALL: Duration = Duration::from_millis(1200);
 /// The longest that a host spends handing over before it stops anyway.
 const HANDOVER: Duration = Duration::from_secs(3);
 
@@ -81,7 +83,7 @@ impl Member {
             Input::Unsubscribe { receiver, result } => streams.unsubscribe(io, receiver, result),
             Input::Shutdown => {
                 self.stop_by.get_or_insert(now + HANDOVER);
-                (io.leaving, io.record_changed) = (true, true);
+                (io.leaving, io.record_changed, io.last_call) = (true, true, io.last_call.min(now + LAST_CALL));
                 io.wake(now);
             }
         }

@@ -5,7 +5,7 @@ use std::{
     net::IpAddr,
 };
 
-use treecast_planner::{self as planner, Goal, Options, Plan, PlanError, Problem};
+use treecast_planner::{self as planner, Goal, Options, Plan, PlanError, Problem, Spare};
 use treecast_proto::mix;
 use treecast_underlay::infer::{Atlas, Link, LinkKey};
 
@@ -16,6 +16,8 @@ pub const ENOUGH_WAYS: usize = 3;
 /// Added to a path for each link that it shares with one that starved, since any of those may be the narrow one.
 const SUSPECT_DELAY_MS: f64 = 20.0;
 
+/// The deepest that a tree of least stress may be.
+const MAX_CHAIN: usize = 6;
 /// Added to a path that cannot carry a live stream at all.
 const LAST_RESORT_MS: f64 = 10_000.0;
 
@@ -104,9 +106,27 @@ impl<'a> Draft<'a> {
         }
     }
 
+    /// The least stress often means one long chain. A large one gets a copy more on each link, and so can branch.
+    pub fn solve(&mut self, options: Options, search: bool) -> Option<Plan> {
+        let plan = self.solve_as_asked(options.clone(), search)?;
+        let depth = |tree: &planner::Tree| {
+            let hosts = 0..tree.parents.len();
+            hosts.map(|host| std::iter::successors(tree.parents[host], |&above| tree.parents[above]).count()).max()
+        };
+        if options.goal != Goal::Stress || plan.trees.iter().filter_map(depth).all(|depth| depth <= MAX_CHAIN) {
+            return Some(plan);
+        }
+        let copies = plan.bound_stress.unwrap_or(1).max(plan.max_stress - 1) + options.trees as u32;
+        for link in &mut self.problem.links {
+            link.mbps = link.max_copies.is_none().then_some(copies.into());
+        }
+        let options = Options { goal: Goal::Rate(options.trees as f64), spare: Spare::Delay, ..options };
+        Some(Plan { bandwidth_mbps: None, ..self.solve_as_asked(options, true)? })
+    }
+
     /// Only attaches joiners and orphans, unless told to search or unless that falls short. A tree that is too
     /// narrow is better than none, and so is one that breaks a cap, which its hosts then enforce.
-    pub fn solve(&mut self, mut options: Options, search: bool) -> Option<Plan> {
+    fn solve_as_asked(&mut self, mut options: Options, search: bool) -> Option<Plan> {
         if let Goal::Rate(rate) = options.goal {
             self.tolerate_narrow_links(rate / options.trees as f64, &mut options.previous);
         }

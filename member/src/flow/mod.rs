@@ -224,7 +224,7 @@ impl Flow {
     /// `wanted`: a local receiver or the plan needs the lane. Children keep it alive by themselves.
     pub fn tick(&mut self, io: &mut Io, wanted: bool) {
         self.buffer.give_up_gaps(io.now);
-        if io.leaving {
+        if io.now >= io.last_call || io.leaving && self.is_source {
             self.children.dismiss_all(io, &self.buffer);
         }
         if self.is_root() || !wanted && self.children.len() == 0 {

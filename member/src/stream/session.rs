@@ -65,14 +65,15 @@ impl Session {
     }
 
     pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull) {
-        let willing = (io.config.relay || self.source.is_some()) && !self.lame && !io.leaving;
+        let willing = (io.config.relay || self.source.is_some()) && !self.lame;
         let freed = usize::from(self.flows.iter().any(|flow| flow.children.contains(pull.replaces)));
         let fits = self.room.filter(|_| pull.backup).is_none_or(|room| self.children() < room as usize + freed);
         let known = self.flows.get(pull.lane as usize).is_some_and(|flow| flow.children.contains(from.id));
         // A guest may be waiting for this very host to be fed before it moves under it, so the plan comes first.
         let room = known
-            || fits && self.children() < io.config.max_children as usize
-            || !pull.backup && self.flows.iter_mut().any(|flow| flow.children.make_room(io, &flow.buffer));
+            || !io.leaving
+                && (fits && self.children() < io.config.max_children as usize
+                    || !pull.backup && self.flows.iter_mut().any(|flow| flow.children.make_room(io, &flow.buffer)));
         match self.flows.get_mut(pull.lane as usize) {
             Some(flow) if willing && room => flow.on_pull(io, from, pull),
             _ => refuse(io, from, &pull),
