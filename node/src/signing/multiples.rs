@@ -1,4 +1,4 @@
-//! Ed25519 verification for a key that is used again and again, in under half the usual time.
+//! Ed25519 verification for a key that is used again and again, in about half the usual time.
 //!
 //! The check is the one that `ed25519_dalek` makes, R = sB - hA, with that library's arithmetic. There it takes 253
 //! doublings. With the multiples of both A and B worked out before, it takes 64 additions. All inputs are public, so
