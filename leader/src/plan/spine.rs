@@ -13,6 +13,8 @@ use super::draft::{Draft, ENOUGH_WAYS, NOISE, breadth_first, quantile};
 
 /// Up to this many clusters, every pair is a path. Beyond, only those near a traced one.
 const ALL_PAIRS: usize = 24;
+/// Up to this many clusters, a file takes the way of least traffic.
+const MAX_CHAINED: usize = 16;
 
 /// One cluster on the spine.
 #[derive(Clone, Debug)]
@@ -70,8 +72,9 @@ impl SpineJob {
         let search = self.search || previous.is_empty();
         let options = Options {
             goal: draft.goal(self.lane_mbps.map(|mbps| mbps * self.lanes as f64)),
-            // Delay means little to a file, and links between sites are the ones that cost.
-            spare: if self.lane_mbps.is_some() { Spare::Delay } else { Spare::Traffic },
+            // Delay means little to a file, and links between sites are the ones that cost. But the least traffic is
+            // a chain, and one through many clusters takes seconds to fill.
+            spare: if self.lane_mbps.is_some() || ids.len() > MAX_CHAINED { Spare::Delay } else { Spare::Traffic },
             trees: self.lanes,
             slack: NOISE,
             effort: 0.5,
