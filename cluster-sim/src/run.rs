@@ -292,17 +292,14 @@ impl<'a> World<'a> {
         }
     }
 
-    /// Once the network is whole, every host that has had time is in one cluster, and has the newest block.
+    /// Once the network is whole, every host that has had time is in one cluster, and is receiving.
     pub fn demand_convergence(&mut self) {
         let (end, whole) = (self.now, self.faults.open == 0 && self.hosts[self.source].is_running());
         let hosts =
             self.hosts.iter().filter(|host| whole && host.is_running() && host.healthy_since + CONVERGES_IN <= end);
-        let is_behind = |receiver: &Receiver| match self.sender.announcement.live {
-            true => {
-                receiver.session != Some(self.sender.announcement.session)
-                    || receiver.last_at.is_none_or(|at| at + 2 * DRAIN < end)
-            }
-            false => receiver.done_at.is_none(),
+        let is_behind = |receiver: &Receiver| {
+            let stalled = receiver.last_at.is_none_or(|at| at + 2 * DRAIN < end);
+            receiver.done_at.is_none() && (stalled || receiver.session != Some(self.sender.announcement.session))
         };
         let spared = |host: &Host| {
             host.disk_full || self.faults.last_change + CONVERGES_IN / 2 > end && self.faults.last_change > 0

@@ -33,8 +33,13 @@ fn whole(settings: &str, faults: &str) -> Outcome {
     outcome
 }
 
-/// Sites of four hosts on routers `a`, `b`, …, all a tenth of a millisecond apart, as on a campus.
+/// Sites that are all a tenth of a millisecond apart.
 fn campus(links: &[(&str, &str, f64)]) -> Network {
+    sites(&links.iter().map(|&(a, b, mbps)| (a, b, 0.1, mbps)).collect::<Vec<_>>())
+}
+
+/// Sites of four hosts on routers `a`, `b`, …. Links have a delay in ms, then Mbit/s.
+fn sites(links: &[(&str, &str, f64, f64)]) -> Network {
     let mut network = Network::new(true);
     let sites: std::collections::BTreeSet<_> =
         links.iter().flat_map(|link| [link.0, link.1]).filter(|name| name.len() == 1).collect();
@@ -42,7 +47,7 @@ fn campus(links: &[(&str, &str, f64)]) -> Network {
         network.add_host(&host).unwrap();
         network.connect(&host, site, 0.01, Some(100.0)).unwrap();
     }
-    links.iter().for_each(|&(a, b, mbps)| drop(network.connect(a, b, 0.1, Some(mbps))));
+    links.iter().for_each(|&(a, b, delay_ms, mbps)| drop(network.connect(a, b, delay_ms, Some(mbps))));
     network
 }
 
@@ -75,7 +80,7 @@ fn a_crowd_splits_into_clusters_within_the_cap_and_large_ones_get_five_supernode
 #[test]
 fn a_crowd_on_thin_links_founds_one_cluster_for_each_site_and_its_directory_goes_quiet() {
     let thin = "network.bandwidth_scale=0.1 stream.rate_mbps=0.3 group.probes=false";
-    let outcome = whole(&format!("hosts=300 network.sites=60 group.cluster_rtt_ms=14 stream.seconds=9 {thin}"), "");
+    let outcome = whole(&format!("hosts=300 network.sites=60 stream.seconds=9 {thin}"), "");
     assert!(outcome.clusters <= 60 && outcome.control_bytes_per_host_s < 1000.0, "{outcome:?}");
 }
 
@@ -90,6 +95,13 @@ fn a_file_goes_round_a_narrow_direct_route() {
     let network = campus(&[("a", "b", 30.0), ("b", "c", 30.0), ("a", "c", 4.0)]);
     let outcome = run_on(&scenario("stream.megabytes=20", ""), &network);
     assert_eq!((outcome.clusters, outcome.bandwidth_mbps, outcome.delivered_fraction), (3, Some(30.0), 1.0));
+}
+
+#[test]
+fn neighbouring_cities_stay_apart_so_that_a_file_finds_the_route_from_each() {
+    let network = sites(&[("a", "b", 8.0, 30.0), ("b", "c", 14.0, 30.0), ("a", "c", 14.0, 4.0)]);
+    let outcome = run_on(&scenario("stream.megabytes=20", ""), &network);
+    assert_eq!((outcome.clusters, outcome.bandwidth_mbps), (3, Some(30.0)));
 }
 
 #[test]

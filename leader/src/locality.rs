@@ -12,6 +12,9 @@ const CAMPUS_RTT: Duration = Duration::from_millis(2);
 /// Past this many clusters, one per router is too fine: a data centre may route between every two hosts.
 const CAMPUS_CLUSTERS: usize = 48;
 
+/// Links between routers that take this share of a cluster's round trip each, by default 14 ms, join cities.
+const LONG_HAUL: f64 = 0.7;
+
 /// Whether two hosts with these zones and this trace between them belong together, in a group of `clusters`.
 pub fn is_near(policy: &Policy, zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
     let rtt = Duration::from_micros(trace.rtt_us.into());
@@ -20,7 +23,9 @@ pub fn is_near(policy: &Policy, zones: (&str, &str), trace: &Trace, clusters: us
     } else if is_across_campus(trace) && clusters < CAMPUS_CLUSTERS {
         false
     } else {
-        rtt <= policy.cluster_rtt
+        // The ends of a long-haul link have different routes to everywhere else, which one gateway would hide.
+        let links = trace.routers.len().saturating_sub(1) as f64;
+        rtt <= policy.cluster_rtt && (links == 0.0 || rtt <= policy.cluster_rtt.mul_f64(LONG_HAUL * links))
     }
 }
 
@@ -81,5 +86,11 @@ mod tests {
         assert!(near(("", ""), 100, 2, 500));
         assert!(near(("", "eu/ams"), 8_000, 4, 5));
         assert!(!near(("", ""), 40_000, 1, 5));
+    }
+
+    #[test]
+    fn one_long_link_parts_hosts_that_many_short_ones_do_not() {
+        assert!(!near(("", ""), 16_000, 2, 5));
+        assert!(near(("", ""), 16_000, 4, 5) && near(("", ""), 16_000, 1, 5));
     }
 }

@@ -8,18 +8,20 @@ use std::{
     time::{Duration, Instant},
 };
 
-use lab::{Family, Lab, Live, TRIANGLE, TWO_SITES, wait_for};
+use lab::{DETOUR, Family, Lab, Live, TRIANGLE, TWO_SITES, wait_for};
 use nix::sys::signal::Signal;
+use treecast_cluster_sim::Scenario;
 
 type Benchmark = (&'static str, fn() -> String);
 
 fn main() {
-    let benchmarks: [Benchmark; 5] = [
+    let benchmarks: [Benchmark; 6] = [
         ("narrow", narrow),
         ("kill", || parity(Signal::SIGKILL)),
         ("freeze", || parity(Signal::SIGSTOP)),
         ("stripe", stripe),
         ("takeover", takeover),
+        ("simulator", simulator),
     ];
     let (flags, names): (Vec<_>, Vec<_>) = std::env::args().skip(1).partition(|word| word.starts_with('-'));
     // `cargo test --all-targets` runs this too, without the flag and perhaps without root.
@@ -91,4 +93,18 @@ fn takeover() -> String {
     lab.signal(&leader, Signal::SIGKILL);
     wait_for("a successor", 5, || (takeovers() > before).then_some(()));
     format!("first commit after {:.2} s (target 2)", began.elapsed().as_secs_f64())
+}
+
+fn simulator() -> String {
+    const MEGABYTES: usize = 24;
+    let compare = |(name, file): (&str, &str)| {
+        let lab = Lab::start(file, Family::V4, &[]);
+        lab.surveyed();
+        let real = MEGABYTES as f64 * 8.0 / lab.send_file("file", MEGABYTES, &[]);
+        let scenario = Scenario::parse(&format!("stream.megabytes = {MEGABYTES}"), &[]).unwrap();
+        let outcome = treecast_cluster_sim::run(&scenario, &lab.net.network, &mut |_, _| {}).unwrap();
+        let simulated = outcome.delivery_s.expect("the file arrives");
+        format!("{name} {simulated:.1} s, {:.2} of the real {real:.1} s", simulated / real)
+    };
+    format!("{} (target 0.85 to 1.15)", [("detour", DETOUR), ("two sites", TWO_SITES)].map(compare).join("; "))
 }
