@@ -13,10 +13,6 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-/// Its huge pages make a simulation of thousands of hosts much quicker.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Multicast for networks that have none.
 #[derive(Parser)]
 #[command(version)]
@@ -60,11 +56,6 @@ fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
-    // Everything else must stay small, and a huge page is 2 MB however little of it is used.
-    #[cfg(target_os = "linux")]
-    if !matches!(command, Command::Sim(_)) {
-        let _ = nix::sys::prctl::set_thp_disable(true);
-    }
     match command {
         Command::Demo(args) => commands::demo::run(args),
         Command::Keygen(args) => commands::keygen::run(args),

@@ -29,25 +29,22 @@ fn fires(expected: &str, sabotage: impl FnOnce(&mut World)) {
 }
 
 /// Shows the checker a follower with the leader's vitals, altered.
-fn impersonate(world: &mut World, alter: impl FnOnce(Vitals) -> Vitals) {
+fn impersonate(world: &mut World, alter: impl FnOnce(&mut Vitals)) {
     let leader = (0..12).find(|&host| world.vitals(host).unwrap().leading).unwrap();
-    let vitals = alter(world.vitals(leader).unwrap());
+    let mut vitals = world.vitals(leader).unwrap();
+    alter(&mut vitals);
     world.checks.on_replica(world.now, &world.hosts[(leader + 1) % 12].config, &vitals);
 }
 
 #[test]
 fn a_second_leader_in_one_term_is_caught() {
-    fires("second leader", |world| impersonate(world, |vitals| vitals));
+    fires("second leader", |world| impersonate(world, |_| ()));
 }
 
 #[test]
 fn changed_and_lost_committed_state_are_caught() {
-    fires("committed state", |world| {
-        impersonate(world, |vitals| Vitals { leading: false, applied_digest: 1, ..vitals })
-    });
-    fires("committed state", |world| {
-        impersonate(world, |vitals| Vitals { term: vitals.term + 1, applied: 0, ..vitals })
-    });
+    fires("committed state", |world| impersonate(world, |vitals| (vitals.leading, vitals.applied_digest) = (false, 1)));
+    fires("committed state", |world| impersonate(world, |vitals| (vitals.term, vitals.applied) = (vitals.term + 1, 0)));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rand::Rng;
-use treecast_member::{Config, Input, Output, Policy, split};
+use treecast_member::{Config, Input, Output, split};
 use treecast_proto::{Announcement, Chunk, MAX_BLOCK_BYTES, mix};
 use treecast_underlay::Network;
 
@@ -165,21 +165,15 @@ impl<'a> World<'a> {
             let (rng, is_source) = (&mut world.rng, number == world.source);
             let port = if !is_source && rng.random_bool(group.dial_out_share.0) { 0 } else { 7400 };
             let contact = host::contact(host::identity(rng.random(), number), number, port);
-            let defaults = Config::new(contact, network.host_name(number).into());
-            let config = Config {
-                zone: place.zone.clone().filter(|_| settings.zones).unwrap_or_default(),
-                founder: is_source,
-                relay: place.max_children != Some(0),
-                max_children: place.max_children.unwrap_or(defaults.max_children),
-                upload_mbps: place.upload_mbps.or(group.upload_mbps.map(|mbps| mbps.0)),
-                probe_budget: if group.probes { defaults.probe_budget } else { 0 },
-                policy: Policy {
-                    max_cluster_size: group.max_cluster_size.0,
-                    cluster_rtt: Duration::from_secs_f64(group.cluster_rtt_ms.0 / 1e3),
-                    leaders_relay: group.leaders_relay,
-                },
-                ..defaults
-            };
+            let mut config = Config::new(contact, network.host_name(number).into());
+            config.zone = place.zone.clone().filter(|_| settings.zones).unwrap_or_default();
+            (config.founder, config.relay) = (is_source, place.max_children != Some(0));
+            config.max_children = place.max_children.unwrap_or(config.max_children);
+            config.upload_mbps = place.upload_mbps.or(group.upload_mbps.map(|mbps| mbps.0));
+            config.probe_budget *= u64::from(group.probes);
+            config.policy.max_cluster_size = group.max_cluster_size.0;
+            config.policy.cluster_rtt = Duration::from_secs_f64(group.cluster_rtt_ms.0 / 1e3);
+            config.policy.leaders_relay = group.leaders_relay;
             let mut host = Host::new(config, group.clock_drift.0 * rng.random_range(-1.0..=1.0));
             host.receiver = (!is_source && rng.random_bool(group.receiver_share.0)).then(Receiver::default);
             let at = if is_source { 0 } else { rng.random_range(0..=micros(group.join_s.0)) };

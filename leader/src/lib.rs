@@ -22,6 +22,7 @@ pub use supernode::{Hints, Output, Setup, Supernode, TICK};
 
 /// How a leader runs its cluster. Give every host of a group the same values.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Policy {
     /// A larger cluster splits.
     pub max_cluster_size: usize,

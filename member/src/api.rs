@@ -9,6 +9,7 @@ use treecast_proto::{
 
 /// A host's settings.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Config {
     /// Its identity and advertised address. Port zero: it can only dial out.
     pub contact: Contact,
@@ -172,6 +173,7 @@ pub enum Output {
 
 /// A member's own state, for metrics, readiness and the simulator's checks.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct Vitals {
     /// Its cluster, once admitted.
     pub cluster: Option<ClusterId>,
@@ -195,6 +197,7 @@ pub struct Vitals {
 
 /// One lane at one host.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct FlowVitals {
     /// The stream's name.
     pub stream: String,
@@ -216,6 +219,7 @@ pub struct FlowVitals {
 
 /// Totals that only rise.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct Counters {
     /// Stream data from other hosts.
     pub received_bytes: u64,

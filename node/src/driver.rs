@@ -122,7 +122,7 @@ impl Driver {
     /// Runs `action` under the mutex, then carries out all that follows from it.
     pub fn with<T>(self: &Arc<Self>, action: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock().unwrap_or_else(|poisoned| {
-            self.stop(Err(Error::Failed("the node stopped on an internal error".into())));
+            self.stop(Err(Error::internal()));
             PoisonError::into_inner(poisoned)
         });
         state.now = self.epoch.0 + self.epoch.1.elapsed();

@@ -24,6 +24,10 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn internal() -> Self {
+        Self::Failed("the node stopped on an internal error".into())
+    }
+
     pub(crate) fn unreachable(address: impl ToString, reason: impl ToString) -> Self {
         Self::Unreachable { address: address.to_string(), reason: reason.to_string() }
     }

@@ -108,7 +108,7 @@ impl Node {
         options.check()?;
         let (started, answer) = oneshot::channel();
         let (alive, ended) = watch::channel(());
-        let failed = |error: std::io::Error| Error::Failed(format!("cannot start the node: {error}"));
+
         let thread = thread::Builder::new().name("node".into()).spawn(move || {
             // One thread relays gigabits a second, and its tasks wake each other with no system call.
             let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
@@ -125,7 +125,7 @@ impl Node {
             running.close();
         });
         thread.map_err(failed)?;
-        answer.await.unwrap_or_else(|_| Err(Error::Failed("the node stopped on an internal error".into())))
+        answer.await.unwrap_or_else(|_| Err(Error::internal()))
     }
 
     /// Where the node listens.
@@ -182,7 +182,7 @@ impl Node {
     pub async fn stopped(&self) -> Result<(), Error> {
         let _closed = self.ended.clone().changed().await;
         let result = self.driver.stopped.borrow().clone();
-        result.unwrap_or_else(|| Err(Error::Failed("the node stopped on an internal error".into())))
+        result.unwrap_or_else(|| Err(Error::internal()))
     }
 }
 
@@ -203,7 +203,6 @@ impl Running {
 }
 
 async fn launch(mut options: Options) -> Result<Running, Error> {
-    let failed = |error: std::io::Error| Error::Failed(format!("cannot start the node: {error}"));
     let (tcp, udp) = listen::bind(options.listen)?;
     options.listen = tcp.local_addr().map_err(failed)?;
     let (directory, store, opened) = DataDir::open(options.data_dir.as_deref())?;
@@ -261,6 +260,10 @@ async fn find_place(options: &Options) -> Result<(SocketAddr, bool), Error> {
     let own = |address: &SocketAddr| seeds::is_own(*address, listen, advertised);
     let founder = options.join.is_empty() || seeds::may_found(&options.keys, &addresses, own, Duration::ZERO).await;
     Ok((advertised, founder))
+}
+
+fn failed(error: std::io::Error) -> Error {
+    Error::Failed(format!("cannot start the node: {error}"))
 }
 
 fn default_name(port: u16) -> String {

@@ -131,11 +131,9 @@ impl<'a> Draft<'a> {
             self.tolerate_narrow_links(rate / options.trees as f64, &mut options.previous);
         }
         let options = &options;
-        let wide_enough = |plan: &Plan| match options.goal {
-            Goal::Rate(rate) => plan.bandwidth_mbps.is_none_or(|mbps| mbps >= rate),
-            _ => true,
-        };
-        if !search && let Some(plan) = planner::attach(&self.problem, options).ok().filter(wide_enough) {
+        let rate = if let Goal::Rate(rate) = options.goal { rate } else { 0.0 };
+        let fits = |plan: &Plan| plan.links_over(&self.problem, rate).is_empty();
+        if !search && let Some(plan) = planner::attach(&self.problem, options).ok().filter(fits) {
             return Some(plan);
         }
         match planner::plan(&self.problem, options) {

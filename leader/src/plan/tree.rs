@@ -232,3 +232,30 @@ fn borders(ways_out: &[Route]) -> BTreeMap<HostId, Way> {
     });
     inner.collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_relay_that_joins_takes_the_place_of_a_leaf_under_a_full_source() {
+        let host = |id, relay| Host {
+            id,
+            name: String::new(),
+            site: 0,
+            relay,
+            weak: false,
+            leads: false,
+            max_children: 1,
+            upload_mbps: 0.0,
+        };
+        let job = TreeJob {
+            hosts: vec![host(1, true), host(2, false), host(3, true)],
+            source: Some(1),
+            downstream: vec![Vec::new()],
+            previous: vec![LanePlan { hosts: vec![Edge { child: 2, parent: 1 }], ..LanePlan::default() }],
+            ..TreeJob::default()
+        };
+        assert_eq!(job.run().lanes[0].hosts, [Edge { child: 3, parent: 1 }, Edge { child: 2, parent: 3 }]);
+    }
+}

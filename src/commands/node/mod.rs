@@ -80,7 +80,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 interrupts.next().await;
             }
         };
-        tokio::select! { result = node.shutdown() => Ok(result?),
+        tokio::select! {
+            result = node.shutdown() => Ok(result?),
             () = insist => anyhow::bail!("interrupted before the hand-over was done"),
         }
     })

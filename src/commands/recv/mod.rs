@@ -131,7 +131,8 @@ impl Reception<'_> {
         let mut first = tokio::time::timeout(QUIET_WAIT, receiver.next()).await.ok();
         if first.is_none() && self.job.show_progress {
             let stream = &self.job.stream;
-            self.bar.suspend(|| eprintln!("waiting for {stream:?} to be sent; a run that was aborted, or that this node has received, does not count"));
+            let note = "a run that was aborted, or that this node has received, does not count";
+            self.bar.suspend(|| eprintln!("waiting for {stream:?} to be sent; {note}"));
         }
         loop {
             let event = match first.take() {
