@@ -30,7 +30,7 @@ pub fn parse_rate(text: &str) -> Result<f64, String> {
 
 /// A duration with its unit, such as `20ms` or `10m`.
 #[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "String")]
+#[serde(try_from = "toml::Value")]
 pub struct Time(pub Duration);
 
 impl FromStr for Time {
@@ -43,11 +43,11 @@ impl FromStr for Time {
     }
 }
 
-impl TryFrom<String> for Time {
+impl TryFrom<toml::Value> for Time {
     type Error = String;
 
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        value.as_str().ok_or("expected a time with its unit and in quotes, such as \"10m\"")?.parse()
     }
 }
 

@@ -59,3 +59,21 @@ fn a_broken_invariant_exits_1_with_the_command_that_replays_it() {
         "{error}"
     );
 }
+
+#[test]
+fn a_table_keeps_its_own_hosts_and_a_cap_counts_in_the_bandwidth() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("n.csv"), "a,b,delay_ms,mbps\nx,r,1,50\ny,r,1,50\n").unwrap();
+    let output = sim(folder.path(), SMALL.as_bytes(), "--network n.csv --set group.upload_mbps=7 --json");
+    let outcome: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let figures = ["hosts", "bandwidth_mbps", "central_bandwidth_mbps"].map(|field| outcome[field].as_f64());
+    assert_eq!(figures, [2.0, 7.0, 7.0].map(Some));
+}
+
+#[test]
+fn a_run_that_tested_nothing_says_so() {
+    let scenario = format!("{SMALL}[[fault]]\nat_s = 1\nkind = 'kill'\nwho = 'relays'");
+    let output = sim(tempfile::tempdir().unwrap().path(), scenario.as_bytes(), "--set group.receiver_share=0");
+    let error = String::from_utf8(output.stderr).unwrap();
+    assert!(error.contains("the fault at 1 s hit nobody") && error.contains("no receiver"), "{error}");
+}

@@ -18,6 +18,8 @@ const MAX_MOMENTS: usize = 20_000;
 #[derive(Default)]
 pub struct Checks {
     pub violations: Vec<String>,
+    /// Why a figure may say less than it seems to.
+    pub warnings: BTreeSet<String>,
     pub timeline: Vec<Moment>,
     pub elections: usize,
     pub longest_failover: Micros,

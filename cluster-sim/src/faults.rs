@@ -106,6 +106,9 @@ impl World<'_> {
 
     fn strike(&mut self, fault: Fault) {
         let (victims, kind) = (self.victims(&fault), fault.kind);
+        if victims.is_empty() && self.scenario.chaos.faults.0 == 0 {
+            self.checks.warnings.insert(format!("the fault at {} s hit nobody", fault.at_s.0));
+        }
         let names: Vec<_> = victims.iter().take(3).map(|&host| self.hosts[host].config.name.as_str()).collect();
         let more = if victims.len() > 3 { format!(" and {} more", victims.len() - 3) } else { String::new() };
         self.checks.note(self.now, "fault", format!("{kind:?}: {}{more}", names.join(", ")));

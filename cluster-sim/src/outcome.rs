@@ -29,6 +29,7 @@ pub struct Outcome {
     pub failed_receivers: usize,
     pub events: u64,
     pub violations: Vec<String>,
+    pub warnings: Vec<String>,
     pub trace_hash: String,
     #[serde(skip)]
     pub detail: Detail,

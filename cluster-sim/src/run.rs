@@ -286,14 +286,15 @@ impl<'a> World<'a> {
         }
     }
 
-    /// Once the network is whole, every host that has had time is in one cluster, and is receiving.
+    /// Once the network is whole, every host that has had time is in one cluster, and has the newest block.
     pub fn demand_convergence(&mut self) {
         let (end, whole) = (self.now, self.faults.open == 0 && self.hosts[self.source].is_running());
         let hosts =
             self.hosts.iter().filter(|host| whole && host.is_running() && host.healthy_since + CONVERGES_IN <= end);
-        let is_behind = |receiver: &Receiver| {
-            let stalled = receiver.last_at.is_none_or(|at| at + 2 * DRAIN < end);
-            receiver.done_at.is_none() && (stalled || receiver.session != Some(self.sender.announcement.session))
+        let Announcement { live, session, .. } = self.sender.announcement;
+        let is_behind = |receiver: &Receiver| match live {
+            true => receiver.session != Some(session) || receiver.last_at.is_none_or(|at| at + 2 * DRAIN < end),
+            false => receiver.done_at.is_none(),
         };
         let spared = |host: &Host| {
             host.disk_full || self.faults.last_change + CONVERGES_IN / 2 > end && self.faults.last_change > 0
@@ -301,7 +302,8 @@ impl<'a> World<'a> {
         let starved = hosts.clone().find(|host| host.receiver.as_ref().is_some_and(is_behind) && !spared(host));
         let settled: Vec<_> = hosts.map(|host| host.config.name.clone()).collect();
         if let Some(host) = starved {
-            self.checks.violate(end, format!("{} is not receiving", host.config.name));
+            let lack = if live { "is not receiving" } else { "lacks part of the file when `stream.seconds` is over" };
+            self.checks.violate(end, format!("{} {lack}", host.config.name));
         }
         // Clusters may be merging just now, so one look is not enough.
         for last in [false, false, false, true] {

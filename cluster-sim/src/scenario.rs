@@ -194,7 +194,9 @@ impl Scenario {
             overlay(&mut table, setting.map_err(|error| format!("{key}={value}: {}", error.message()))?);
             scenario = table.clone().try_into().map_err(|error| format!("{key}={value}: {}", error.message()))?;
         }
-        scenario.check(text).map(|()| scenario)
+        // A line would mislead if the value on it has been replaced.
+        let replaced = settings.iter().any(|(key, _)| key.starts_with("stream") || key.starts_with("fault"));
+        scenario.check(if replaced { "" } else { text }).map(|()| scenario)
     }
 
     /// What no single value shows.
@@ -242,13 +244,29 @@ impl Scenario {
 
 fn locate(text: &str, error: &toml::de::Error) -> String {
     let line = |at: usize| 1 + text.bytes().take(at).filter(|&byte| byte == b'\n').count();
-    format!("line {}: {}", error.span().map_or(1, |span| line(span.start)), error.message())
+    let hint = if error.span().and_then(|span| text.get(span)).is_some_and(|at| at.starts_with("[fault]")) {
+        "; write [[fault]] before each fault"
+    } else {
+        ""
+    };
+    format!("line {}: {}{hint}", error.span().map_or(1, |span| line(span.start)), error.message())
 }
 
 fn overlay(table: &mut toml::Table, setting: toml::Table) {
     for (key, value) in setting {
         match (table.get_mut(&key), value) {
             (Some(toml::Value::Table(inner)), toml::Value::Table(setting)) => overlay(inner, setting),
+            // `fault.KEY` is for every fault, and `fault.N.KEY` for one.
+            (Some(toml::Value::Array(faults)), toml::Value::Table(setting)) => {
+                let setting_for = |index: usize| match setting.get(&index.to_string()) {
+                    Some(toml::Value::Table(own)) => Some(own.clone()),
+                    _ if setting.keys().all(|key| key.parse().is_ok_and(|n: usize| n < faults.len())) => None,
+                    _ => Some(setting.clone()),
+                };
+                let settings: Vec<_> = (0..faults.len()).map(setting_for).collect();
+                let tables = faults.iter_mut().map(toml::Value::as_table_mut).zip(settings);
+                tables.filter_map(|(fault, setting)| fault.zip(setting)).for_each(|(fault, own)| overlay(fault, own));
+            }
             (_, value) => drop(table.insert(key, value)),
         }
     }
@@ -279,6 +297,16 @@ mod tests {
             let error = Scenario::parse(text, &[]).unwrap_err();
             assert!(error.starts_with(expected), "{error}");
         }
+    }
+
+    #[test]
+    fn a_setting_reaches_every_fault_or_one() {
+        let text = "fault = [{at_s = 1, kind = 'kill'}, {at_s = 2, kind = 'kill'}]";
+        let kinds = |key| Scenario::parse(text, &[(key, "stop")]).map(|s| [s.faults[0].kind, s.faults[1].kind]);
+        assert_eq!(kinds("fault.kind"), Ok([Kind::Stop, Kind::Stop]));
+        assert_eq!(kinds("fault.1.kind"), Ok([Kind::Kill, Kind::Stop]));
+        assert!(kinds("fault.2.kind").is_err());
+        assert!(Scenario::parse("[fault]\nat_s = 1", &[]).unwrap_err().ends_with("[[fault]] before each fault"));
     }
 
     #[test]

@@ -43,6 +43,7 @@ impl World<'_> {
     fn measure(&mut self, trees: &Trees) -> Sample {
         let mut sample = Sample { at_s: seconds(self.now), ..Sample::default() };
         let (mut stress, mut delays) = (vec![0u32; self.wire.links.len()], Vec::new());
+        let mut sent = vec![0u32; self.hosts.len()];
         for parents in trees {
             let mut children = vec![Vec::new(); parents.len()];
             parents
@@ -56,13 +57,17 @@ impl World<'_> {
                     self.wire.channels(parent, child).for_each(|channel| stress[channel] += 1);
                     let delay = delay + self.wire.path(parent, child).delay;
                     delays.push(delay);
+                    sent[parent] += 1;
                     open.push((child, delay, depth + 1));
                 }
             }
         }
         let lanes = f64::from(self.sender.announcement.data_lanes());
-        let used = stress.iter().zip(&self.wire.links).filter(|(copies, _)| **copies > 0);
-        sample.bandwidth_mbps = used.map(|(&copies, link)| lanes * link.mbps / f64::from(copies)).reduce(f64::min);
+        let links = stress.iter().zip(&self.wire.links).map(|(&copies, link)| (copies, link.mbps));
+        let caps =
+            sent.into_iter().zip(&self.hosts).filter_map(|(copies, host)| Some((copies, host.config.upload_mbps?)));
+        let used = links.chain(caps).filter(|&(copies, _)| copies > 0);
+        sample.bandwidth_mbps = used.map(|(copies, mbps)| lanes * mbps / f64::from(copies)).reduce(f64::min);
         sample.max_stress = stress.into_iter().max().unwrap_or(0);
         sample.mean_delay_ms = delays.iter().sum::<Micros>() as f64 / 1e3 / delays.len().max(1) as f64;
         sample
@@ -103,6 +108,11 @@ impl World<'_> {
             outcome.failed_receivers += usize::from(receiver.failed);
             done = done.zip(receiver.done_at.or(receiver.failed.then_some(0))).map(|(latest, at)| at.max(latest));
         }
+        if owed == 0 {
+            self.checks.warnings.insert("no receiver was left to be owed anything".into());
+        } else if !self.hosts[self.source].is_running() {
+            self.checks.warnings.insert("the source stayed down, and only what it sent before is owed".into());
+        }
         outcome.delivered_fraction = if owed == 0 { 1.0 } else { got as f64 / owed as f64 };
         outcome.delivery_s = done.zip(self.sender.began).and_then(|(done, began)| done.checked_sub(began)).map(seconds);
     }
@@ -135,6 +145,7 @@ impl World<'_> {
             elections: self.checks.elections,
             events: self.events,
             violations: self.checks.violations,
+            warnings: self.checks.warnings.into_iter().collect(),
             trace_hash: format!("{:016x}", self.hash),
             ..outcome
         }
@@ -162,6 +173,11 @@ impl World<'_> {
 
         let mut problem =
             Problem { hosts: hosts.len(), source: index[&id(self.source)], links: Vec::new(), paths: Vec::new() };
+        // Link `i` stands for the caps of host `i`.
+        problem.links.extend(hosts.iter().map(|&host| {
+            let config = &self.hosts[host].config;
+            Link { mbps: config.upload_mbps, max_copies: Some(config.max_children), reserved: 0 }
+        }));
         let mut numbers = BTreeMap::new();
         for (from, to) in pairs {
             let config = &self.hosts[number_of(from)].config;
@@ -178,13 +194,13 @@ impl World<'_> {
                     problem.links.len() - 1
                 })
             });
-            let links = links.collect();
+            let links = links.chain([a]).collect();
             problem.paths.push(Path { from: a, to: b, delay_ms: way.delay_ms, links });
         }
         let rate = lane_rate(&self.sender.announcement).map(|mbps| mbps * trees.len() as f64);
         let goal = cautious.map_or(Goal::Stress, |_| rate.map_or(Goal::Bandwidth, Goal::Rate));
         let plan = match treecast_planner::plan(&problem, &Options { goal, trees: trees.len(), ..Options::default() }) {
-            Err(PlanError::RateTooHigh { best, .. }) => *best,
+            Err(PlanError::RateTooHigh { best, .. } | PlanError::CapsTooTight { best, .. }) => *best,
             other => other.ok()?,
         };
         let spread = |parents: &[Option<usize>]| {

@@ -170,3 +170,27 @@ fn a_full_spool_fails_its_own_receiver_and_no_other() {
     assert!(report.contains("a1  failed: ") && report.contains("a2  ok"), "{report}");
     group.run("a1", &["send", "big", "a2.out"]).fails(1, "spool limit");
 }
+
+#[test]
+fn the_next_receiver_clears_up_after_a_killed_one_and_leaves_a_living_one_alone() {
+    let group = Group::of(&["a0", "a1", "a2"]);
+    let mut transfer = Transfer::start(&group, "a0", &["a1", "a2"]);
+    transfer.receivers[0].signal(Signal::SIGKILL);
+    transfer.receivers[0].end();
+    assert_eq!(group.partial_outputs().len(), 2);
+    let _other = group.receive("other", &["a1"]);
+    wait_until("the leftover to go", || group.partial_outputs().len() == 1);
+    transfer.sender.write(&noise(2 * HALF)[HALF..]);
+    transfer.sender.close_input();
+    group.received(transfer.receivers.split_off(1), &["a2"], &noise(2 * HALF));
+}
+
+#[test]
+fn an_aborted_stream_leaves_no_spool_for_a_restart_to_offer() {
+    let mut group = Group::of(&["a0", "a1"]);
+    let mut transfer = Transfer::start(&group, "a0", &["a1"]);
+    transfer.sender.signal(Signal::SIGINT);
+    transfer.receivers[0].fails(1, "the sender stopped");
+    group.kill("a0");
+    assert_eq!(fs::read_dir(group.path("a0.data/spools")).unwrap().count(), 0);
+}

@@ -178,7 +178,7 @@ impl<'a> Draft<'a> {
             Some(Link::Up(_)) => format!("the link out of {from}"),
             Some(Link::Down(_)) => format!("the link into {to}"),
             Some(Link::Into(router)) => format!("the link into router {}, from {from} to {to}", IpAddr::from(router)),
-            None if self.problem.links[link].max_copies.is_some() => format!("the limit on the link out of {from}"),
+            None if self.problem.links[link].max_copies.is_some() => format!("the cap on the link out of {from}"),
             _ => format!("the route from {from} to {to}"),
         }
     }

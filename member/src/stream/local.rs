@@ -133,6 +133,10 @@ impl Streams {
             source.close(io, &mut session.announcement, ended);
             if session.announcement.aborted {
                 session.fail(io, "the sender stopped before the end");
+                // At once, or a restart would find the spool and offer the stream again.
+                session.lame = true;
+                session.flows.iter_mut().for_each(|flow| flow.close(io));
+                io.emit(Output::Discard(id));
             }
         }
     }

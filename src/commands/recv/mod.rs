@@ -3,10 +3,7 @@
 mod output;
 mod pace;
 
-use std::{
-    io,
-    time::{Duration, Instant},
-};
+use std::{io, time::Instant};
 
 use anyhow::{Context, bail};
 use indicatif::ProgressBar;
@@ -22,9 +19,6 @@ use crate::{
     exit::BadInput,
     terminal::{self, LogFormat, LogLevel, count},
 };
-
-/// How long a receiver waits for its stream before it says so.
-const QUIET_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -128,7 +122,7 @@ impl Reception<'_> {
             self.bar = terminal::progress(None);
             self.bar.set_message(format!("waiting for {}", self.job.stream));
         }
-        let mut first = tokio::time::timeout(QUIET_WAIT, receiver.next()).await.ok();
+        let mut first = tokio::time::timeout(terminal::QUIET_WAIT, receiver.next()).await.ok();
         if first.is_none() && self.job.show_progress {
             let stream = &self.job.stream;
             let note = "a run that was aborted, or that this node has received, does not count";

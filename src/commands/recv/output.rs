@@ -18,6 +18,8 @@ use crate::{
 
 /// Bytes with no boundaries of their own go out as seven MPEG-TS packets at a time, as players expect.
 const UDP_PAYLOAD_BYTES: usize = 1316;
+/// How the name of a staged file starts and ends.
+const STAGED: (&str, &str) = (".treecast-", ".part");
 
 pub enum Output {
     /// Takes its name only when whole, and is deleted if dropped before.
@@ -64,7 +66,7 @@ impl Flusher {
     }
 }
 
-/// Finds an output that cannot be written before the stream is waited for. It leaves no trace.
+/// Finds an output that cannot be written before the stream is waited for. It leaves no file of its own.
 pub fn check(endpoint: &Endpoint) -> Result<(), BadInput> {
     let Endpoint::Path(path) = endpoint else { return Ok(()) };
     let result = match fs::metadata(path) {
@@ -88,13 +90,30 @@ fn stage(path: &Path) -> io::Result<Output> {
     // A symbolic link stays one.
     let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     let folder = target.parent().ok_or(io::ErrorKind::IsADirectory)?;
+    remove_leftovers(folder);
     let mut builder = tempfile::Builder::new();
     let file =
-        builder.prefix(".treecast-").suffix(".part").permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
+        builder.prefix(STAGED.0).suffix(STAGED.1).permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    // Where there are no locks, nobody takes the file for a leftover either.
+    let _ = file.as_file().lock();
     if let Ok(old) = fs::metadata(&target) {
         file.as_file().set_permissions(old.permissions())?;
     }
     Ok(Output::Staged { file, target, flusher: Flusher::default() })
+}
+
+/// A receiver that was killed leaves its staged file, but not its lock. An empty file may be about to get its lock.
+fn remove_leftovers(folder: &Path) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        let is_staged =
+            entry.file_name().to_str().is_some_and(|name| name.starts_with(STAGED.0) && name.ends_with(STAGED.1));
+        if is_staged
+            && entry.metadata().is_ok_and(|found| found.is_file() && found.len() > 0)
+            && File::open(entry.path()).is_ok_and(|file| file.try_lock().is_ok())
+        {
+            let _ = fs::remove_file(entry.path());
+        }
+    }
 }
 
 impl Output {

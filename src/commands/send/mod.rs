@@ -119,6 +119,9 @@ async fn transmit(
 ) -> anyhow::Result<Vec<Outcome>> {
     if wait > 0 {
         bar.set_message(format!("waiting for {}", count(wait, "receiver")));
+        if timeout(terminal::QUIET_WAIT, sender.wait_for_receivers(wait)).await.is_err() {
+            bar.suspend(|| eprintln!("waiting for {}; so far {}", count(wait, "receiver"), tally(&sender.receivers())));
+        }
         sender.wait_for_receivers(wait).await?;
         bar.reset();
     }

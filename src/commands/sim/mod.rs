@@ -4,6 +4,7 @@ mod report;
 mod summary;
 
 use std::{
+    collections::BTreeSet,
     path::{Path, PathBuf},
     time::Instant,
 };
@@ -14,7 +15,11 @@ use treecast_cluster_sim::{Outcome, Scenario, scenario::BUILT_IN};
 use treecast_underlay::{Network, formats, text};
 
 use super::plan::{read_input, save};
-use crate::{exit::BadInput, parallel, terminal::print};
+use crate::{
+    exit::BadInput,
+    parallel,
+    terminal::{plain, print},
+};
 
 const MAX_RUNS: usize = 100_000;
 /// Each run's share of the progress bar.
@@ -52,7 +57,7 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     jobs: Option<std::num::NonZeroUsize>,
     /// Print the scenario's text, to start one of your own from
-    #[arg(long)]
+    #[arg(long, conflicts_with_all = ["hosts", "seed", "set", "network"])]
     print: bool,
 }
 
@@ -62,6 +67,7 @@ type Settings = Vec<(String, String)>;
 struct Run {
     /// Only those given with `--set`.
     settings: Settings,
+    assumptions: Vec<String>,
     outcome: Outcome,
     wall_s: f64,
 }
@@ -91,6 +97,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         save(file, "")?;
     }
     let runs = simulate(&args, &jobs)?;
+    runs.iter().take(1).flat_map(|run| &run.assumptions).for_each(|text| eprintln!("Assumed: {}", plain(text)));
+    let warnings: BTreeSet<_> = runs.iter().flat_map(|run| &run.outcome.warnings).collect();
+    warnings.iter().for_each(|text| eprintln!("warning: {text}"));
 
     if args.json {
         let lines = runs.iter().map(|run| serde_json::to_string(&run.outcome).map(|line| line + "\n"));
@@ -143,32 +152,36 @@ fn simulate(args: &Args, jobs: &[(Scenario, Settings)]) -> Result<Vec<Run>, BadI
             let steps = (done * STEPS / of.max(1)).clamp(shown, STEPS);
             bar.inc(steps - std::mem::replace(&mut shown, steps));
         };
-        let mut outcome =
-            treecast_cluster_sim::run(scenario, &network(args, scenario)?, &mut progress).map_err(BadInput)?;
+        let (network, assumptions) = network(args, scenario)?;
+        let mut outcome = treecast_cluster_sim::run(scenario, &network, &mut progress).map_err(BadInput)?;
         progress(1, 1);
         if !jobs.last().is_some_and(|last| std::ptr::eq(last, job)) {
             outcome.detail = Default::default();
         }
-        Ok(Run { settings: settings.clone(), outcome, wall_s: began.elapsed().as_secs_f64() })
+        Ok(Run { settings: settings.clone(), assumptions, outcome, wall_s: began.elapsed().as_secs_f64() })
     });
     bar.finish_and_clear();
     runs.into_iter().collect()
 }
 
-fn network(args: &Args, scenario: &Scenario) -> Result<Network, BadInput> {
+/// With what was assumed about it.
+fn network(args: &Args, scenario: &Scenario) -> Result<(Network, Vec<String>), BadInput> {
     // A scenario's own file lies beside it.
     let beside = |file: &String| Path::new(&args.scenario).with_file_name("").join(file);
     let Some(file) = args.network.clone().or_else(|| scenario.network.file.as_ref().map(beside)) else {
-        return scenario.generate_network().map_err(|error| BadInput(error.to_string()));
+        return Ok((scenario.generate_network().map_err(|error| BadInput(error.to_string()))?, Vec::new()));
     };
-    let loaded = formats::read(&read_input(&file)?).and_then(|loaded| {
-        // A file with hosts of its own keeps them, unless the command line asks for others.
-        let own = !loaded.network.hosts().is_empty() && args.hosts.is_empty();
-        let hosts = scenario.hosts.map_or(100, |hosts| hosts.0);
-        let count = (!own && hosts != loaded.network.hosts().len()).then_some(hosts);
-        loaded.with_hosts(count, scenario.seed)
-    });
-    loaded.map(|loaded| loaded.network).map_err(|error| BadInput(format!("{}: {error}", file.display())))
+    let (bytes, hosts) = (read_input(&file)?, scenario.hosts.map_or(100, |hosts| hosts.0));
+    let load = |count| formats::read(&bytes).and_then(|loaded| loaded.with_hosts(count, scenario.seed));
+    // A file with hosts of its own keeps them, unless the command line asks for others.
+    let own = load(None).ok().filter(|own| args.hosts.is_empty() || own.network.hosts().len() == hosts);
+    let loaded = own.map_or_else(|| load(Some(hosts)), Ok);
+    let formats::Loaded { network, mut assumptions, .. } =
+        loaded.map_err(|error| BadInput(format!("{}: {error}", file.display())))?;
+    if network.links().iter().all(|link| link.mbps.is_none()) {
+        assumptions.push("The file gives no bandwidths, so each link carries 10 Gbit/s.".into());
+    }
+    Ok((network, assumptions))
 }
 
 /// The command that makes this run again, alone.

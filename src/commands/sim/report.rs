@@ -25,7 +25,12 @@ pub fn page(scenario: &str, runs: &[Run]) -> String {
         "<!doctype html><html lang=en><meta charset=utf-8><title>{title}</title><style>{STYLE}</style><h1>{title}</h1>"
     );
     if runs.len() > 1 {
-        page += &format!("<h2>The sweep</h2>{}<h2>Its last run</h2>", sweep(runs));
+        let table = escape(&summary::text(runs));
+        page += &format!(
+            "<h2>The sweep</h2>{}<details><summary>Every run</summary><pre>{table}</pre></details>",
+            sweep(runs)
+        );
+        page += "<h2>Its last run</h2>";
     }
     let Some(Run { outcome, .. }) = runs.last() else { return page };
     let class = |label| if label == "Invariants" && !outcome.violations.is_empty() { " class=bad" } else { "" };
@@ -65,10 +70,13 @@ fn plots(samples: &[Sample]) -> String {
     format!("<div class=plots>{}</div>", plots.concat())
 }
 
-/// Means over the seeds, by size, with a curve for each combination of settings.
+/// Means over the seeds by size or, with one size, each seed. Each combination of settings has its own curve.
 fn sweep(runs: &[Run]) -> String {
     type Measure = fn(&Run) -> Option<f64>;
-    let measures: [(&str, Measure); 6] = [
+    let by_size = runs.iter().any(|run| run.outcome.hosts != runs[0].outcome.hosts);
+    let measures: [(&str, Measure); 8] = [
+        ("Delivered, %", |run| Some(100.0 * run.outcome.delivered_fraction)),
+        ("Longest failover, ms", |run| Some(run.outcome.longest_failover_ms)),
         ("Control bytes/s per host", |run| Some(run.outcome.control_bytes_per_host_s)),
         ("Busiest leader, bytes/s", |run| Some(run.outcome.busiest_leader_bytes_s)),
         ("Bandwidth over a central planner's", |run| {
@@ -79,24 +87,25 @@ fn sweep(runs: &[Run]) -> String {
         ("Real seconds per run", |run| Some(run.wall_s)),
     ];
     let plots = measures.map(|(title, measure)| {
-        let mut curves: BTreeMap<String, BTreeMap<usize, Vec<f64>>> = BTreeMap::new();
+        let mut curves: BTreeMap<String, BTreeMap<u64, Vec<f64>>> = BTreeMap::new();
         for run in runs {
             curves
                 .entry(summary::settings(run))
                 .or_default()
-                .entry(run.outcome.hosts)
+                .entry(if by_size { run.outcome.hosts as u64 } else { run.outcome.seed })
                 .or_default()
                 .extend(measure(run));
         }
-        let mean =
-            |(hosts, values): (usize, Vec<f64>)| (hosts as f64, values.iter().sum::<f64>() / values.len() as f64);
+        let mean = |(x, values): (u64, Vec<f64>)| (x as f64, values.iter().sum::<f64>() / values.len() as f64);
         let series = curves.into_iter().map(|(name, sizes)| Series {
-            name: if name.is_empty() { "mean".into() } else { name },
+            name: if name.is_empty() { "all runs".into() } else { name },
             points: sizes.into_iter().map(mean).collect(),
         });
-        chart(title, Axis { label: "Hosts".into(), log: true }, series.collect())
+        chart(title, Axis { label: if by_size { "Hosts" } else { "Seed" }.into(), log: by_size }, series.collect())
     });
-    format!("<div class=plots>{}</div>", plots.concat())
+    let broken = runs.iter().filter(|run| !run.outcome.violations.is_empty()).count();
+    let class = if broken > 0 { " class=bad" } else { "" };
+    format!("<p{class}>{broken} of {} runs broke an invariant.<div class=plots>{}</div>", runs.len(), plots.concat())
 }
 
 fn timeline(outcome: &Outcome) -> String {

@@ -72,7 +72,7 @@ pub fn csv(runs: &[Run]) -> anyhow::Result<String> {
             let cell = match value {
                 Value::Null => String::new(),
                 Value::String(text) => text.clone(),
-                Value::Array(violations) => violations.len().to_string(),
+                Value::Array(texts) => texts.len().to_string(),
                 number => number.to_string(),
             };
             cells.push((name.clone(), cell));
