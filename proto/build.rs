@@ -11,6 +11,12 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = protox::compile(files, ["."])?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
     let grpc = env::var_os("CARGO_FEATURE_GRPC").is_some();
-    tonic_prost_build::configure().build_client(grpc).build_server(grpc).bytes(".").compile_fds(descriptors)?;
+    let builder = tonic_prost_build::configure().build_client(grpc).build_server(grpc).bytes(".");
+    // Large and rare parts are boxed, or every message would take their room.
+    let large = ["Heartbeat.record", "Dismiss.place", "StatusReply.status", "Report.status", "Message.body.view"];
+    large
+        .iter()
+        .fold(builder, |builder, field| builder.boxed(format!(".treecast.v1.{field}")))
+        .compile_fds(descriptors)?;
     Ok(())
 }

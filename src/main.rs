@@ -1,6 +1,7 @@
 //! The `treecast` binary.
 
 mod access;
+mod allocator;
 mod commands;
 mod endpoint;
 mod exit;

@@ -11,6 +11,7 @@ use crate::{
     host::{self, Host, Receiver},
     micros,
     scenario::{Fault, Kind, Real, Who, Whole},
+    turn::Cause,
     world::{Event, World},
 };
 
@@ -200,8 +201,7 @@ impl World<'_> {
             Kind::Kill | Kind::Crash | Kind::Wipe | Kind::Stop => self.start(victim),
             Kind::Freeze => {
                 let waiting = host.frozen.take().unwrap_or_default();
-                self.fire(victim);
-                waiting.into_iter().for_each(|input| self.input(victim, input));
+                [Cause::Deadline].into_iter().chain(waiting).for_each(|cause| self.turn(victim, cause));
             }
             Kind::Partition | Kind::OneWay => (host.side, host.one_way) = (0, false),
             Kind::Drop => host.drops = false,

@@ -8,10 +8,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use treecast_member::{Config, Input, Member, Write};
+use treecast_member::{Config, Member, Write};
 use treecast_proto::{Announcement, Chunk, Contact, SessionId};
 
-use crate::Micros;
+use crate::{Micros, turn::Cause};
 
 /// Every run begins at this Unix time.
 const EPOCH: Duration = Duration::from_secs(1_800_000_000);
@@ -24,14 +24,15 @@ type Spool = (Announcement, Vec<Vec<Arc<Chunk>>>);
 
 pub struct Host {
     pub config: Config,
-    /// Absent while it is down.
+    /// Absent while it is down, or lent to another thread.
     pub member: Option<Box<Member>>,
+    pub lent: bool,
     /// Counts its starts, so that what was meant for an earlier process is dropped.
     pub life: u32,
     /// Whether others' connections to it are refused while it is down, or just never answered.
     pub refuses: bool,
     /// What came while it was frozen.
-    pub frozen: Option<Vec<Input>>,
+    pub frozen: Option<Vec<Cause>>,
     /// Hosts reach each other only within one side.
     pub side: u32,
     /// It hears across a partition, and is not heard.
@@ -93,6 +94,7 @@ impl Host {
         Self {
             config,
             member: None,
+            lent: false,
             life: 0,
             refuses: true,
             frozen: None,
@@ -112,8 +114,12 @@ impl Host {
         }
     }
 
+    pub fn is_up(&self) -> bool {
+        self.member.is_some() || self.lent
+    }
+
     pub fn is_running(&self) -> bool {
-        self.member.is_some() && self.frozen.is_none()
+        self.is_up() && self.frozen.is_none()
     }
 
     pub fn reaches(&self, other: &Self) -> bool {

@@ -5,6 +5,7 @@
 //! The simulator holds no protocol logic. `world` plays the part of the daemon for each member, `wire` that of the
 //! network, `faults` breaks things, `checks` watches the invariants, and `score` measures the result.
 
+mod ahead;
 mod checks;
 mod faults;
 mod host;
@@ -16,6 +17,7 @@ mod queue;
 mod run;
 pub mod scenario;
 mod score;
+mod turn;
 mod wire;
 mod world;
 

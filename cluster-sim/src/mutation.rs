@@ -13,7 +13,7 @@ use crate::{SECOND, Scenario, world::World};
 fn streaming(stream: &str, test: impl FnOnce(&mut World)) {
     let scenario = Scenario::parse(&format!("hosts = 12\nnetwork.sites = 3\ngroup.join_s = 1\n{stream}"), &[]).unwrap();
     let network = scenario.generate_network().unwrap();
-    let mut world = World::populate(&scenario, &network).unwrap();
+    let mut world = World::populate(&scenario, &network, 1).unwrap();
     world.run_until(25 * SECOND);
     world.begin_stream();
     world.run_until(28 * SECOND);

@@ -17,7 +17,8 @@ const NOISE: f64 = 0.03;
 
 pub struct Gauge {
     id: u64,
-    host: (usize, u32),
+    /// With its life.
+    pub host: (usize, u32),
     channels: Vec<usize>,
     mbps: f64,
     bytes: u64,
@@ -85,6 +86,6 @@ impl World<'_> {
         let Gauge { id, host: (host, life), channels, mbps, bytes } = gauge;
         let mbps = (mbps + self.share(&channels)) / 2.0 * (1.0 + self.rng.random_range(-NOISE..NOISE));
         channels.iter().for_each(|&channel| self.wire.links[channel].gauges -= 1);
-        self.schedule(self.now, Event::Input(host, life, Box::new(Input::Gauged { id, mbps: Some(mbps), bytes })));
+        self.schedule(self.now, Event::Turn(host, life, Input::Gauged { id, mbps: Some(mbps), bytes }.into()));
     }
 }

@@ -1,29 +1,39 @@
 //! The events to come, in order of time and then of insertion.
 //!
-//! Only the present millisecond is kept sorted. One heap of them all would miss the processor's cache at every level.
+//! Only the present slot of time is kept sorted. One heap of them all would miss the processor's cache at every level.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BinaryHeap},
-};
+use std::{cmp::Reverse, collections::BinaryHeap};
+
+use rustc_hash::FxHashMap;
 
 use crate::Micros;
 
-/// A slot spans two to this many microseconds.
-const SLOT_BITS: u32 = 10;
+pub const SLOT: Micros = 1000;
+
+/// An event's time, its number in order of insertion, and the event until it is popped.
+type Entry<T> = (Micros, u64, Option<T>);
 
 pub struct Queue<T> {
     slot: u64,
-    /// The present slot's events by order of insertion, and the index of each that is still due.
-    present: Vec<(Micros, u64, Option<T>)>,
-    due: BinaryHeap<Reverse<(Micros, u32)>>,
-    later: BTreeMap<u64, Vec<(Micros, u64, Option<T>)>>,
+    /// The present slot's events: first those that it began with, sorted, and then those added since.
+    present: Vec<Entry<T>>,
+    /// The indices of the former that are still due, and of the latter.
+    sorted: std::ops::Range<usize>,
+    added: BinaryHeap<Reverse<(Micros, usize)>>,
+    later: FxHashMap<u64, Vec<Entry<T>>>,
     inserted: u64,
 }
 
 impl<T> Default for Queue<T> {
     fn default() -> Self {
-        Self { slot: 0, present: Vec::new(), due: BinaryHeap::new(), later: BTreeMap::new(), inserted: 0 }
+        Self {
+            slot: 0,
+            present: Vec::new(),
+            sorted: 0..0,
+            added: BinaryHeap::new(),
+            later: Default::default(),
+            inserted: 0,
+        }
     }
 }
 
@@ -31,28 +41,61 @@ impl<T> Queue<T> {
     pub fn push(&mut self, at: Micros, event: T) {
         self.inserted += 1;
         let entry = (at, self.inserted, Some(event));
-        if at >> SLOT_BITS <= self.slot {
-            self.due.push(Reverse((at, self.present.len() as u32)));
+        if at / SLOT <= self.slot {
+            self.added.push(Reverse((at, self.present.len())));
             self.present.push(entry);
         } else {
-            self.later.entry(at >> SLOT_BITS).or_default().push(entry);
+            self.later.entry(at / SLOT).or_default().push(entry);
         }
     }
 
-    /// The next event, unless it comes after `end`, with its time and its number in order of insertion.
+    /// The present slot's next event, unless it comes after `end`, with its time and its number in order of insertion.
     pub fn pop(&mut self, end: Micros) -> Option<(Micros, u64, T)> {
-        if self.due.is_empty() {
-            (self.slot, self.present) = self.later.pop_first()?;
-            self.due.extend(self.present.iter().zip(0..).map(|(entry, index)| Reverse((entry.0, index))));
+        let sorted = self.sorted.clone().next().map(|index| (self.present[index].0, index));
+        let added = self.added.peek().map(|next| next.0);
+        let (_, index) = sorted.into_iter().chain(added).min().filter(|&(at, _)| at <= end)?;
+        if self.sorted.contains(&index) {
+            self.sorted.start += 1;
+        } else {
+            self.added.pop();
         }
-        self.due.peek().filter(|next| next.0.0 <= end)?;
-        let (at, order, event) = &mut self.present[self.due.pop()?.0.1 as usize];
+        let (at, order, event) = &mut self.present[index];
         Some((*at, *order, event.take()?))
+    }
+
+    /// Goes on to the next slot once all has been popped up to `end`, unless that slot begins after it.
+    pub fn advance(&mut self, end: Micros) -> bool {
+        if self.slot >= end / SLOT {
+            return false;
+        }
+        self.slot += 1;
+        self.present = self.later.remove(&self.slot).unwrap_or_default();
+        self.present.sort_by_key(|entry| entry.0);
+        self.sorted = 0..self.present.len();
+        true
+    }
+
+    /// What is left of the present slot, in no order.
+    pub fn present(&self) -> impl Iterator<Item = &T> {
+        self.present.iter().filter_map(|entry| entry.2.as_ref())
+    }
+
+    pub fn next_len(&self) -> usize {
+        self.later.get(&(self.slot + 1)).map_or(0, Vec::len)
+    }
+
+    /// The next slot's events so far, in order.
+    pub fn next(&mut self) -> impl Iterator<Item = (Micros, &mut T)> {
+        let entries = self.later.get_mut(&(self.slot + 1)).map_or(&mut [][..], Vec::as_mut_slice);
+        entries.sort_by_key(|entry| entry.0);
+        entries.iter_mut().filter_map(|(at, _, event)| Some((*at, event.as_mut()?)))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use rand::{Rng, SeedableRng};
 
     use super::*;
@@ -67,7 +110,11 @@ mod tests {
             model.insert((at, order), ());
             let end = now + rng.random_range(0..300);
             let expected = model.first_entry().filter(|first| first.key().0 <= end).map(|first| first.remove_entry().0);
-            assert_eq!(queue.pop(end), expected.map(|(at, order)| (at, order, order)));
+            let mut popped = queue.pop(end);
+            while popped.is_none() && queue.advance(end) {
+                popped = queue.pop(end);
+            }
+            assert_eq!(popped, expected.map(|(at, order)| (at, order, order)));
             now = expected.map_or(end, |(at, _)| at);
         }
     }

@@ -121,9 +121,16 @@ impl Sender {
     }
 }
 
-/// Runs a scenario on a network. `progress` is told each simulated second, and how many there will about be.
-pub fn run(scenario: &Scenario, network: &Network, progress: &mut dyn FnMut(u64, u64)) -> Result<Outcome, String> {
-    let mut world = World::populate(scenario, network)?;
+/// Runs a scenario on a network, with the same outcome on any number of threads.
+///
+/// `progress` is told each simulated second, and how many there will about be.
+pub fn run(
+    scenario: &Scenario,
+    network: &Network,
+    threads: usize,
+    progress: &mut dyn FnMut(u64, u64),
+) -> Result<Outcome, String> {
+    let mut world = World::populate(scenario, network, threads)?;
     let begin = micros(scenario.group.join_s.0 + scenario.group.settle_s.0);
     let end = begin + micros(scenario.stream.seconds.0);
     let mut samples = Vec::new();
@@ -154,13 +161,13 @@ pub fn run(scenario: &Scenario, network: &Network, progress: &mut dyn FnMut(u64,
 }
 
 impl<'a> World<'a> {
-    pub fn populate(scenario: &'a Scenario, network: &'a Network) -> Result<Self, String> {
+    pub fn populate(scenario: &'a Scenario, network: &'a Network, threads: usize) -> Result<Self, String> {
         let (settings, group) = (&scenario.network, &scenario.group);
         let wire = Wire::new(network, settings.bandwidth_scale.map_or(1.0, |scale| scale.0), settings.loss.0);
         if network.hosts().len() < 2 || !wire.is_connected() {
             return Err("the network needs two hosts or more, each with a route from the source".into());
         }
-        let mut world = Self::new(scenario, wire);
+        let mut world = Self::new(scenario, wire, threads);
         for (number, place) in network.hosts().iter().enumerate() {
             let (rng, is_source) = (&mut world.rng, number == world.source);
             let port = if !is_source && rng.random_bool(group.dial_out_share.0) { 0 } else { 7400 };

@@ -5,16 +5,19 @@ use std::sync::Arc;
 use prost::Message as _;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
+use rayon::{ThreadPool, ThreadPoolBuilder};
 use treecast_member::{Input, Member, Output, Vitals};
-use treecast_proto::{Chunk, Contact, GroupStatus, Message, message::Body, mix};
+use treecast_proto::{Chunk, Contact, GroupStatus, Message, mix};
 
 use crate::{
     Micros, Scenario,
+    ahead::{self, Ahead},
     checks::Checks,
     faults::Faults,
     host::{Host, number},
     queue::Queue,
     run::Sender,
+    turn::{Cause, Effect},
     wire::Wire,
 };
 
@@ -27,19 +30,32 @@ const DROPPED: f64 = 0.1;
 /// The one receiver on each host.
 pub const RECEIVER: u64 = 1;
 
-/// Small, since millions wait at a time.
 pub enum Event {
     Timer(usize),
     /// For one life of a host.
-    Input(usize, u32, Box<Input>),
-    /// The commonest input, with no allocation.
-    Chunk(usize, u32, Contact, Arc<Chunk>),
+    Turn(usize, u32, Cause),
+    /// A timer or a turn that the host's member has already taken, on another thread.
+    Taken(usize),
     /// A connection can take its next chunk.
-    Drain(usize, Contact),
+    Drain(usize, Box<Contact>),
     GaugeEnds(Box<crate::probes::Gauge>),
     Start(usize),
     Fault(Box<crate::faults::Step>),
     Publish,
+}
+
+impl Event {
+    /// The only host whose member it may touch.
+    pub fn host(&self, source: usize) -> Option<usize> {
+        match *self {
+            Self::Timer(host) | Self::Turn(host, ..) | Self::Taken(host) | Self::Drain(host, _) | Self::Start(host) => {
+                Some(host)
+            }
+            Self::GaugeEnds(ref gauge) => Some(gauge.host.0),
+            Self::Publish => Some(source),
+            Self::Fault(_) => None,
+        }
+    }
 }
 
 pub struct World<'a> {
@@ -59,25 +75,35 @@ pub struct World<'a> {
     /// A copy of each message, with its two ends, while a test asks for them.
     #[cfg(test)]
     pub tapped: Option<Vec<(usize, usize, Message)>>,
-    queue: Queue<Event>,
-    alarms: Vec<Alarm>,
+    pub queue: Queue<Event>,
+    pub alarms: Vec<Alarm>,
+    pub ahead: Ahead,
+    /// Empty between turns, and kept for its capacity.
+    pub outputs: Vec<Output>,
+    pool: Option<Arc<ThreadPool>>,
 }
 
 /// A member's deadline, and the time of its timer in the queue.
 #[derive(Clone, Copy)]
-struct Alarm {
-    due: Micros,
-    queued: Micros,
+pub struct Alarm {
+    pub due: Micros,
+    pub queued: Micros,
 }
 
 impl<'a> World<'a> {
-    pub fn new(scenario: &'a Scenario, wire: Wire<'a>) -> Self {
+    pub fn new(scenario: &'a Scenario, wire: Wire<'a>, threads: usize) -> Self {
+        let helped = threads > 1 && ahead::is_possible(wire.network);
+        // One thread does as well, only more slowly, if no more can be had.
+        let pool = helped.then(|| ThreadPoolBuilder::new().num_threads(threads).build().ok()).flatten();
         Self {
             scenario,
             now: 0,
             hosts: Vec::new(),
             source: wire.network.source(),
             alarms: vec![Alarm { due: Micros::MAX, queued: Micros::MAX }; wire.network.hosts().len()],
+            ahead: Ahead::new(wire.network.hosts().len()),
+            outputs: Vec::new(),
+            pool: pool.map(Arc::new),
             wire,
             rng: Pcg64Mcg::seed_from_u64(mix(scenario.seed, 1)),
             checks: Checks::default(),
@@ -99,27 +125,39 @@ impl<'a> World<'a> {
 
     /// An input for the host's present process.
     pub fn later(&mut self, at: Micros, host: usize, input: Input) {
-        self.schedule(at, Event::Input(host, self.hosts[host].life, Box::new(input)));
+        self.schedule(at, Event::Turn(host, self.hosts[host].life, input.into()));
     }
 
     pub fn run_until(&mut self, end: Micros) {
+        let run = |world: &mut Self, play: fn(&mut Self, Micros)| {
+            play(world, end);
+            while world.queue.advance(end) {
+                play(world, end);
+            }
+        };
+        match self.pool.clone() {
+            Some(pool) => pool.install(|| run(self, Self::play_with_help)),
+            None => run(self, Self::play),
+        }
+        self.now = end;
+    }
+
+    /// Plays the present slot, up to `end`.
+    pub fn play(&mut self, end: Micros) {
         while let Some((at, order, event)) = self.queue.pop(end) {
             (self.now, self.events, self.hash) = (at, self.events + 1, mix(mix(self.hash, at), order));
             match event {
                 Event::Timer(host) if self.alarms[host].queued == at => self.ring(host),
-                Event::Input(host, life, input) if self.hosts[host].life == life => self.input(host, *input),
-                Event::Chunk(host, life, from, chunk) if self.hosts[host].life == life => {
-                    self.input(host, Input::Chunk { from, chunk })
-                }
-                Event::Timer(_) | Event::Input(..) | Event::Chunk(..) => {}
-                Event::Drain(from, to) => self.drain(from, to),
+                Event::Turn(host, life, cause) if self.hosts[host].life == life => self.turn(host, cause),
+                Event::Timer(_) | Event::Turn(..) => {}
+                Event::Taken(host) => self.replay_turn(host),
+                Event::Drain(from, to) => self.drain(from, *to),
                 Event::GaugeEnds(gauge) => self.end_gauge(*gauge),
                 Event::Start(host) => self.start(host),
                 Event::Fault(step) => self.on_fault(*step),
                 Event::Publish => self.publish(),
             }
         }
-        self.now = end;
     }
 
     fn set_alarm(&mut self, host: usize, due: Micros) {
@@ -135,7 +173,7 @@ impl<'a> World<'a> {
     fn ring(&mut self, host: usize) {
         self.alarms[host].queued = Micros::MAX;
         match self.alarms[host].due {
-            due if due <= self.now => self.fire(host),
+            due if due <= self.now => self.turn(host, Cause::Deadline),
             due => self.set_alarm(host, due),
         }
     }
@@ -168,7 +206,7 @@ impl<'a> World<'a> {
             inputs.push(Input::Subscribe { receiver: RECEIVER, name: crate::run::STREAM.into(), next: false, resume });
         }
         inputs.into_iter().for_each(|input| self.input(number, input));
-        self.carry_out(number);
+        self.turn(number, Cause::Deadline);
         if number == self.source {
             self.resume_sending();
         }
@@ -185,47 +223,30 @@ impl<'a> World<'a> {
         Some(self.hosts[host].member.as_ref()?.vitals(self.hosts[host].clock(self.now)))
     }
 
-    pub fn fire(&mut self, number: usize) {
-        let host = &mut self.hosts[number];
-
-        let clock = host.clock(self.now);
-        if let Some(member) = host.member.as_mut().filter(|_| host.frozen.is_none()) {
-            if member.poll_deadline() <= clock {
-                member.handle_deadline(clock);
-            }
-            self.carry_out(number);
-        }
+    pub fn input(&mut self, number: usize, input: Input) {
+        self.turn(number, input.into());
     }
 
-    pub fn input(&mut self, number: usize, input: Input) {
+    pub fn turn(&mut self, number: usize, cause: Cause) {
         let host = &mut self.hosts[number];
         if let Some(waiting) = &mut host.frozen {
-            return waiting.push(input);
+            return waiting.extend(Some(cause).filter(|cause| !matches!(cause, Cause::Deadline)));
         }
-        let replicates = match &input {
-            Input::Persisted(write) => {
-                host.sync(*write);
-                true
-            }
-            Input::Message { message, .. } => matches!(message.body, Some(Body::Raft(_))),
-            _ => false,
-        };
         let clock = host.clock(self.now);
         let Some(member) = &mut host.member else { return };
-        member.handle_input(clock, input);
-        self.carry_out(number);
-        if let Some(member) = self.hosts[number].member.as_ref().filter(|_| replicates) {
-            self.checks.on_replica(self.now, &self.hosts[number].config, &member.standing(clock));
-        }
+        let mut outputs = std::mem::take(&mut self.outputs);
+        let effect = cause.apply(member, clock, &mut outputs);
+        self.carry_out(number, effect, outputs);
     }
 
-    fn carry_out(&mut self, number: usize) {
-        while let Some(output) = self.hosts[number].member.as_mut().and_then(|member| member.poll_output()) {
-            self.on_output(number, output);
+    pub fn carry_out(&mut self, number: usize, effect: Effect, mut outputs: Vec<Output>) {
+        effect.persisted.into_iter().for_each(|write| self.hosts[number].sync(write));
+        outputs.drain(..).for_each(|output| self.on_output(number, output));
+        self.outputs = outputs;
+        self.set_alarm(number, self.hosts[number].when(effect.deadline).max(self.now));
+        if let Some(vitals) = effect.replica {
+            self.checks.on_replica(self.now, &self.hosts[number].config, &vitals);
         }
-        let host = &mut self.hosts[number];
-        let due = host.member.as_ref().map_or(Micros::MAX, |member| host.when(member.poll_deadline())).max(self.now);
-        self.set_alarm(number, due);
     }
 
     pub fn on_output(&mut self, number: usize, output: Output) {
@@ -275,7 +296,7 @@ impl<'a> World<'a> {
     /// The host behind a contact, if a packet from `from` gets there. A closed port answers with a reset.
     pub fn reach(&mut self, from: usize, to: Contact) -> Option<usize> {
         let target = self.hosts.get(number(to)).filter(|target| self.hosts[from].reaches(target))?;
-        if target.member.is_some() && target.config.contact.port == to.port {
+        if target.is_up() && target.config.contact.port == to.port {
             return Some(number(to));
         }
         if target.refuses && target.reaches(&self.hosts[from]) {
@@ -309,13 +330,13 @@ impl<'a> World<'a> {
         self.checks.on_queue(self.now, &self.hosts[from].config, queued_bytes);
         match (first, free_at <= self.now) {
             (true, true) => self.drain(from, to),
-            (true, false) => self.schedule(free_at, Event::Drain(from, to)),
+            (true, false) => self.schedule(free_at, Event::Drain(from, Box::new(to))),
             (false, _) => {}
         }
     }
 
     fn drain(&mut self, from: usize, to: Contact) {
-        let open = self.hosts[from].member.is_some() && self.reach(from, to).is_some();
+        let open = self.hosts[from].is_up() && self.reach(from, to).is_some();
         let (target, path) = (number(to), self.wire.path(from, number(to)));
         let Some(chunk) = path.queue.pop_front().filter(|_| open) else {
             return (path.queue, path.queued_bytes) = Default::default();
@@ -325,13 +346,16 @@ impl<'a> World<'a> {
         let at = self.wire.transmit(self.now, (from, target), chunk.encoded_len(), true, &mut self.rng);
         if more {
             let free_at = self.wire.path(from, target).free_at;
-            self.schedule(free_at, Event::Drain(from, to));
+            self.schedule(free_at, Event::Drain(from, Box::new(to)));
         }
         let sender = &self.hosts[from];
         if sender.corrupts {
             self.later(at, target, Input::Corrupt { from: sender.config.contact.id });
         } else if !(sender.drops && self.rng.random_bool(DROPPED)) {
-            self.schedule(at, Event::Chunk(target, self.hosts[target].life, sender.config.contact, chunk));
+            self.schedule(
+                at,
+                Event::Turn(target, self.hosts[target].life, Cause::Chunk(sender.config.contact.id, chunk)),
+            );
         }
     }
 }

@@ -16,7 +16,7 @@ fn scenario(settings: &str, faults: &str) -> Scenario {
 }
 
 fn run_on(scenario: &Scenario, network: &Network) -> Outcome {
-    let outcome = run(scenario, network, &mut |_, _| {}).unwrap();
+    let outcome = run(scenario, network, 1, &mut |_, _| {}).unwrap();
     assert_eq!(outcome.violations, [""; 0], "seed {}", scenario.seed);
     outcome
 }

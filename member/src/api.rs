@@ -68,7 +68,7 @@ pub enum Input {
     /// A message from another host.
     Message { from: Contact, message: Message },
     /// A chunk from another host. The driver has checked `signature` against the chunk's own `signer`.
-    Chunk { from: Contact, chunk: Arc<Chunk> },
+    Chunk { from: HostId, chunk: Arc<Chunk> },
     /// A chunk from this host failed that check, and was dropped.
     Corrupt { from: HostId },
     /// A connection to this host broke or could not be made, and what was queued on it is lost.

@@ -58,7 +58,7 @@ impl Member {
         io.now = now;
         match input {
             Input::Message { from, message } => message.body.into_iter().for_each(|body| self.on_message(from, body)),
-            Input::Chunk { from, chunk } => streams.on_chunk(io, from.id, chunk),
+            Input::Chunk { from, chunk } => streams.on_chunk(io, from, chunk),
             Input::Corrupt { from } => streams.on_corrupt(io, from),
             Input::LinkDown { peer } => {
                 membership.on_link_down(io, peer);
@@ -100,7 +100,7 @@ impl Member {
             Body::Tally(tally) => streams.on_tally(io, tally),
             Body::View(view) => {
                 if membership.on_view(io, from, &view) {
-                    streams.on_view(io, view);
+                    streams.on_view(io, *view);
                 }
             }
             other => membership.on_message(io, from, other),

@@ -102,7 +102,7 @@ fn simulator() -> String {
         lab.surveyed();
         let real = MEGABYTES as f64 * 8.0 / lab.send_file("file", MEGABYTES, &[]);
         let scenario = Scenario::parse(&format!("stream.megabytes = {MEGABYTES}"), &[]).unwrap();
-        let outcome = treecast_cluster_sim::run(&scenario, &lab.net.network, &mut |_, _| {}).unwrap();
+        let outcome = treecast_cluster_sim::run(&scenario, &lab.net.network, 1, &mut |_, _| {}).unwrap();
         let simulated = outcome.delivery_s.expect("the file arrives");
         format!("{name} {simulated:.1} s, {:.2} of the real {real:.1} s", simulated / real)
     };

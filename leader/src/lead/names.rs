@@ -35,8 +35,9 @@ impl Names {
 
     pub fn on_claim(&mut self, cx: &mut Context, from: Contact, claim: Claim) {
         for record in cx.state.members.values() {
-            let (host, hash) = (contact(record), hash(record));
+            let hash = hash(record);
             for name in claim.names.iter().filter(|name| name.hash == hash) {
+                let host = contact(record);
                 if claim.taken && name.host == host.id {
                     dismiss(cx, host, Self::refusal(&record.name));
                     cx.propose(command::Body::Evict(host.id));

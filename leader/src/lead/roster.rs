@@ -66,7 +66,7 @@ impl Roster {
         if !joining && heartbeat.cluster != cx.cluster {
             return false;
         }
-        let record = heartbeat.record.filter(|record| is_sound(record, from.id));
+        let record = heartbeat.record.map(|record| *record).filter(|record| is_sound(record, from.id));
         let Some(held) = cx.state.members.get(&from.id) else {
             match record {
                 Some(record) if joining => self.admit(cx, record, names),
@@ -82,7 +82,7 @@ impl Roster {
         if (heartbeat.term, heartbeat.serial) == (cx.term, presence.view.serial) && !joining {
             cx.send(from, Body::Pulse(Pulse { cluster: cx.cluster, term: cx.term }));
         } else if presence.view.serial > 0 {
-            cx.send(from, Body::View(presence.view.clone()));
+            cx.send(from, Body::View(presence.view.clone().into()));
         }
         std::mem::take(&mut presence.suspect)
     }
@@ -162,7 +162,7 @@ impl Roster {
             if view != presence.view {
                 self.serial += 1;
                 view.serial = self.serial;
-                cx.send(contact(record), Body::View(view.clone()));
+                cx.send(contact(record), Body::View(view.clone().into()));
                 presence.view = view;
             }
         }

@@ -193,7 +193,7 @@ fn split(cx: &mut Context) {
     let place = Place { zone: members[founder].zone.clone(), ..cx.state.place.clone() };
     for host in movers.into_iter().map(|i| contact(members[i])) {
         let join = Some(contact(members[founder]));
-        dismiss(cx, host, Dismiss { join, place: Some(place.clone()), ..Dismiss::default() });
+        dismiss(cx, host, Dismiss { join, place: Some(place.clone().into()), ..Dismiss::default() });
         cx.propose(command::Body::Evict(host.id));
     }
 }

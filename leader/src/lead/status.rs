@@ -59,7 +59,7 @@ impl Queries {
         for (_, query) in self.0.extract_if(.., |_, query| query.waiting.is_empty() || now >= query.deadline) {
             let mut status = assemble(query.reports, sessions);
             status.unreachable = query.waiting.iter().map(|cluster| format!("{cluster:016x}")).collect();
-            cx.send(query.asker, Body::StatusReply(StatusReply { id: query.ask.id, status: Some(status) }));
+            cx.send(query.asker, Body::StatusReply(StatusReply { id: query.ask.id, status: Some(status.into()) }));
         }
     }
 }
@@ -90,7 +90,7 @@ pub fn report(cx: &Context, ask: &ReportAsk, roster: &Roster) -> Report {
     let flows = alive.flat_map(|&host| roster.flows(host).iter().map(move |&state| Flow { host, state: Some(state) }));
     let figures = |plan: &ClusterPlan| ClusterPlan { lanes: Vec::new(), bottleneck: plan.bottleneck.clone(), ..*plan };
     let plans = state.plans.values().map(figures).collect();
-    Report { id: ask.id, cluster: cx.cluster, status: Some(status), flows: flows.collect(), plans }
+    Report { id: ask.id, cluster: cx.cluster, status: Some(status.into()), flows: flows.collect(), plans }
 }
 
 fn assemble(reports: Vec<Report>, sessions: &Sessions) -> GroupStatus {
@@ -101,7 +101,7 @@ fn assemble(reports: Vec<Report>, sessions: &Sessions) -> GroupStatus {
     announcements.sort_by_key(|announcement| (&announcement.name, std::cmp::Reverse(announcement.age_order())));
     announcements.dedup_by_key(|announcement| &announcement.name);
     let streams = announcements.into_iter().map(|announcement| stream(announcement, &reports, &names)).collect();
-    let mut clusters: Vec<_> = reports.into_iter().filter_map(|report| report.status).collect();
+    let mut clusters: Vec<_> = reports.into_iter().filter_map(|report| Some(*report.status?)).collect();
     clusters
         .sort_by_cached_key(|cluster| (cluster.zone.clone(), cluster.members.first().map(|host| host.name.clone())));
     GroupStatus { clusters, streams, unreachable: Vec::new() }

@@ -73,7 +73,7 @@ impl Errands {
 
     pub fn on_status_reply(&mut self, io: &mut Io, reply: StatusReply) {
         if self.asks.remove(&reply.id).is_some() {
-            io.emit(Output::Status { id: reply.id, status: Ok(reply.status.unwrap_or_default()) });
+            io.emit(Output::Status { id: reply.id, status: Ok(*reply.status.unwrap_or_default()) });
         }
     }
 

@@ -168,7 +168,7 @@ impl Membership {
             self.walk(io, |walk, io, record| walk.on_turned_away(io, record));
         } else if dismiss.join.is_some_and(|join| join.id == io.me()) && !io.leaving {
             self.seek(io, None);
-            let place = Place { zone: io.config.zone.clone(), ..dismiss.place.unwrap_or_default() };
+            let place = Place { zone: io.config.zone.clone(), ..*dismiss.place.unwrap_or_default() };
             let founding = Founding { cluster: io.draw_id(), place, others: vec![from] };
             self.found(io, founding);
         } else {

@@ -86,7 +86,7 @@ impl Seat {
     }
 
     pub fn beat(&mut self, io: &mut Io, record: &Record, supernodes: &[Contact], flows: Vec<FlowState>) {
-        let record = (record.revision != self.revision).then(|| record.clone());
+        let record = (record.revision != self.revision).then(|| record.clone().into());
         let doubting = self.leader.is_none() || io.since(self.heard) >= DOUBT_AFTER;
         self.deadline = io.now + if doubting || record.is_some() { HURRIED } else { HEARTBEAT };
         let heartbeat =

@@ -268,5 +268,5 @@ impl Walk {
 }
 
 fn join(io: &mut Io, leader: Contact, record: &Record) {
-    io.send(leader, Body::Heartbeat(Heartbeat { record: Some(record.clone()), ..Heartbeat::default() }));
+    io.send(leader, Body::Heartbeat(Heartbeat { record: Some(record.clone().into()), ..Heartbeat::default() }));
 }

@@ -100,6 +100,15 @@ impl Track {
     /// The next block, or the number of live blocks that are lost; `None` if it is too soon to tell.
     fn step(&mut self, io: &mut Io, flows: &[Flow]) -> Option<Result<Arc<Chunk>, u64>> {
         let seq = self.cursors[0].next;
+        if flows.iter().all(|flow| flow.buffer.head() <= seq) {
+            return None;
+        }
+        if let ([cursor], [flow]) = (&mut self.cursors[..], flows)
+            && let Some((chunk, _)) = cursor.peek(io, &flow.buffer)
+        {
+            cursor.next += 1;
+            return Some(Ok(chunk));
+        }
         let (mut stripes, mut arrived) = (Vec::with_capacity(self.lanes), Duration::ZERO);
         for (cursor, flow) in self.cursors.iter_mut().zip(flows) {
             // Parity is not read from the spool while the data is there.

@@ -1,9 +1,6 @@
 //! What only a stream's source does: counting its receivers, measuring its rate, and saying when it is over.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use treecast_proto::{Announcement, ClusterId, Outcome, Tally, outcome::State};
 
@@ -27,7 +24,8 @@ pub struct Source {
     /// Whether the sender has yet to hear of a change.
     pub news: bool,
     receivers: BTreeMap<String, Receiver>,
-    tallied: BTreeSet<ClusterId>,
+    /// The hosts in each cluster's last tally.
+    tallied: BTreeMap<ClusterId, Vec<String>>,
     ended: Option<Duration>,
     /// For a stream whose rate was not given: the bytes in this period, and when it began.
     measured: Option<(usize, Duration)>,
@@ -52,9 +50,11 @@ impl Source {
     }
 
     pub fn on_tally(&mut self, io: &mut Io, tally: Tally) {
-        self.tallied.insert(tally.cluster);
-        for receiver in self.receivers.values_mut().filter(|receiver| receiver.cluster == tally.cluster) {
-            receiver.missing.get_or_insert(io.now);
+        let hosts = tally.outcomes.iter().map(|outcome| outcome.host.clone()).collect();
+        for host in self.tallied.insert(tally.cluster, hosts).unwrap_or_default() {
+            if let Some(receiver) = self.receivers.get_mut(&host).filter(|receiver| receiver.cluster == tally.cluster) {
+                receiver.missing.get_or_insert(io.now);
+            }
         }
         for outcome in tally.outcomes {
             let receiver = Receiver { outcome, cluster: tally.cluster, missing: None };
@@ -76,7 +76,7 @@ impl Source {
         let ended = ended.then(|| io.since(*self.ended.get_or_insert(io.now)));
         self.give_up_on_receivers(io, announcement.live, ended);
         let counted =
-            self.census.as_ref().is_some_and(|census| census.iter().all(|cluster| self.tallied.contains(cluster)));
+            self.census.as_ref().is_some_and(|census| census.iter().all(|cluster| self.tallied.contains_key(cluster)));
         let waiting = self.receivers.values().any(|receiver| receiver.outcome.state() == State::Receiving);
         let finished = ended.is_some() && counted && !waiting && self.unattended.is_none();
         if std::mem::take(&mut self.news) || finished {

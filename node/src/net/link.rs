@@ -132,7 +132,7 @@ async fn read(driver: &Arc<Driver>, ticket: &Ticket, from: Contact, mut inbound:
         match frame.body {
             Some(Body::Message(message)) => driver.input(Input::Message { from, message }),
             Some(Body::Chunk(chunk)) if chunk.data.len() <= MAX_CHUNK_BYTES && driver.verify(&chunk) => {
-                driver.input(Input::Chunk { from, chunk: Arc::new(chunk) });
+                driver.input(Input::Chunk { from: from.id, chunk: Arc::new(chunk) });
             }
             Some(Body::Chunk(_)) => {
                 if !std::mem::replace(&mut warned, true) {

@@ -16,12 +16,15 @@ use treecast_underlay::{Network, formats, text};
 
 use super::plan::{read_input, save};
 use crate::{
+    allocator,
     exit::BadInput,
     parallel,
     terminal::{plain, print},
 };
 
 const MAX_RUNS: usize = 100_000;
+/// The network's part of a run is on one thread, which more than these cannot keep busier.
+const MAX_THREADS_EACH: usize = 4;
 /// Each run's share of the progress bar.
 const STEPS: u64 = 1000;
 
@@ -53,7 +56,7 @@ pub struct Args {
     /// Write a self-contained page about the run, or about the sweep and its last run
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
-    /// How many runs at once [default: all cores]
+    /// How many threads, which the runs share [default: all cores]
     #[arg(long, value_name = "N")]
     jobs: Option<std::num::NonZeroUsize>,
     /// Print the scenario's text, to start one of your own from
@@ -96,6 +99,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     for file in args.csv.iter().chain(&args.report).filter(|file| !file.exists()) {
         save(file, "")?;
     }
+    allocator::favour_large_heaps();
     let runs = simulate(&args, &jobs)?;
     runs.iter().take(1).flat_map(|run| &run.assumptions).for_each(|text| eprintln!("Assumed: {}", plain(text)));
     let warnings: BTreeSet<_> = runs.iter().flat_map(|run| &run.outcome.warnings).collect();
@@ -146,14 +150,17 @@ fn combinations(args: &Args) -> Result<Vec<Settings>, BadInput> {
 fn simulate(args: &Args, jobs: &[(Scenario, Settings)]) -> Result<Vec<Run>, BadInput> {
     let style = ProgressStyle::with_template("{wide_bar} {percent}%  {eta}").expect("the template is valid");
     let bar = ProgressBar::new(jobs.len() as u64 * STEPS).with_style(style);
-    let runs = parallel::map(jobs, args.jobs.map_or_else(parallel::cores, usize::from), |job| {
+    let threads = args.jobs.map_or_else(parallel::cores, usize::from);
+    let threads_each = (threads / jobs.len()).clamp(1, MAX_THREADS_EACH);
+    let runs = parallel::map(jobs, threads, |job| {
         let ((scenario, settings), began, mut shown) = (job, Instant::now(), 0);
         let mut progress = |done: u64, of: u64| {
             let steps = (done * STEPS / of.max(1)).clamp(shown, STEPS);
             bar.inc(steps - std::mem::replace(&mut shown, steps));
         };
         let (network, assumptions) = network(args, scenario)?;
-        let mut outcome = treecast_cluster_sim::run(scenario, &network, &mut progress).map_err(BadInput)?;
+        let mut outcome =
+            treecast_cluster_sim::run(scenario, &network, threads_each, &mut progress).map_err(BadInput)?;
         progress(1, 1);
         if !jobs.last().is_some_and(|last| std::ptr::eq(last, job)) {
             outcome.detail = Default::default();
