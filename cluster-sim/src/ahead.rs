@@ -50,7 +50,7 @@ pub fn is_possible(network: &Network) -> bool {
 impl Ahead {
     pub fn new(hosts: usize) -> Self {
         let (effects, outputs) = (Vec::new().into_iter(), Vec::new().into_iter().flatten());
-        Self { least_events: 48, seen: vec![0; hosts], round: 0, effects, outputs }
+        Self { least_events: 80, seen: vec![0; hosts], round: 0, effects, outputs }
     }
 
     /// Says whether this is the host's first event in the round.

@@ -6,6 +6,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use rand::Rng;
+use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use treecast_proto::Chunk;
 use treecast_underlay::{Hop, Network, Routes};
@@ -68,6 +69,12 @@ impl<'a> Wire<'a> {
     /// Whether every host has a route from the source.
     pub fn is_connected(&self) -> bool {
         self.routes.delays_ms(self.network.source()).iter().all(|delay| delay.is_finite())
+    }
+
+    /// Searches the routes from every host now, on all the pool's threads.
+    pub fn prepare_routes(&self) {
+        let hosts = self.network.hosts().len();
+        (0..hosts).into_par_iter().for_each(|host| drop(self.routes.quickest(host, (host + 1) % hosts)));
     }
 
     pub fn path(&mut self, from: usize, to: usize) -> &mut Path {

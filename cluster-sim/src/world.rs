@@ -95,6 +95,7 @@ impl<'a> World<'a> {
         let helped = threads > 1 && ahead::is_possible(wire.network);
         // One thread does as well, only more slowly, if no more can be had.
         let pool = helped.then(|| ThreadPoolBuilder::new().num_threads(threads).build().ok()).flatten();
+        pool.iter().for_each(|pool| pool.install(|| wire.prepare_routes()));
         Self {
             scenario,
             now: 0,

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use treecast_proto::{Place, Route, Trace};
-use treecast_underlay::infer::coordinates::{distance, from_wire};
+use treecast_underlay::infer::{
+    Link, LinkKey,
+    coordinates::{distance, from_wire},
+};
 
 use crate::Policy;
 
@@ -42,6 +45,15 @@ fn is_across_campus(trace: &Trace) -> bool {
 /// With at most one router between any two hosts, an untraced way holds no surprise.
 pub(crate) fn is_flat<'a>(routes: impl Iterator<Item = &'a Route>) -> bool {
     routes.filter_map(|route| route.trace.as_ref()).all(|trace| trace.routers.len() <= 1)
+}
+
+/// The links between routers on these routes, each once.
+pub(crate) fn inner_links<'a>(routes: impl Iterator<Item = &'a Route>) -> Vec<LinkKey> {
+    let hops = routes.filter_map(|route| route.trace.as_ref()).flat_map(|trace| trace.routers.iter().skip(1));
+    let mut links: Vec<_> = hops.filter_map(|hop| Some(Link::Into(hop.address?).key())).collect();
+    links.sort_unstable();
+    links.dedup();
+    links
 }
 
 /// Orders traces, nearest first.

@@ -27,6 +27,7 @@ pub type ClusterId = u64;
 pub type SessionId = u64;
 
 /// Mixes `value` into `hash`. Stable across releases and machines, and not meant to withstand an attacker.
+#[inline]
 pub fn mix(hash: u64, value: u64) -> u64 {
     let mixed = (hash.rotate_left(27) ^ value).wrapping_add(0x9e37_79b9_7f4a_7c15).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     mixed ^ mixed >> 31

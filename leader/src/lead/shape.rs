@@ -142,20 +142,24 @@ impl Shape {
         if directory.is_synced(cx) {
             dismiss_strays(cx, directory.len());
         }
-        let neighbours = cx.state.trunks.values().filter_map(|route| {
-            let summary = directory.get(route.to_cluster)?;
-            let zones = (cx.state.place.zone.as_str(), summary.place.as_ref()?.zone.as_str());
-            // Summaries round sizes up to a power of two.
-            let may_be_larger = summary.size as usize >= members.len() && may_merge(cx, summary.size as usize / 2 + 1);
-            (may_be_larger && is_near(cx.policy, zones, route.trace.as_ref()?, directory.len()))
-                .then(|| leader(summary))
-        });
-        let neighbours: Vec<_> = neighbours.collect();
+        // Summaries round sizes up to a power of two.
+        let may_be_larger =
+            |twin: &&Summary| twin.size as usize >= members.len() && may_merge(cx, twin.size as usize / 2 + 1);
+        let neighbours: Vec<_> = twins(cx, directory).filter(may_be_larger).map(leader).collect();
         self.asked = neighbours.into_iter().choose(cx.rng);
         if let Some(neighbour) = self.asked {
             cx.send(neighbour, Body::Merge(Merge { cluster: cx.cluster, size: members.len() as u32, consent: false }));
         }
     }
+}
+
+/// The other clusters that are near enough to be one with this, but for their size.
+pub fn twins<'a>(cx: &Context, directory: &'a Directory) -> impl Iterator<Item = &'a Summary> {
+    cx.state.trunks.values().filter_map(|route| {
+        let summary = directory.get(route.to_cluster)?;
+        let zones = (cx.state.place.zone.as_str(), summary.place.as_ref()?.zone.as_str());
+        is_near(cx.policy, zones, route.trace.as_ref()?, directory.len()).then_some(summary)
+    })
 }
 
 /// Sends one misplaced member back on its walk. One at a time, so that the Raft group keeps its majority.

@@ -162,7 +162,7 @@ impl Survey {
             failures => Duration::from_secs(2) * failures * failures,
         };
         *until = cx.now + rest.min(MAX_REST);
-        self.idle = None;
+        self.idle.take_if(|_| pending.cluster == 0);
     }
 
     pub fn tick(&mut self, cx: &mut Context, directory: &Directory, roster: &Roster, sessions: &Sessions) {

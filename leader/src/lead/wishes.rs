@@ -113,18 +113,18 @@ pub fn far_gateway(state: &State, directory: &Directory) -> Option<(ClusterId, C
 pub fn gauges(state: &State, atlas: &Atlas, now_ms: u64, allowed: impl Fn(Pair) -> bool) -> Vec<(Pair, Vec<LinkKey>)> {
     let willing = |host: HostId| state.members.get(&host).is_some_and(|record| record.gauges);
     let usable = |route: &&Route| willing(route.from) && willing(route.to) && allowed((route.from, route.to));
-    let with_links = |route: &Route| Some(((route.from, route.to), atlas.way(route.from, route.to)?.links.clone()));
+    let with_links = |route: &Route| Some(((route.from, route.to), &atlas.way(route.from, route.to)?.links));
     let mut covered = BTreeSet::new();
     let mut wishes = Vec::new();
     // In an order that differs from host to host, so that the transfers spread out and can run side by side.
     let mut routes: Vec<_> = state.routes.values().filter(usable).collect();
-    routes.sort_by_key(|route| mix(route.from, route.to));
+    routes.sort_by_cached_key(|route| mix(route.from, route.to));
     for route in &routes {
         let Some((pair, links)) = with_links(route) else { continue };
         let unknown = links.iter().any(|link| atlas.mbps(*link).is_none() && !covered.contains(link));
         if unknown || route.mbps > 0.0 && needs_gauge(route, 1, now_ms) {
             covered.extend(links.iter().copied());
-            wishes.push((pair, links));
+            wishes.push((pair, links.clone()));
         }
     }
     if !wishes.is_empty() {
@@ -134,13 +134,19 @@ pub fn gauges(state: &State, atlas: &Atlas, now_ms: u64, allowed: impl Fn(Pair) 
     type Side = (fn(&Route) -> HostId, fn(HostId) -> Link);
     let (sender, receiver): (Side, Side) = ((|route| route.from, Link::Up), (|route| route.to, Link::Down));
     for ((own, own_link), (partner, partner_link)) in [(sender, receiver), (receiver, sender)] {
+        let mut by_host = routes.clone();
+        by_host.sort_by_key(|route| own(route));
         let best = state.members.keys().map(|&host| width(own_link(host))).fold(0.0, f64::max);
         for &host in state.members.keys().filter(|&&host| width(own_link(host)) < FAST_MBPS.min(best * LAGGING)) {
-            let its = || routes.iter().filter(|route| own(route) == host);
+            let its = || {
+                by_host[by_host.partition_point(|route| own(route) < host)..]
+                    .iter()
+                    .take_while(|route| own(route) == host)
+            };
             let partner_width = |route: &&&Route| width(partner_link(partner(route))) as u64;
             let fresh = its().filter(|route| route.gauges == 0).max_by_key(partner_width);
             if its().filter(|route| route.gauges > 0).count() < 3 {
-                wishes.extend(fresh.and_then(|route| with_links(route)));
+                wishes.extend(fresh.and_then(|route| with_links(route)).map(|(pair, links)| (pair, links.clone())));
             }
         }
     }

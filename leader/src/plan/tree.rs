@@ -10,7 +10,7 @@ use treecast_proto::{ClusterId, ClusterPlan, Edge, HostId, LanePlan, Load, Route
 use treecast_underlay::infer::{Atlas, Link, LinkKey, Way};
 
 use super::draft::{Draft, ENOUGH_WAYS, NOISE, breadth_first, quantile};
-use crate::locality::is_flat;
+use crate::locality::{inner_links, is_flat};
 
 /// More children than this in one tree make a relay's failure slow to repair.
 const MAX_FAN_OUT: u32 = 8;
@@ -49,6 +49,8 @@ pub struct TreeJob {
     /// For each lane, the clusters to feed.
     pub downstream: Vec<Vec<ClusterId>>,
     pub reserved: Vec<Load>,
+    /// Other clusters in the same site. Their trees cross the same routers, and are planned apart from this one.
+    pub twins: usize,
     pub lane_mbps: Option<f64>,
     pub routes: Vec<Route>,
     pub ways_out: Vec<Route>,
@@ -98,6 +100,7 @@ impl TreeJob {
                 parents[child] = index(edge.parent);
             }
         }
+        self.leave_room_for_twins(&mut draft);
         let relays = self.relays(&mut draft, atlas, loads);
         self.add_paths(&mut draft, lane, &relays, (atlas, trunks), &parents);
         for (&link, &copies) in loads.iter().filter(|&(&link, _)| link != ENTRY) {
@@ -120,6 +123,15 @@ impl TreeJob {
         let mut names: Vec<_> = self.hosts.iter().map(|host| host.name.as_str()).collect();
         names.resize(ids.len(), "another cluster");
         Some((edges, plan.bandwidth_mbps.unwrap_or(0.0), draft.bottleneck(&plan, &names)))
+    }
+
+    /// Seldom do all of them fill one link at once, so each twin counts for half.
+    fn leave_room_for_twins(&self, draft: &mut Draft) {
+        let (share, least) = (1.0 / (1.0 + self.twins as f64 / 2.0), self.lane_mbps.unwrap_or(0.0));
+        for key in inner_links(self.routes.iter().filter(|_| self.twins > 0)) {
+            let link = draft.link(key);
+            link.mbps = link.mbps.map(|mbps| (mbps * share).max(least).min(mbps));
+        }
     }
 
     /// The hosts that may be parents, by index, with their caps entered in the draft.
@@ -235,22 +247,43 @@ fn borders(ways_out: &[Route]) -> BTreeMap<HostId, Way> {
 
 #[cfg(test)]
 mod tests {
+    use treecast_proto::{Hop, Ip, Trace};
+
     use super::*;
+
+    fn host(id: HostId, relay: bool, max_children: u32) -> Host {
+        Host { id, name: String::new(), site: 0, relay, weak: false, leads: false, max_children, upload_mbps: 0.0 }
+    }
+
+    #[test]
+    fn a_cluster_leaves_room_for_its_twin_between_routers() {
+        // The source is behind one router and the four others behind the next, across a link of 20 Mbit/s.
+        let route = |from, to| {
+            let routers = if from == 1 { vec![1, 2] } else { vec![10 + from] };
+            let routers =
+                routers.into_iter().map(|low| Hop { address: Some(Ip { high: 0, low }), rtt_us: 0 }).collect();
+            let trace = Some(Trace { routers, ..Trace::default() });
+            Route { from, to, trace, mbps: if from == 1 { 20.0 } else { 100.0 }, ..Route::default() }
+        };
+        let pairs = (1..=5).flat_map(|from| (2..=5).filter(move |&to| to != from).map(move |to| (from, to)));
+        let job = TreeJob {
+            hosts: (1..=5).map(|id| host(id, true, 8)).collect(),
+            source: Some(1),
+            downstream: vec![Vec::new()],
+            lane_mbps: Some(6.0),
+            routes: pairs.map(|(from, to)| route(from, to)).collect(),
+            ..TreeJob::default()
+        };
+        let copies = |twins| {
+            TreeJob { twins, ..job.clone() }.run().lanes[0].hosts.iter().filter(|edge| edge.parent == 1).count()
+        };
+        assert_eq!([0, 1, 9].map(copies), [3, 2, 1]);
+    }
 
     #[test]
     fn a_relay_that_joins_takes_the_place_of_a_leaf_under_a_full_source() {
-        let host = |id, relay| Host {
-            id,
-            name: String::new(),
-            site: 0,
-            relay,
-            weak: false,
-            leads: false,
-            max_children: 1,
-            upload_mbps: 0.0,
-        };
         let job = TreeJob {
-            hosts: vec![host(1, true), host(2, false), host(3, true)],
+            hosts: vec![host(1, true, 1), host(2, false, 1), host(3, true, 1)],
             source: Some(1),
             downstream: vec![Vec::new()],
             previous: vec![LanePlan { hosts: vec![Edge { child: 2, parent: 1 }], ..LanePlan::default() }],

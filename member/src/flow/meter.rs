@@ -72,9 +72,9 @@ impl Meter {
         (self.mbps, self.earlier_head) = (last.bytes as f64 * 8e-6 / elapsed.as_secs_f64(), last.head);
         let (behind, was_behind) = (parent_head.saturating_sub(head), last.parent_head.saturating_sub(last.head));
         let short = if live {
-            // Either the backlog grows, or it has reached all that the parent keeps and is being skipped.
+            // Either the backlog grows quickly, or it is over a second long and does not shrink.
             let got = head.saturating_sub(last.head);
-            behind >= BACKLOG_BLOCKS && (behind > was_behind + got / 8 || behind > 4 * got && behind >= was_behind)
+            behind >= BACKLOG_BLOCKS && (behind > was_behind + got / 8 || behind > got && behind >= was_behind)
         } else {
             behind.min(was_behind) >= BACKLOG_BLOCKS && self.mbps < 0.5 * planned_mbps.min(FILE_MBPS)
         };
@@ -85,5 +85,23 @@ impl Meter {
             self.strikes = -1;
         }
         starving
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The second in which a live host first complains, if it starts `behind` a parent that makes 100 blocks in each.
+    fn complains(behind: u64, gets: u64) -> Option<u64> {
+        let mut meter = Meter::new(Duration::ZERO);
+        (1..60).find(|&at| meter.is_starving(Duration::from_secs(at), (at * gets, behind + at * 100), true, 6.0))
+    }
+
+    #[test]
+    fn a_slight_shortfall_is_reported_once_it_has_cost_a_second() {
+        assert_eq!(complains(0, 95), Some(21));
+        assert_eq!(complains(0, 50), Some(2));
+        assert_eq!((complains(30, 100), complains(300, 105)), (None, None));
     }
 }

@@ -45,18 +45,18 @@ impl Atlas {
     }
 
     fn add(&mut self, ends: (u64, u64), trace: &Trace, links: &[Link], mbps: f64) {
-        for &link in links {
-            let width = &mut self.links.entry(link.key()).or_insert((link, None)).1;
+        let keys: Vec<_> = links.iter().map(|link| link.key()).collect();
+        for (&link, &key) in links.iter().zip(&keys) {
+            let width = &mut self.links.entry(key).or_insert((link, None)).1;
             // The paper's section VI-B: a link is at least as wide as any path over it.
             if mbps.is_finite() && mbps > width.unwrap_or(0.0) {
                 *width = Some(mbps);
             }
         }
-        let links: Vec<_> = links.iter().map(|link| link.key()).collect();
-        keep_common(self.heads.entry(ends.0).or_default(), links.iter());
-        keep_common(self.tails.entry(ends.1).or_default(), links.iter().rev());
+        keep_common(self.heads.entry(ends.0).or_default(), keys.iter());
+        keep_common(self.tails.entry(ends.1).or_default(), keys.iter().rev());
         let delay_ms = f64::from(trace.rtt_us / 2000) + LINK_DELAY_MS * (trace.routers.len() + 1) as f64;
-        self.ways.insert(ends, Way { links, delay_ms });
+        self.ways.insert(ends, Way { links: keys, delay_ms });
     }
 
     /// A way that was traced.

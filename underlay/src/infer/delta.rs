@@ -1,10 +1,8 @@
 //! Max-Delta: trace where the known graph and the coordinates disagree most, since a link is missing there.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BinaryHeap},
-};
+use std::{cmp::Reverse, collections::BinaryHeap};
 
+use rustc_hash::FxHashMap;
 use treecast_proto::Trace;
 
 use super::coordinates::{Point, distance};
@@ -42,16 +40,14 @@ pub fn max_delta(
 
 /// Hosts, then router addresses, joined by the round trip that each hop added.
 fn graph(hosts: usize, traces: &[(usize, usize, &Trace)]) -> Vec<Vec<(usize, u32)>> {
-    let mut routers = BTreeMap::new();
-    let mut edges = BTreeMap::new();
+    let (mut routers, mut edges, mut stops) = (FxHashMap::default(), FxHashMap::default(), Vec::new());
     for &(from, to, trace) in traces {
-        let mut stops = Vec::new();
         for hop in &trace.routers {
             let next = hosts + routers.len();
             stops.extend(hop.address.map(|ip| (*routers.entry((ip.high, ip.low)).or_insert(next), hop.rtt_us)));
         }
         let mut last = (from, 0);
-        for (node, rtt_us) in stops.into_iter().chain([(to, trace.rtt_us)]) {
+        for (node, rtt_us) in stops.drain(..).chain([(to, trace.rtt_us)]) {
             let step = rtt_us.saturating_sub(last.1);
             edges.entry((last.0, node)).and_modify(|least: &mut u32| *least = step.min(*least)).or_insert(step);
             last = (node, rtt_us.max(last.1));

@@ -11,7 +11,7 @@ use treecast_proto::{
     command, offer::Starvation,
 };
 
-use super::{Context, directory::Directory, roster::Roster, steering::Steering};
+use super::{Context, directory::Directory, roster::Roster, shape::twins, steering::Steering};
 use crate::{
     Job, Output,
     plan::{Host, STARVED_FOR_MS, TreeJob, Work, lane_rate},
@@ -168,7 +168,7 @@ impl Session {
         self.offer(cx, directory, offer, &parts.hosts);
         self.tally(cx, parts.outcomes);
         if parts.wanted {
-            self.plan(cx, parts.hosts);
+            self.plan(cx, parts.hosts, twins(cx, directory).count());
             self.propose(cx);
         } else {
             (self.role, self.planning, self.draft, self.proposed) = Default::default();
@@ -180,7 +180,7 @@ impl Session {
     }
 
     /// Starts a job if what the last one was given has changed.
-    fn plan(&mut self, cx: &mut Context, hosts: Vec<Host>) {
+    fn plan(&mut self, cx: &mut Context, hosts: Vec<Host>, twins: usize) {
         let Some(role) = self.role.as_ref().filter(|_| self.planning.job.is_none() && !hosts.is_empty()) else {
             return;
         };
@@ -197,6 +197,7 @@ impl Session {
             hosts,
             downstream: role.lanes.iter().map(|lane| lane.downstream.clone()).collect(),
             reserved: role.reserved.clone(),
+            twins,
             lane_mbps: lane_rate(&self.announcement).or(file_mbps),
             ..TreeJob::default()
         };
@@ -209,8 +210,8 @@ impl Session {
             }
             let missing = |a: &[Host], b: &[Host]| a.iter().filter(|host| !b.contains(host)).count();
             planning.changes += missing(&last.hosts, &brief.hosts) + missing(&brief.hosts, &last.hosts);
-            let same_task = (last.lane_mbps, &last.downstream, &last.reserved)
-                == (brief.lane_mbps, &brief.downstream, &brief.reserved);
+            let same_task = (last.lane_mbps, &last.downstream, &last.reserved, last.twins)
+                == (brief.lane_mbps, &brief.downstream, &brief.reserved, twins);
             // Section V-A: single attachments, until a quarter of the cluster has changed.
             // Several trees cannot wait for that, as each host's own lane depends on who else is there.
             search =

@@ -12,6 +12,7 @@ use crate::{
         directory::{Directory, leader},
         wishes,
     },
+    locality::inner_links,
     plan::{Host, Order, lane_rate},
     state::Revisions,
 };
@@ -97,15 +98,7 @@ impl Session {
             offer.upload_mbps = border.map(upload).sum::<Option<f64>>().unwrap_or(0.0).round();
             offer.routes =
                 cx.state.trunks.values().filter(|route| directory.get(route.to_cluster).is_some()).cloned().collect();
-            let inner = cx
-                .state
-                .routes
-                .values()
-                .filter_map(|route| route.trace.as_ref())
-                .flat_map(|trace| trace.routers.iter().skip(1));
-            offer.inner = inner.filter_map(|hop| Some(Link::Into(hop.address?).key())).collect();
-            offer.inner.sort_unstable();
-            offer.inner.dedup();
+            offer.inner = inner_links(cx.state.routes.values());
         }
         cx.send(leader(home), Body::Offer(offer));
     }
