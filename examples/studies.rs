@@ -106,7 +106,7 @@ fn rtts(text: &str) -> anyhow::Result<()> {
     }
     let settings = "[group]\nprobes = false\n[stream]\nseconds = 1.0\nrate_mbps = 0.1\n";
     let scenario = Scenario::parse(settings, &[]).map_err(anyhow::Error::msg)?;
-    let outcome = treecast_cluster_sim::run(&scenario, &network, &mut |_, _| ()).map_err(anyhow::Error::msg)?;
+    let outcome = treecast_cluster_sim::run(&scenario, &network, 1, &mut |_, _| ()).map_err(anyhow::Error::msg)?;
     let clusters = &outcome.detail.clusters;
     let members = clusters.iter().flat_map(|cluster| &cluster.members).filter_map(|name| network.host(name));
     let mut order: Vec<_> = members.collect();
