@@ -11,8 +11,9 @@ const ROUNDS: usize = 9;
 /// A node's memory grows until it holds ten seconds of the stream.
 const WARM_UP_ROUNDS: usize = 3;
 const ROUND_SECONDS: f64 = 1.0;
-/// The relays of the short chain and of the long one. The clients at their ends cancel out.
-const RELAYS: [usize; 2] = [1, 5];
+/// The relays of each chain. A hop is the second less the first, in which the clients at their ends cancel out. The
+/// relays of the longest may fill the machine's cores, and so wait for each other.
+const RELAYS: [usize; 3] = [1, 2, 5];
 
 pub fn run() {
     let mut routes = [RELAYS.map(group::chain), RELAYS.map(|length| nats::chain(Payload::Datagrams, length, 1))];
@@ -29,14 +30,14 @@ pub fn run() {
         both(&|system| quantile(rounds.iter().flat_map(|round| round[system][chain].iter().copied()), share))
     };
     let hop = both(&|system| {
-        let added = |[short, long]: [Vec<f64>; 2]| (median(long) - median(short)) / (RELAYS[1] - RELAYS[0]) as f64;
+        let added = |[one, two, _]: [Vec<f64>; 3]| median(two) - median(one);
         median(rounds.iter().map(|round| added(round[system].clone())))
     });
     let row = |name: &str, [ours, nats]: [f64; 2], target: &str| {
         format!("{name} | {ours:.0} | {nats:.0} | {:.2} | {target}", ours / nats)
     };
     let mut rows = vec![row("Added by one hop, median", hop, &format!("ratio {}", at_most(hop[0] / hop[1], 1.5)))];
-    for (chain, name) in ["one relay", "five relays"].into_iter().enumerate() {
+    for (chain, name) in [(0, "one relay"), (2, "five relays")] {
         let tail = pooled(chain, 0.99);
         let target = if chain == 0 { at_most(tail[0], 5000.0) } else { "none".into() };
         rows.push(row(&format!("End to end through {name}, median"), pooled(chain, 0.5), "none"));
