@@ -74,7 +74,7 @@ fn main() {
     sizes.sort_unstable();
     let runs: Vec<_> = if sizes.is_empty() { &SIZES[..] } else { &sizes }.iter().copied().map(Run::of).collect();
     table(
-        "Hosts | Clusters | Depth | Mean delay, ms | Control, B/s a host | Busiest leader, messages/s | And kB/s | Real time, s | CPU, s | Memory, GB",
+        "Hosts | Clusters | Depth | Mean delay, ms | Control, B/s a host | Busiest leader, messages/s | Busiest leader, kB/s | Real time, s | CPU, s | Memory, GB",
         runs.iter().map(Run::row),
     );
 

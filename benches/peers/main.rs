@@ -28,7 +28,8 @@ const SOAK: Duration = Duration::from_secs(15 * 60);
 /// A command that must succeed, and what to say if it does not.
 type Need = (&'static [&'static str], &'static str);
 
-const NATS: Need = (&["nats-server", "--version"], "nats-server on the PATH: install Debian's package nats-server");
+const NATS: Need =
+    (&["nats-server", "--version"], "nats-server on the PATH: Debian's package nats-server puts it in /usr/sbin");
 const TORRENT: Need =
     (&[torrent::PYTHON, "-c", "import libtorrent"], "libtorrent: install Debian's package python3-libtorrent");
 const SHAPING: Need = (&["tc", "-V"], "tc on the PATH: install Debian's package iproute2");

@@ -6,7 +6,7 @@ use prost::Message as _;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use rayon::{ThreadPool, ThreadPoolBuilder};
-use treecast_member::{Input, Member, Output, Vitals};
+use treecast_member::{Input, Member, Output, Resume, Vitals};
 use treecast_proto::{Chunk, Contact, GroupStatus, Message, mix};
 
 use crate::{
@@ -203,7 +203,9 @@ impl<'a> World<'a> {
         }
         if let Some(receiver) = host.receiver.as_ref().filter(|receiver| receiver.done_at.is_none() && !receiver.failed)
         {
-            let resume = receiver.session.zip(receiver.next.first().copied().flatten());
+            let (at, live) =
+                (receiver.session.zip(receiver.next.first().copied().flatten()), self.sender.announcement.live);
+            let resume = at.map(|(session, seq)| Resume { session, seq, live });
             inputs.push(Input::Subscribe { receiver: RECEIVER, name: crate::run::STREAM.into(), next: false, resume });
         }
         inputs.into_iter().for_each(|input| self.input(number, input));

@@ -275,11 +275,31 @@ fn a_live_tree_moves_round_a_link_that_narrows() {
     }
 }
 
+fn built_in(name: &str, hosts: usize, seed: u64) -> Outcome {
+    let (_, text) = BUILT_IN.iter().find(|(known, _)| *known == name).unwrap();
+    let scenario = Scenario::parse(text, &[("hosts", &hosts.to_string()), ("seed", &seed.to_string())]).unwrap();
+    run_on(&scenario, &scenario.generate_network().unwrap())
+}
+
 #[test]
 fn chaos_breaks_no_invariant() {
-    let (_, text) = BUILT_IN.iter().find(|(name, _)| *name == "chaos").unwrap();
-    for seed in 0..6 {
-        let scenario = Scenario::parse(text, &[("hosts", "40"), ("seed", &seed.to_string())]).unwrap();
-        run_on(&scenario, &scenario.generate_network().unwrap());
-    }
+    (0..6).for_each(|seed| drop(built_in("chaos", 40, seed)));
+}
+
+#[test]
+fn a_host_that_starves_on_its_backup_tries_a_parent_again_that_once_corrupted_data() {
+    built_in("chaos", 100, 738);
+}
+
+#[test]
+fn a_new_leader_acts_on_starvation_under_a_cluster_that_died_with_the_old_one() {
+    let outcome = built_in("failover", 300, 0);
+    assert!(outcome.delivered_fraction == 1.0 && outcome.longest_pause_ms < 6000.0, "{} ms", outcome.longest_pause_ms);
+}
+
+#[test]
+fn a_live_receiver_outlasts_a_restart_behind_a_long_partition() {
+    let faults =
+        "{at_s = 2, kind = 'partition', share = 1, for_s = 30}, {at_s = 3, kind = 'crash', share = 1, for_s = 1}";
+    assert_eq!(simulate("stream.seconds=60", faults).failed_receivers, 0);
 }

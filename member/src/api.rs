@@ -100,8 +100,7 @@ pub enum Input {
     Withdraw(SessionId),
 
     /// A local receiver starts. `next` passes over a stream that has already finished.
-    /// `resume` is a session and the first block not received yet.
-    Subscribe { receiver: ReceiverId, name: String, next: bool, resume: Option<(SessionId, u64)> },
+    Subscribe { receiver: ReceiverId, name: String, next: bool, resume: Option<Resume> },
     /// The receiver has taken this many bytes of `data`. It is given a few megabytes ahead at most.
     Consumed { receiver: ReceiverId, bytes: usize },
     /// The receiver is gone: with every byte verified, or for a reason.
@@ -111,6 +110,17 @@ pub enum Input {
     Status { id: u64, routes: bool },
     /// Hands over leadership and children, then gives [`Output::Stopped`].
     Shutdown,
+}
+
+/// Where a receiver was when it lost its node.
+#[derive(Clone, Copy, Debug)]
+pub struct Resume {
+    /// What it was receiving.
+    pub session: SessionId,
+    /// The first block not received yet.
+    pub seq: u64,
+    /// A live receiver waits for its source without limit.
+    pub live: bool,
 }
 
 /// How much a probe should find out.

@@ -14,7 +14,7 @@ mod stream;
 
 use std::time::Duration;
 
-pub use api::{Config, Counters, Depth, FlowVitals, Input, Output, ReceiverId, Vitals};
+pub use api::{Config, Counters, Depth, FlowVitals, Input, Output, ReceiverId, Resume, Vitals};
 use bytes::Bytes;
 use cluster::Membership;
 use io::Io;

@@ -257,6 +257,9 @@ impl Flow {
             self.upstream.pull_parent(io, &self.buffer, true);
         }
         let starving = self.upstream.meter.is_starving(io.now, (head, parent_head), live, self.planned_mbps);
+        if starving {
+            self.upstream.pardon();
+        }
         if let Some(parent) = self.upstream.stranded(io.now).filter(|_| live).or(starving.then_some(id)) {
             let (session, lane) = (self.buffer.session, self.buffer.lane);
             let mbps = if starving { self.upstream.meter.mbps } else { 0.0 };

@@ -136,6 +136,11 @@ impl Upstream {
         }
     }
 
+    /// Gives every shunned host another chance. One that once sent bad data may be the only one with room.
+    pub fn pardon(&mut self) {
+        self.shunned.clear();
+    }
+
     /// The planned parent, when it is time to tell the leader that neither it nor any backup feeds this host.
     pub fn stranded(&mut self, now: Duration) -> Option<HostId> {
         let planned = self.candidates.first()?.id;

@@ -10,7 +10,7 @@ use super::{
     session::Session,
     source::{LINGER, Source},
 };
-use crate::{Output, ReceiverId, io::Io};
+use crate::{Output, ReceiverId, Resume, io::Io};
 
 const SOURCE_LOST: &str = "the source left the group before the end";
 
@@ -20,7 +20,7 @@ pub struct Waiter {
     name: String,
     since: Duration,
     next: bool,
-    resume: Option<(SessionId, u64)>,
+    resume: Option<Resume>,
     /// The session that it passes over; `None` until the host knows which there are.
     skip: Option<SessionId>,
 }
@@ -141,14 +141,7 @@ impl Streams {
         }
     }
 
-    pub fn subscribe(
-        &mut self,
-        io: &mut Io,
-        id: ReceiverId,
-        name: String,
-        next: bool,
-        resume: Option<(SessionId, u64)>,
-    ) {
+    pub fn subscribe(&mut self, io: &mut Io, id: ReceiverId, name: String, next: bool, resume: Option<Resume>) {
         self.waiters.push(Waiter { next, resume, ..Waiter::new(io, id, name) });
         io.record_changed = true;
         io.wake(io.now);
@@ -169,7 +162,7 @@ impl Streams {
                 self.waiters.push(waiter);
                 continue;
             };
-            let resume = waiter.resume.filter(|(session, _)| *session == announcement.session).map(|(_, seq)| seq);
+            let resume = waiter.resume.filter(|at| at.session == announcement.session).map(|at| at.seq);
             let session = self.open(io, &announcement);
             io.record_changed = true;
             if session.lame {
@@ -190,7 +183,7 @@ impl Streams {
 
     fn choose(&self, io: &mut Io, waiter: &mut Waiter) -> Option<Announcement> {
         let newest = self.newest(&waiter.name);
-        if let Some((id, _)) = waiter.resume {
+        if let Some(Resume { session: id, .. }) = waiter.resume {
             let held = self.sessions.get(&id).map(|session| &session.announcement);
             let same = held.or_else(|| self.announced.iter().flatten().find(|known| known.session == id));
             return newest.filter(|newest| newest.live).or(same.filter(|same| !same.aborted)).cloned();
@@ -236,10 +229,12 @@ impl Streams {
         io.record_changed = true;
     }
 
-    /// A receiver that wants to resume a session which nobody knows any more has lost its source.
+    /// A receiver that wants to resume a complete stream which nobody knows any more has lost its source.
     pub(super) fn expire_waiters(&mut self, io: &mut Io) {
         let limit = io.now.saturating_sub(io.config.source_patience);
-        for waiter in self.waiters.extract_if(.., |waiter| waiter.resume.is_some() && waiter.since < limit) {
+        for waiter in
+            self.waiters.extract_if(.., |waiter| waiter.resume.is_some_and(|at| !at.live) && waiter.since < limit)
+        {
             io.emit(Output::Failed { receiver: waiter.id, reason: SOURCE_LOST.into() });
             io.record_changed = true;
         }

@@ -163,7 +163,7 @@ impl Receiver {
         if let Some(current) = self.current.as_ref().filter(|current| !current.descriptions)
             && let Some(next) = self.next[0].or((!live).then_some(0))
         {
-            (subscription.resume, subscription.resume_seq) = (current.session, next);
+            (subscription.resume, subscription.resume_seq, subscription.resume_live) = (current.session, next, live);
         }
         (self._stub, self.call) = self.client.call_again(live, |stub| Call::open(stub, subscription.clone())).await?;
         Ok(())

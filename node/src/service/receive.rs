@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use tokio::sync::mpsc;
 use tokio_stream::{StreamExt, wrappers::UnboundedReceiverStream};
 use tonic::{Status, Streaming, codegen::BoxStream};
-use treecast_member::{Input, ReceiverId};
+use treecast_member::{Input, ReceiverId, Resume};
 use treecast_proto::{
     Announcement, Block, Chunk, ReceiveReply, ReceiveRequest, check_name, receive_reply, receive_request::Body,
 };
@@ -76,7 +76,8 @@ pub async fn serve(
             return Err(Status::resource_exhausted(format!("the node already has {MAX_RECEIVERS} receivers")));
         }
         state.receivers.0.insert(receiver, Receiver { token, queue: queue.clone(), descriptions: false });
-        let resume = (ask.resume != 0).then_some((ask.resume, ask.resume_seq));
+        let resume =
+            (ask.resume != 0).then_some(Resume { session: ask.resume, seq: ask.resume_seq, live: ask.resume_live });
         state.input(Input::Subscribe { receiver, name: ask.name, next: ask.next, resume });
         // In this order, so that the host is never without a receiver and the sender sees no failure.
         earlier.into_iter().for_each(|id| unsubscribe(state, id, Err(WENT_AWAY.into())));

@@ -129,11 +129,14 @@ impl Session {
     }
 
     pub fn on_starved_upstream(&mut self, cx: &Context, starved: &Starved) {
-        let lane = self.role.as_ref().and_then(|role| role.lanes.get(starved.lane as usize));
-        let feed = lane.and_then(|lane| self.feeds.get(&(starved.lane, lane.upstream)));
+        let Some(lane) = self.role.as_ref().and_then(|role| role.lanes.get(starved.lane as usize)) else { return };
+        // A new leader hears no feed from a cluster that died with the old one, and has only what that one committed.
+        let committed = cx.state.plans.get(&starved.session).and_then(|plan| plan.lanes.get(starved.lane as usize));
+        let inherited = committed.filter(|_| self.feeds.is_empty()).map(|lane| &lane.feeds);
+        let hosts = self.feeds.get(&(starved.lane, lane.upstream)).map(|feed| &feed.hosts).or(inherited);
         // A report from just before a move says nothing about the new route.
-        if let Some(feed) = feed.filter(|feed| feed.hosts.iter().take(3).any(|host| host.id == starved.parent)) {
-            self.starved.insert(feed.cluster, (starved.mbps, cx.now));
+        if hosts.is_some_and(|hosts| hosts.iter().take(3).any(|host| host.id == starved.parent)) {
+            self.starved.insert(lane.upstream, (starved.mbps, cx.now));
         }
     }
 
