@@ -32,6 +32,11 @@ pub(crate) fn solve(model: &Model, problem: &Problem, options: &Options) -> Resu
     Ok((solver.replan(model.arcs_of(roster.feeds())), solver.bound))
 }
 
+/// The widest trees that can be found, with no regard to their delay.
+pub(crate) fn widest(model: &Model, options: &Options) -> Vec<u32> {
+    Solver::new(model, options).widen(model.quickest.repeat(model.trees))
+}
+
 struct Solver<'a> {
     model: &'a Model,
     options: &'a Options,

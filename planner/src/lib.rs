@@ -10,14 +10,17 @@ mod best;
 mod bound;
 mod forest;
 mod join;
+mod mix;
 mod model;
 mod overlay;
 mod paper;
 mod problem;
 mod search;
+mod tuning;
 
 pub use baselines::Baseline;
 pub use join::Roster;
+pub use mix::{Mix, MixOptions, WeightedTree, mix};
 pub use overlay::{Capacity, Figures, Overlay};
 pub use problem::{Algorithm, Goal, Link, MAX_TREES, Options, Path, Plan, PlanError, Problem, Spare, Tree};
 

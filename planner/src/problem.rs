@@ -243,11 +243,7 @@ impl Plan {
         feeds: &[Vec<Option<usize>>],
         bound: Option<f64>,
     ) -> Self {
-        let tree = |paths: &Vec<Option<usize>>| Tree {
-            parents: paths.iter().map(|path| path.map(|path| problem.paths[path].from)).collect(),
-            paths: paths.clone(),
-        };
-        let trees: Vec<Tree> = feeds.iter().map(tree).collect();
+        let trees: Vec<Tree> = feeds.iter().map(|paths| Tree::from_paths(problem, paths.clone())).collect();
         let mut copies = vec![0u32; problem.links.len()];
         let mut edges = 0;
         for &path in feeds.iter().flatten().flatten() {
@@ -299,6 +295,11 @@ impl Plan {
 }
 
 impl Tree {
+    pub(crate) fn from_paths(problem: &Problem, paths: Vec<Option<usize>>) -> Self {
+        let parents = paths.iter().map(|path| path.map(|path| problem.paths[path].from)).collect();
+        Self { parents, paths }
+    }
+
     /// Each host's delay from the source.
     pub fn delays_ms(&self, problem: &Problem) -> Vec<f64> {
         self.sum_down(|host| self.paths[host].map_or(0.0, |path| problem.paths[path].delay_ms))

@@ -1,0 +1,292 @@
+//! Trees of equal weight that take turns to move away from each other's links.
+//!
+//! A link's penalty is a high power of its load, so the fullest links count for nearly all of the total. Each tree in
+//! turn is rebuilt to add the least penalty to that of the others. Prices alone would send a whole tree through the one
+//! cheapest sender, and a large group would need as many trees as hosts; here each tree is well spread by itself.
+
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+use super::packing::{Blend, Packing, edges, is_below};
+use crate::model::NONE;
+use crate::tuning;
+
+pub(super) struct Stripes<'a> {
+    packing: &'a Packing<'a>,
+    trees: Vec<Vec<u32>>,
+    links: Vec<LinkState>,
+    /// For each link, what one more edge of the tree in hand would add to the penalty.
+    marginal: Vec<f64>,
+    /// The cost of a unit of traffic, beside the penalties.
+    traffic_price: f64,
+    /// The arcs that this sweep may use: for each host, and as a flag for each arc.
+    candidates: Vec<Vec<u32>>,
+    is_candidate: Vec<bool>,
+    rng: Pcg64Mcg,
+}
+
+#[derive(Clone, Copy)]
+struct LinkState {
+    /// The edges of all trees on it, and the reserved copies.
+    copies: f64,
+    /// The edges of the tree in hand.
+    own_copies: i32,
+    /// The share of its capacity that a copy takes, scaled so that the fullest link was at 1 when the sweep began.
+    step: f64,
+    /// Scales its penalty. It sinks while the link stays emptier than the fullest (multiplicative weights).
+    weight: f64,
+}
+
+impl LinkState {
+    fn fullness(&self) -> f64 {
+        self.copies * self.step
+    }
+
+    /// What one more copy adds to the penalty.
+    fn marginal(&self) -> f64 {
+        if self.step == 0.0 {
+            return 0.0;
+        }
+        let rise = penalty(self.fullness() + self.step) - penalty(self.fullness());
+        self.weight * rise / self.step
+    }
+}
+
+/// The 16th power, continued as a straight line from 2 on so that costs keep their precision.
+fn penalty(fullness: f64) -> f64 {
+    let mut power = fullness.min(2.0);
+    for _ in 0..4 {
+        power *= power;
+    }
+    power * (1.0 + 8.0 * (fullness - 2.0).max(0.0))
+}
+
+impl<'a> Stripes<'a> {
+    /// One stripe, on `start`.
+    pub fn new(packing: &'a Packing<'a>, start: Vec<u32>, seed: u64) -> Self {
+        let link_count = packing.capacities.len();
+        Self {
+            packing,
+            trees: vec![start],
+            links: vec![LinkState { copies: 0.0, own_copies: 0, step: 0.0, weight: 1.0 }; link_count],
+            marginal: vec![0.0; link_count],
+            traffic_price: 0.0,
+            candidates: vec![Vec::new(); packing.model.hosts],
+            is_candidate: vec![false; packing.model.arcs.len()],
+            rng: Pcg64Mcg::seed_from_u64(seed),
+        }
+    }
+
+    /// Doubles the stripes, up to `most`. Each new one starts as a copy of an old one.
+    pub fn split(&mut self, most: usize) {
+        let added = self.trees.len().min(most - self.trees.len());
+        self.trees.extend_from_within(..added);
+    }
+
+    /// The stripes, at the most that they carry together.
+    pub fn blend(&self, ceiling: f64) -> Blend {
+        let mut trees = Vec::new();
+        for (index, feeds) in self.trees.iter().enumerate() {
+            if !self.trees[..index].contains(feeds) {
+                let twins = self.trees.iter().filter(|other| *other == feeds).count();
+                trees.extend(self.packing.column(feeds).map(|column| (column, twins as f64)));
+            }
+        }
+        Blend::fitted(self.packing, trees, ceiling)
+    }
+
+    /// For each link, the slope of its penalty.
+    pub fn prices(&self) -> Vec<f64> {
+        let slope = |link: &LinkState| match link.fullness() {
+            0.0 => 0.0,
+            fullness => link.weight * penalty(fullness) / fullness,
+        };
+        self.links.iter().map(slope).collect()
+    }
+
+    /// Rebuilds each tree once, or until the meter reads `work_limit`. Traffic counts for `traffic_share` as much as
+    /// the links' prices do.
+    pub fn sweep(&mut self, traffic_share: f64, work_limit: u64) {
+        self.count_copies();
+        self.price_traffic(traffic_share);
+        self.choose_candidates();
+        for link in 0..self.links.len() {
+            self.reprice(link);
+        }
+        for index in 0..self.trees.len() {
+            if self.packing.work() >= work_limit {
+                break;
+            }
+            let old = std::mem::take(&mut self.trees[index]);
+            self.trees[index] = self.rebuild(old);
+        }
+        self.update_weights();
+    }
+
+    fn count_copies(&mut self) {
+        let packing = self.packing;
+        let loads = packing.model.loads(&self.trees.concat());
+        let mut fullest = f64::MIN_POSITIVE;
+        for (index, link) in self.links.iter_mut().enumerate() {
+            link.copies = f64::from(loads[index]) + packing.reserved[index] * self.trees.len() as f64;
+            fullest = fullest.max(link.copies / packing.capacities[index]);
+        }
+        for (link, capacity) in self.links.iter_mut().zip(&packing.capacities) {
+            link.step = 1.0 / (capacity * fullest);
+        }
+        packing.charge(16 * self.links.len());
+    }
+
+    fn price_traffic(&mut self, share: f64) {
+        let spent_on_links: f64 = self.links.iter().map(|link| link.marginal().min(16.0) * link.copies).sum();
+        let arcs = self.trees.iter().flat_map(|feeds| edges(feeds));
+        let traffic: f64 = arcs.map(|arc| self.packing.traffic[arc as usize]).sum();
+        self.traffic_price = share * spent_on_links / traffic.max(1.0);
+    }
+
+    fn update_weights(&mut self) {
+        let fullest = self.links.iter().map(LinkState::fullness).fold(f64::MIN_POSITIVE, f64::max);
+        for link in &mut self.links {
+            let relative = link.fullness() / fullest;
+            link.weight *= relative * relative * relative * relative;
+        }
+        let heaviest = self.links.iter().map(|link| link.weight).fold(f64::MIN_POSITIVE, f64::max);
+        for link in &mut self.links {
+            link.weight = (link.weight / heaviest).max(tuning::MIX_LEAST_LINK_WEIGHT);
+        }
+    }
+
+    /// All the arcs into a host that has few. Otherwise those in use, the quickest, and a fresh sample of the rest.
+    fn choose_candidates(&mut self) {
+        let packing = self.packing;
+        self.is_candidate.fill(false);
+        for (host, candidates) in self.candidates.iter_mut().enumerate() {
+            let ins = packing.model.ins(host);
+            candidates.clear();
+            if ins.len() <= 3 * tuning::MIX_CANDIDATES {
+                candidates.extend(ins.map(|arc| arc as u32));
+            } else {
+                let sample = (0..tuning::MIX_CANDIDATES).map(|_| self.rng.random_range(ins.clone()));
+                let quickest = ins.clone().take(tuning::MIX_CANDIDATES);
+                candidates.extend(quickest.chain(sample).map(|arc| arc as u32));
+                candidates.extend(self.trees.iter().map(|feeds| feeds[host]));
+                candidates.push(packing.model.quickest[host]);
+                candidates.sort_unstable();
+                candidates.dedup();
+            }
+            candidates.retain(|&arc| packing.open[arc as usize]);
+            for &arc in candidates.iter() {
+                self.is_candidate[arc as usize] = true;
+            }
+            packing.charge(8 * candidates.len());
+        }
+    }
+
+    /// The better of the old tree and the cheapest one at the present prices, after each has been spread.
+    fn rebuild(&mut self, mut old: Vec<u32>) -> Vec<u32> {
+        self.own(&old, 1);
+        self.spread(&mut old);
+        let old_cost = self.lift(&old);
+        let cost = |arc: u32| self.is_candidate[arc as usize].then(|| self.cost(arc));
+        let mut best = old;
+        if let Some(mut fresh) = self.packing.cheapest_tree(cost) {
+            self.lay(&fresh);
+            self.spread(&mut fresh);
+            let within_caps = self.links.iter().zip(&self.packing.caps).all(|(link, &cap)| link.own_copies <= cap);
+            let fresh_cost = self.lift(&fresh);
+            if within_caps && fresh_cost < old_cost {
+                best = fresh;
+            }
+        }
+        self.lay(&best);
+        self.own(&best, -1);
+        best
+    }
+
+    /// Moves hosts of the tree in hand, each with its subtree, to the parent that costs least.
+    fn spread(&mut self, feeds: &mut [u32]) {
+        let mut hosts: Vec<usize> = (0..feeds.len()).filter(|&host| feeds[host] != NONE).collect();
+        for _ in 0..tuning::MIX_SPREAD_PASSES {
+            hosts.shuffle(&mut self.rng);
+            let mut moved = false;
+            for &host in &hosts {
+                let old = feeds[host];
+                self.shift(old, -1);
+                feeds[host] = self.best_feed(feeds, host);
+                self.shift(feeds[host], 1);
+                moved |= feeds[host] != old;
+            }
+            if !moved {
+                break;
+            }
+        }
+    }
+
+    fn best_feed(&self, feeds: &[u32], host: usize) -> u32 {
+        let mut best = feeds[host];
+        let mut least = self.cost(best);
+        let is_past_cap = self.passes_cap(best);
+        if is_past_cap {
+            least = f64::INFINITY;
+        }
+        for &arc in &self.candidates[host] {
+            let cost = self.cost(arc);
+            let sender = self.packing.model.arcs[arc as usize].from as usize;
+            if cost < least && !self.passes_cap(arc) && !is_below(self.packing, feeds, sender, host) {
+                best = arc;
+                least = cost;
+            }
+        }
+        self.packing.charge(self.candidates[host].len() * (4 + self.packing.model.links(best).len()));
+        best
+    }
+
+    fn cost(&self, arc: u32) -> f64 {
+        self.packing.price(arc, &self.marginal) + self.traffic_price * self.packing.traffic[arc as usize]
+    }
+
+    /// Whether one more edge on `arc` would take the tree in hand past a cap.
+    fn passes_cap(&self, arc: u32) -> bool {
+        let is_at_cap = |&link: &u32| self.links[link as usize].own_copies >= self.packing.caps[link as usize];
+        self.packing.model.links(arc).iter().any(is_at_cap)
+    }
+
+    /// Takes in hand a tree that is on the links already (`1`), or lets go of it (`-1`).
+    fn own(&mut self, feeds: &[u32], copies: i32) {
+        for &link in edges(feeds).flat_map(|arc| self.packing.model.links(arc)) {
+            self.links[link as usize].own_copies += copies;
+        }
+    }
+
+    /// Puts a tree on the links, and takes it in hand.
+    fn lay(&mut self, feeds: &[u32]) {
+        edges(feeds).for_each(|arc| self.shift(arc, 1));
+    }
+
+    /// Takes the tree in hand off the links, and gives what it cost.
+    fn lift(&mut self, feeds: &[u32]) -> f64 {
+        let mut cost = 0.0;
+        for arc in edges(feeds) {
+            self.shift(arc, -1);
+            cost += self.cost(arc);
+        }
+        cost
+    }
+
+    /// Puts a copy on an arc's links (`1`) or takes one off (`-1`).
+    fn shift(&mut self, arc: u32, copies: i32) {
+        let links = self.packing.model.links(arc);
+        for &link in links {
+            let state = &mut self.links[link as usize];
+            state.copies += f64::from(copies);
+            state.own_copies += copies;
+            self.reprice(link as usize);
+        }
+        self.packing.charge(8 * links.len());
+    }
+
+    fn reprice(&mut self, link: usize) {
+        self.marginal[link] = self.links[link].marginal();
+    }
+}
