@@ -68,32 +68,60 @@ pub(crate) fn group(keys: usize, items: impl Iterator<Item = (usize, u32)> + Clo
 impl Model {
     pub fn new(problem: &Problem, options: &Options) -> Result<Self, PlanError> {
         problem.check(options)?;
-        let (hosts, paths) = (problem.hosts, &problem.paths);
-        let useful = paths.iter().zip(0..).filter(|(path, _)| path.to != problem.source && path.to != path.from);
-        let (first_in, mut order) = group(hosts, useful.map(|(path, index)| (path.to, index)));
+        let is_useful = |&index: &u32| {
+            let path = &problem.paths[index as usize];
+            path.to != problem.source && path.to != path.from
+        };
+        let useful: Vec<u32> = (0..problem.paths.len() as u32).filter(is_useful).collect();
+        let model = Self::over(problem, &useful, options.trees, problem.in_mbps(options.goal));
+        match (0..model.hosts).find(|&host| host != model.source && model.quickest[host] == NONE) {
+            Some(host) => Err(PlanError::Unreachable { host }),
+            None => Ok(model),
+        }
+    }
+
+    /// The same model with only these arcs, which must span the hosts.
+    pub fn restricted(&self, problem: &Problem, arcs: impl Iterator<Item = u32>) -> Self {
+        let mut paths: Vec<u32> = arcs.map(|arc| self.arcs[arc as usize].path).collect();
+        paths.sort_unstable();
+        paths.dedup();
+        Self::over(problem, &paths, self.trees, self.in_mbps)
+    }
+
+    /// Lays out the problem's paths that have these indices.
+    fn over(problem: &Problem, indices: &[u32], trees: usize, in_mbps: bool) -> Self {
+        let path_at = |index: u32| &problem.paths[index as usize];
+        let (first_in, mut order) = group(problem.hosts, indices.iter().map(|&index| (path_at(index).to, index)));
         for range in first_in.windows(2) {
-            order[range[0]..range[1]]
-                .sort_by(|&a, &b| paths[a as usize].delay_ms.total_cmp(&paths[b as usize].delay_ms));
+            order[range[0]..range[1]].sort_by(|&a, &b| path_at(a).delay_ms.total_cmp(&path_at(b).delay_ms));
         }
         let mut crossings = Vec::new();
-        let arc = |index: u32| {
-            let (path, first_link) = (&paths[index as usize], crossings.len() as u32);
+        let mut arcs = Vec::with_capacity(order.len());
+        for index in order {
+            let path = path_at(index);
+            let first_link = crossings.len() as u32;
             crossings.extend(path.links.iter().map(|&link| link as u32));
-            let (from, to, end_link) = (path.from as u32, path.to as u32, crossings.len() as u32);
-            // Adding zero turns a negative zero into one that orders correctly by its bits.
-            Arc { from, to, delay: path.delay_ms + 0.0, reverse: NONE, path: index, first_link, end_link }
-        };
-        let arcs: Vec<Arc> = order.into_iter().map(arc).collect();
-        let (first_out, outs) = group(hosts, arcs.iter().zip(0..).map(|(arc, index)| (arc.from as usize, index)));
-        let in_mbps = problem.in_mbps(options.goal);
+            arcs.push(Arc {
+                from: path.from as u32,
+                to: path.to as u32,
+                // Adding zero turns a negative zero into one that orders correctly by its bits.
+                delay: path.delay_ms + 0.0,
+                reverse: NONE,
+                path: index,
+                first_link,
+                end_link: crossings.len() as u32,
+            });
+        }
+        let senders = arcs.iter().zip(0..).map(|(arc, index)| (arc.from as usize, index));
+        let (first_out, outs) = group(problem.hosts, senders);
         let mut model = Self {
-            hosts,
+            hosts: problem.hosts,
             source: problem.source,
-            trees: options.trees,
+            trees,
             in_mbps,
             arcs,
-            widths: problem.links.iter().map(|link| link.width(in_mbps) * options.trees as f64).collect(),
-            limits: problem.links.iter().map(|link| link.limit(options.trees)).collect(),
+            widths: problem.links.iter().map(|link| link.width(in_mbps) * trees as f64).collect(),
+            limits: problem.links.iter().map(|link| link.limit(trees)).collect(),
             reserved: problem.links.iter().map(|link| f64::from(link.reserved)).collect(),
             crossings,
             first_in,
@@ -103,10 +131,7 @@ impl Model {
         };
         model.pair_reverses();
         model.quickest = model.grow(|at, arc| at + model.arcs[arc as usize].delay);
-        match (0..hosts).find(|&host| host != model.source && model.quickest[host] == NONE) {
-            Some(host) => Err(PlanError::Unreachable { host }),
-            None => Ok(model),
-        }
+        model
     }
 
     fn pair_reverses(&mut self) {

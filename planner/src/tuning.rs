@@ -5,11 +5,14 @@
 /// The work for raising a mix's rate, at effort 1. Measured: enough to bring most groups within 1% of their bound.
 pub const MIX_WORK_PER_HOST: f64 = 1e6;
 /// Past this many hosts the budget grows only with their square root, so that thousands take under a second.
-pub const MIX_FULL_BUDGET_HOSTS: f64 = 64.0;
+pub const MIX_FULL_BUDGET_HOSTS: f64 = 32.0;
 /// The share of that work which then goes into sparing traffic.
 pub const MIX_THRIFT_BUDGET: f64 = 0.2;
 /// The most effort that goes into the first tree. The stripes soon leave it behind.
 pub const MIX_START_EFFORT: f64 = 0.5;
+/// With more paths into a host than this, a sample of them gives the first tree and the new columns, and screens the
+/// proofs. Over all pairs of 1,000 hosts, each of these would take from a tenth of a second to seconds.
+pub const MIX_DENSE_ARCS_PER_HOST: usize = 128;
 /// The work of pricing and sorting one arc for the cheapest tree. Measured.
 pub const MIX_WORK_PER_ARC: usize = 40;
 /// The work of setting up one entry of a linear programme. Measured.
@@ -23,6 +26,8 @@ pub const MIX_THRIFT_ROUNDS: usize = 12;
 
 /// The sweeps over the stripes between one doubling and the next. Doubling gains more than further sweeps do.
 pub const MIX_SWEEPS: usize = 2;
+/// About this many stripes in a sweep are set against a fresh tree. Measured: more find less for the same work.
+pub const MIX_FRESH_TREES: f64 = 2.0;
 /// The most passes over a tree's hosts when spreading it. Few hosts move after the second.
 pub const MIX_SPREAD_PASSES: usize = 2;
 /// A host with many paths tries this many of its quickest in a sweep, and as many at random.
@@ -43,7 +48,7 @@ pub const MIX_FULL_MARGIN: f64 = 1e-6;
 /// The most that a mix may gain over its first tree, which keeps the programme bounded when no bound is known.
 pub const MIX_MAX_GAIN: f64 = 1e6;
 /// With more limiting links than this, unequal weights on 64 trees gain too little to pay for the programme.
-pub const MIX_MAX_ROWS: usize = 256;
+pub const MIX_MAX_ROWS: usize = 160;
 /// The fewest overloaded links that are added to the programme at once, which saves solving it again for each.
 pub const MIX_NEW_ROWS: usize = 16;
 /// The trees without weight that stay in the pool. They steady the prices, and each slows the programme.

@@ -5,9 +5,9 @@
 
 use super::packing::{Packing, edges};
 
-/// The bound that these prices prove. Links with no limit must have no price.
-pub(super) fn from_prices(packing: &Packing, prices: &[f64]) -> f64 {
-    let Some(tree) = packing.cheapest_tree(|arc| Some(packing.price(arc, prices))) else { return 0.0 };
+/// The bound that these prices prove for mixes of the arcs that are `allowed`. Links with no limit must have no price.
+pub(super) fn from_prices(packing: &Packing, prices: &[f64], allowed: impl Fn(u32) -> bool) -> f64 {
+    let Some(tree) = packing.cheapest_tree(|arc| allowed(arc).then(|| packing.price(arc, prices))) else { return 0.0 };
     let tree_cost: f64 = edges(&tree).map(|arc| packing.price(arc, prices)).sum();
     let reserved_cost: f64 = packing.limited_links().map(|link| prices[link] * packing.reserved[link]).sum();
     let worth: f64 = packing.limited_links().map(|link| prices[link] * packing.capacities[link]).sum();

@@ -2,6 +2,9 @@
 
 use std::cell::Cell;
 
+use rand::Rng;
+use rand_pcg::Pcg64Mcg;
+
 use crate::arborescence::cheapest;
 use crate::model::{Model, NONE};
 use crate::problem::Problem;
@@ -129,6 +132,23 @@ impl<'a> Packing<'a> {
 /// The arcs of a tree.
 pub(super) fn edges(feeds: &[u32]) -> impl Iterator<Item = u32> {
     feeds.iter().copied().filter(|&arc| arc != NONE)
+}
+
+/// Whether hosts have so many paths that a pass over them all must be rare.
+pub(super) fn is_dense(model: &Model) -> bool {
+    model.arcs.len() > tuning::MIX_DENSE_ARCS_PER_HOST * model.hosts
+}
+
+/// All the arcs into a host that has few. Otherwise the quickest and some at random, and always its arc in the
+/// quickest tree, so that the samples span the hosts. An arc may be listed twice.
+pub(super) fn sample_ins(model: &Model, host: usize, rng: &mut Pcg64Mcg) -> Vec<u32> {
+    let ins = model.ins(host);
+    if ins.len() <= 3 * tuning::MIX_CANDIDATES {
+        return ins.map(|arc| arc as u32).collect();
+    }
+    let quickest = ins.clone().take(tuning::MIX_CANDIDATES);
+    let random = (0..tuning::MIX_CANDIDATES).map(|_| rng.random_range(ins.clone()));
+    quickest.chain(random).map(|arc| arc as u32).chain([model.quickest[host]]).collect()
 }
 
 /// Whether `host` is `top` or one of its descendants.

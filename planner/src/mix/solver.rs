@@ -1,7 +1,10 @@
 //! The search for a mix, from start to end: raise the rate, then spare traffic at that rate.
 
+use rand::SeedableRng;
+use rand_pcg::Pcg64Mcg;
+
 use super::options::{Mix, MixOptions, WeightedTree};
-use super::packing::{Blend, Packing};
+use super::packing::{Blend, Packing, is_dense, sample_ins};
 use super::stripes::Stripes;
 use super::weights::{Aim, Pool};
 use super::{bound, thrift};
@@ -49,8 +52,21 @@ fn choose_start(problem: &Problem, model: &Model, given: &[Vec<u32>], options: O
     let rate = |feeds: &[u32]| rate_alone(problem, model, feeds);
     match usable.max_by(|a, b| rate(a).total_cmp(&rate(b))) {
         Some(widest) => widest.clone(),
-        None => best::widest(model, &Options { effort: options.effort.min(tuning::MIX_START_EFFORT), ..options }),
+        None => widest_tree(problem, model, options),
     }
+}
+
+/// The maximum-bandwidth tree. Where hosts have very many paths it is sought among a sample of them.
+fn widest_tree(problem: &Problem, model: &Model, options: Options) -> Vec<u32> {
+    let options = Options { effort: options.effort.min(tuning::MIX_START_EFFORT), ..options };
+    if !is_dense(model) {
+        return best::widest(model, &options);
+    }
+    let rng = &mut Pcg64Mcg::seed_from_u64(options.seed);
+    let sampled_arcs = (0..model.hosts).flat_map(|host| sample_ins(model, host, rng));
+    let sample = model.restricted(problem, sampled_arcs);
+    let widest = best::widest(&sample, &options);
+    model.arcs_of(&sample.paths_of(&widest))
 }
 
 /// What a tree carries by itself, whatever the caps on copies.
@@ -174,7 +190,15 @@ impl<'a> Solver<'a> {
     }
 
     fn prove(&mut self, prices: &[f64]) {
-        self.bound = self.bound.min(bound::from_prices(self.packing, prices));
+        if is_dense(self.packing.model) {
+            // More arcs can only weaken a proof, so prices that fail on the sample need no pass over them all.
+            let at_best = bound::from_prices(self.packing, prices, |arc| self.stripes.is_candidate(arc));
+            let halfway = (self.best.rate() + self.ceiling()) / 2.0;
+            if at_best > halfway {
+                return;
+            }
+        }
+        self.bound = self.bound.min(bound::from_prices(self.packing, prices, |_| true));
     }
 
     fn prove_from_stripes(&mut self) {
@@ -214,8 +238,10 @@ impl<'a> Solver<'a> {
     /// False if that tree is known already, or passes a cap.
     fn add_cheapest_tree(&mut self, prices: &[f64], traffic_price: f64) -> bool {
         let packing = self.packing;
-        let cost = |arc: u32| Some(packing.price(arc, prices) + traffic_price * packing.traffic[arc as usize]);
-        let column = packing.cheapest_tree(cost).and_then(|feeds| packing.column(&feeds));
+        let is_allowed = |arc: u32| !is_dense(packing.model) || self.stripes.is_candidate(arc);
+        let cost = |arc: u32| packing.price(arc, prices) + traffic_price * packing.traffic[arc as usize];
+        let cheapest = packing.cheapest_tree(|arc| is_allowed(arc).then(|| cost(arc)));
+        let column = cheapest.and_then(|feeds| packing.column(&feeds));
         column.is_some_and(|column| self.pool.add(column))
     }
 

@@ -8,7 +8,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use super::packing::{Blend, Packing, edges, is_below};
+use super::packing::{Blend, Packing, edges, is_below, sample_ins};
 use crate::model::NONE;
 use crate::tuning;
 
@@ -53,13 +53,16 @@ impl LinkState {
     }
 }
 
-/// The 16th power, continued as a straight line from 2 on so that costs keep their precision.
+/// The 32nd power, continued by its tangent from 1.5 on so that costs keep their precision.
 fn penalty(fullness: f64) -> f64 {
-    let mut power = fullness.min(2.0);
-    for _ in 0..4 {
-        power *= power;
-    }
-    power * (1.0 + 8.0 * (fullness - 2.0).max(0.0))
+    let knee = 1.5;
+    let beyond = (fullness / knee - 1.0).max(0.0);
+    squared(fullness.min(knee), 5) * (1.0 + 32.0 * beyond)
+}
+
+/// Squares a value so many times. Unlike `powf`, this gives the same bits on every machine.
+fn squared(value: f64, times: u32) -> f64 {
+    (0..times).fold(value, |power, _| power * power)
 }
 
 impl<'a> Stripes<'a> {
@@ -94,6 +97,11 @@ impl<'a> Stripes<'a> {
             }
         }
         Blend::fitted(self.packing, trees, ceiling)
+    }
+
+    /// Whether the last sweep could use an arc.
+    pub fn is_candidate(&self, arc: u32) -> bool {
+        self.is_candidate[arc as usize]
     }
 
     /// For each link, the slope of its penalty.
@@ -139,17 +147,32 @@ impl<'a> Stripes<'a> {
     }
 
     fn price_traffic(&mut self, share: f64) {
-        let spent_on_links: f64 = self.links.iter().map(|link| link.marginal().min(16.0) * link.copies).sum();
+        // A link on which one copy is a long step would otherwise count for more than all the rest.
+        let steepest = 32.0;
+        let spent_on_links: f64 = self.links.iter().map(|link| link.marginal().min(steepest) * link.copies).sum();
         let arcs = self.trees.iter().flat_map(|feeds| edges(feeds));
         let traffic: f64 = arcs.map(|arc| self.packing.traffic[arc as usize]).sum();
         self.traffic_price = share * spent_on_links / traffic.max(1.0);
     }
 
+    /// The mean fullness of the links, each counted by its penalty.
+    fn level(&self) -> f64 {
+        let mut total = f64::MIN_POSITIVE;
+        let mut weighted = f64::MIN_POSITIVE;
+        for link in self.links.iter().filter(|link| link.step > 0.0) {
+            let worth = link.weight * penalty(link.fullness()) / link.step;
+            total += worth;
+            weighted += worth * link.fullness();
+        }
+        weighted / total
+    }
+
     fn update_weights(&mut self) {
-        let fullest = self.links.iter().map(LinkState::fullness).fold(f64::MIN_POSITIVE, f64::max);
+        let level = self.level();
         for link in &mut self.links {
-            let relative = link.fullness() / fullest;
-            link.weight *= relative * relative * relative * relative;
+            // A link that is under the level but has no room for another copy is as full as it can be.
+            let nearest = level.clamp(link.fullness(), link.fullness() + link.step);
+            link.weight *= squared(nearest / level, 3);
         }
         let heaviest = self.links.iter().map(|link| link.weight).fold(f64::MIN_POSITIVE, f64::max);
         for link in &mut self.links {
@@ -157,24 +180,15 @@ impl<'a> Stripes<'a> {
         }
     }
 
-    /// All the arcs into a host that has few. Otherwise those in use, the quickest, and a fresh sample of the rest.
+    /// The arcs in use, and a fresh sample of the others.
     fn choose_candidates(&mut self) {
         let packing = self.packing;
         self.is_candidate.fill(false);
         for (host, candidates) in self.candidates.iter_mut().enumerate() {
-            let ins = packing.model.ins(host);
-            candidates.clear();
-            if ins.len() <= 3 * tuning::MIX_CANDIDATES {
-                candidates.extend(ins.map(|arc| arc as u32));
-            } else {
-                let sample = (0..tuning::MIX_CANDIDATES).map(|_| self.rng.random_range(ins.clone()));
-                let quickest = ins.clone().take(tuning::MIX_CANDIDATES);
-                candidates.extend(quickest.chain(sample).map(|arc| arc as u32));
-                candidates.extend(self.trees.iter().map(|feeds| feeds[host]));
-                candidates.push(packing.model.quickest[host]);
-                candidates.sort_unstable();
-                candidates.dedup();
-            }
+            *candidates = sample_ins(packing.model, host, &mut self.rng);
+            candidates.extend(self.trees.iter().map(|feeds| feeds[host]).filter(|&arc| arc != NONE));
+            candidates.sort_unstable();
+            candidates.dedup();
             candidates.retain(|&arc| packing.open[arc as usize]);
             for &arc in candidates.iter() {
                 self.is_candidate[arc as usize] = true;
@@ -183,25 +197,28 @@ impl<'a> Stripes<'a> {
         }
     }
 
-    /// The better of the old tree and the cheapest one at the present prices, after each has been spread.
-    fn rebuild(&mut self, mut old: Vec<u32>) -> Vec<u32> {
-        self.own(&old, 1);
-        self.spread(&mut old);
-        let old_cost = self.lift(&old);
-        let cost = |arc: u32| self.is_candidate[arc as usize].then(|| self.cost(arc));
-        let mut best = old;
-        if let Some(mut fresh) = self.packing.cheapest_tree(cost) {
-            self.lay(&fresh);
-            self.spread(&mut fresh);
-            let within_caps = self.links.iter().zip(&self.packing.caps).all(|(link, &cap)| link.own_copies <= cap);
-            let fresh_cost = self.lift(&fresh);
-            if within_caps && fresh_cost < old_cost {
-                best = fresh;
-            }
+    /// Spreads a tree. Now and then it is set against a fresh one, which can differ in its trunk.
+    fn rebuild(&mut self, mut feeds: Vec<u32>) -> Vec<u32> {
+        self.own(&feeds, 1);
+        self.spread(&mut feeds);
+        let chance = tuning::MIX_FRESH_TREES / self.trees.len() as f64;
+        if self.rng.random_bool(chance.min(1.0)) {
+            let cost = self.lift(&feeds);
+            feeds = self.fresh_tree_under(cost).unwrap_or(feeds);
+            self.lay(&feeds);
         }
-        self.lay(&best);
-        self.own(&best, -1);
-        best
+        self.own(&feeds, -1);
+        feeds
+    }
+
+    /// The cheapest tree at the present prices, once spread, if it keeps to the caps and costs less than `most`.
+    fn fresh_tree_under(&mut self, most: f64) -> Option<Vec<u32>> {
+        let mut feeds = self.packing.cheapest_tree(|arc| self.is_candidate(arc).then(|| self.cost(arc)))?;
+        self.lay(&feeds);
+        self.spread(&mut feeds);
+        let within_caps = self.links.iter().zip(&self.packing.caps).all(|(link, &cap)| link.own_copies <= cap);
+        let cost = self.lift(&feeds);
+        (within_caps && cost < most).then_some(feeds)
     }
 
     /// Moves hosts of the tree in hand, each with its subtree, to the parent that costs least.
