@@ -97,6 +97,54 @@ fn stripes_beat_the_bound_on_a_single_tree() {
 }
 
 #[test]
+fn the_best_mix_has_weights_and_a_bound_for_any_mix() {
+    let mut network = triangle();
+    network["links"][6]["mbps"] = json!(4);
+    let folder = Folder::new("mix", &network);
+    let plan = folder.json("net.json --trees best --dot t.dot --svg t.svg");
+    let near = |value: &Value, expected: f64| (value.as_f64().unwrap() - expected).abs() < 1e-6;
+    assert!(near(&plan["bandwidth_mbps"], 14.0) && near(&plan["mix_bound_mbps"], 14.0), "{plan}");
+    assert_eq!(plan["bound_mbps"], 10.0);
+    let trees = plan["trees"].as_array().unwrap();
+    assert!(trees.len() == 2 && near(&trees[0]["mbps"], 10.0) && near(&trees[1]["share"], 4.0 / 14.0), "{plan}");
+    assert!(trees.iter().all(|tree| tree["parents"].as_object().unwrap().len() == 4));
+    assert!(near(&plan["bottlenecks"][0]["load_mbps"], 10.0), "{plan}");
+
+    let table = folder.run("plan net.json --trees best", 0).0;
+    assert!(
+        table.contains("14 Mbit/s, which is proven to be the most for any mix") && table.contains("71.4%"),
+        "{table}"
+    );
+    assert!(folder.read("t.dot").contains("tree 2: 4 Mbit/s") && folder.read("t.svg").contains("Tree 1: 10 Mbit/s"));
+}
+
+#[test]
+fn a_mix_keeps_to_caps_on_children_or_says_that_it_cannot() {
+    let folder = Folder::new("mix-caps", &triangle());
+    for tree in folder.json("net.json --trees best --max-children 1")["trees"].as_array().unwrap() {
+        let parents = tree["parents"].as_object().unwrap().values().map(Value::to_string);
+        assert_eq!(parents.collect::<std::collections::BTreeSet<_>>().len(), 4, "{tree}");
+    }
+    let mut network = triangle();
+    network["host_settings"] = json!({"s": {"max_children": 3}});
+    folder.write("capped.json", network.to_string());
+    let error = folder.run("plan capped.json --trees best --max-children 0", 1).1;
+    assert!(error.contains("children of s: 4 copies, capped at 3"), "{error}");
+}
+
+#[test]
+fn a_mix_with_no_bandwidths_has_shares_and_no_rates() {
+    let mut network = triangle();
+    for link in network["links"].as_array_mut().unwrap() {
+        link.as_object_mut().unwrap().remove("mbps");
+    }
+    let plan = Folder::new("mix-routes", &network).json("net.json --trees best");
+    assert_eq!([&plan["bandwidth_mbps"], &plan["mix_bound_mbps"], &plan["trees"][0]["mbps"]], [&Value::Null; 3]);
+    assert_eq!(plan["trees"][0]["share"], 1.0);
+    assert!(plan["assumptions"].to_string().contains("equally wide"), "{plan}");
+}
+
+#[test]
 fn a_rate_out_of_reach_fails_with_the_best_rate_and_the_links_in_the_way() {
     let folder = Folder::new("rate", &triangle());
     assert_eq!(folder.json("net.json --rate 5")["mean_delay_ms"], 12.0);
@@ -168,6 +216,13 @@ fn bad_input_exits_2_with_the_file_the_place_and_the_cause() {
         ("net.json --hosts 3", "already lists 5 hosts"),
         ("net.json --rate -1", "expected a positive rate"),
         ("net.json --trees 2 --algorithm star", "need --algorithm best"),
+        ("net.json --trees 65", "from 1 to 64, or `best`"),
+        ("net.json --trees best --algorithm paper", "need --algorithm best"),
+        ("net.json --trees best --rate 5", "cannot be used with --rate"),
+        ("net.json --trees best --objective stress", "cannot be used with --objective stress"),
+        ("net.json --trees best --previous net.json", "cannot be used with --previous"),
+        ("net.json --trees best --compare", "cannot be used with"),
+        ("island.json --trees best", r#"host "lost" is unreachable"#),
         ("net.json --previous net.json", "this is not a plan"),
         ("net.json --svg ./net.json", "writing to it would lose it"),
     ] {

@@ -5,7 +5,7 @@
 use std::error::Error;
 use std::time::Instant;
 
-use treecast_planner::{Options, Overlay, Plan, Problem, Roster, attach, plan};
+use treecast_planner::{MixOptions, Options, Overlay, Plan, Problem, Roster, attach, mix, plan};
 use treecast_underlay::{Routes, TransitStub, formats};
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
@@ -35,6 +35,25 @@ fn time_plan(case: &str, problem: &Problem, options: &Options, target_ms: Option
     let reached = plan.bandwidth_mbps.zip(plan.bound_mbps).map_or(f64::NAN, |(mbps, bound)| mbps / bound);
     show(case, ms, "ms", target_ms, &format!("{reached:.3} of its bound, mean delay {:.0} ms", plan.mean_delay_ms));
     Ok(plan)
+}
+
+fn time_mix(case: &str, problem: &Problem, options: &MixOptions, target_ms: Option<f64>) -> Outcome<()> {
+    let (found, ms) = timed(|| mix(problem, options));
+    let found = found?;
+    let remark = format!("{:.3} of its bound, with {} trees", found.mbps / found.bound_mbps, found.trees.len());
+    show(case, ms, "ms", target_ms, &remark);
+    Ok(())
+}
+
+/// Mixes at a leader's effort, and one at the effort of `treecast plan`.
+fn time_mixes() -> Outcome<()> {
+    let quick = MixOptions { effort: 0.2, tolerance: 0.03, ..MixOptions::default() };
+    let duplex = |hosts| TransitStub { hosts, duplex: true, access_mbps: 100.0..=100.0, ..TransitStub::default() };
+    time_mix("mix, 16 hosts, all pairs, effort 0.2", &generated(&duplex(16), true)?, &quick, Some(10.0))?;
+    time_mix("mix, 64 hosts, all pairs, effort 0.2", &generated(&duplex(64), true)?, &quick, Some(50.0))?;
+    time_mix("mix, 4,000 hosts, sparse, effort 0.2", &generated(&duplex(4000), false)?, &quick, Some(1e3))?;
+    let thorough = MixOptions { effort: 2.0, ..MixOptions::default() };
+    time_mix("mix, 1,000 hosts, all pairs, effort 2", &generated(&duplex(1000), true)?, &thorough, Some(5e3))
 }
 
 fn generated(shape: &TransitStub, all_pairs: bool) -> Outcome<Problem> {
@@ -92,10 +111,13 @@ fn main() -> Outcome<()> {
     if let Some(kib) = peak {
         show("peak memory, routes included", kib * 1024.0 / 1e6, "MB", Some(1e3), "");
     }
+    time_mixes()?;
     for file in std::env::args().skip(1).filter(|argument| !argument.starts_with("--")) {
         let network = formats::read(&std::fs::read(&file)?)?.with_hosts(None, 0)?.network;
         let case = file.rsplit('/').next().unwrap_or(&file);
-        time_plan(case, &Overlay::new(&network, &Routes::new(&network)).problem, &afresh, None)?;
+        let problem = Overlay::new(&network, &Routes::new(&network)).problem;
+        time_plan(case, &problem, &afresh, None)?;
+        time_mix("  its mix", &problem, &MixOptions::default(), None)?;
     }
     Ok(())
 }

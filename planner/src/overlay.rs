@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use treecast_underlay::{Hop, Network, Routes};
 
-use crate::{Link, Path, Plan, Problem};
+use crate::mix::Mix;
+use crate::problem::{Link, Path, Plan, Problem, Tree};
 
 /// What a link of the problem stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,21 +106,69 @@ impl<'a> Overlay<'a> {
 
     /// Scores a plan for this problem.
     pub fn figures(&self, plan: &Plan) -> Figures {
-        let physical = plan.copies.iter().zip(&self.capacities).filter(|(_, kind)| matches!(kind, Capacity::Link(_)));
-        let stresses: Vec<u32> = physical.map(|(&copies, _)| copies).filter(|&copies| copies > 0).collect();
+        let trees: Vec<(&Tree, f64)> = plan.trees.iter().map(|tree| (tree, 1.0)).collect();
+        Figures { bandwidth_mbps: plan.bandwidth_mbps, mean_delay_ms: plan.mean_delay_ms, ..self.score(&trees) }
+    }
+
+    /// Scores a mix for this problem. In the means of delay, each tree counts by its share of the data.
+    pub fn mix_figures(&self, mix: &Mix) -> Figures {
+        let trees: Vec<(&Tree, f64)> = mix.trees.iter().map(|weighted| &weighted.tree).zip(mix.shares()).collect();
+        Figures { bandwidth_mbps: Some(mix.mbps).filter(|mbps| mbps.is_finite()), ..self.score(&trees) }
+    }
+
+    /// All the figures but the bandwidth, for trees with a weight each.
+    fn score(&self, trees: &[(&Tree, f64)]) -> Figures {
         let direct = self.routes.delays_ms(self.problem.source);
-        let delays = plan.trees.iter().flat_map(|tree| tree.delays_ms(&self.problem).into_iter().zip(&direct));
-        // The ratio means nothing for the source, or any other host with a direct delay of zero or no direct route.
-        let ratios: Vec<f64> =
-            delays.filter(|(_, direct)| direct.is_normal()).map(|(delay, direct)| delay / direct).collect();
-        Figures {
-            bandwidth_mbps: plan.bandwidth_mbps,
-            max_stress: stresses.iter().copied().max().unwrap_or(0),
-            mean_stress: stresses.iter().copied().map(f64::from).fold(0.0, |sum, copies| sum + copies)
-                / stresses.len().max(1) as f64,
-            mean_delay_ms: plan.mean_delay_ms,
-            mean_rdp: if ratios.is_empty() { 1.0 } else { ratios.iter().sum::<f64>() / ratios.len() as f64 },
-            depth: plan.trees.iter().flat_map(|tree| tree.depths()).max().unwrap_or(0),
+        let mut copies = vec![0; self.capacities.len()];
+        let mut delay = Mean::default();
+        let mut rdp = Mean::default();
+        for &(tree, weight) in trees {
+            for (total, more) in copies.iter_mut().zip(tree.copies(&self.problem)) {
+                *total += more;
+            }
+            for (host, delay_ms) in tree.delays_ms(&self.problem).into_iter().enumerate() {
+                if tree.parents[host].is_some() {
+                    delay.add(delay_ms, weight);
+                }
+                // The ratio means nothing for the source, or a host with a direct delay of zero or no direct route.
+                if direct[host].is_normal() {
+                    rdp.add(delay_ms / direct[host], weight);
+                }
+            }
         }
+        let mut stress = Mean::default();
+        let mut max_stress = 0;
+        for (&copies, capacity) in copies.iter().zip(&self.capacities) {
+            if copies > 0 && matches!(capacity, Capacity::Link(_)) {
+                stress.add(f64::from(copies), 1.0);
+                max_stress = max_stress.max(copies);
+            }
+        }
+        Figures {
+            bandwidth_mbps: None,
+            max_stress,
+            mean_stress: stress.value().unwrap_or(0.0),
+            mean_delay_ms: delay.value().unwrap_or(0.0),
+            mean_rdp: rdp.value().unwrap_or(1.0),
+            depth: trees.iter().flat_map(|(tree, _)| tree.depths()).max().unwrap_or(0),
+        }
+    }
+}
+
+/// A weighted mean in the making.
+#[derive(Default)]
+struct Mean {
+    sum: f64,
+    weight: f64,
+}
+
+impl Mean {
+    fn add(&mut self, value: f64, weight: f64) {
+        self.sum += value * weight;
+        self.weight += weight;
+    }
+
+    fn value(&self) -> Option<f64> {
+        (self.weight > 0.0).then(|| self.sum / self.weight)
     }
 }

@@ -198,9 +198,23 @@ impl Link {
 }
 
 impl Problem {
+    /// Whether any link has a bandwidth.
+    pub fn has_bandwidths(&self) -> bool {
+        self.links.iter().any(|link| link.mbps.is_some())
+    }
+
+    /// The same problem with 1 Mbit/s on every link that is more than a cap: a guess for when routes alone are known.
+    pub fn with_equal_links(&self) -> Self {
+        let mut equal = self.clone();
+        for link in equal.links.iter_mut().filter(|link| link.has_stress()) {
+            link.mbps = Some(1.0);
+        }
+        equal
+    }
+
     /// Whether widths are bandwidths, as opposed to equal shares that stand for stress.
     pub(crate) fn in_mbps(&self, goal: Goal) -> bool {
-        goal != Goal::Stress && self.links.iter().any(|link| link.mbps.is_some())
+        goal != Goal::Stress && self.has_bandwidths()
     }
 
     /// A bound on the width as one on the bandwidth or one on the stress, whichever the width stands for.
@@ -300,6 +314,15 @@ impl Tree {
         Self { parents, paths }
     }
 
+    /// For each link, the edges of this tree that cross it.
+    pub fn copies(&self, problem: &Problem) -> Vec<u32> {
+        let mut copies = vec![0; problem.links.len()];
+        for &link in self.paths.iter().flatten().flat_map(|&path| &problem.paths[path].links) {
+            copies[link] += 1;
+        }
+        copies
+    }
+
     /// Each host's delay from the source.
     pub fn delays_ms(&self, problem: &Problem) -> Vec<f64> {
         self.sum_down(|host| self.paths[host].map_or(0.0, |path| problem.paths[path].delay_ms))
@@ -308,6 +331,23 @@ impl Tree {
     /// How many edges lie between the source and each host.
     pub fn depths(&self) -> Vec<usize> {
         self.sum_down(|_| 1)
+    }
+
+    /// The hosts with each before its children, the source first.
+    pub fn depth_first(&self, source: usize) -> Vec<usize> {
+        let mut children = vec![Vec::new(); self.parents.len()];
+        for (host, parent) in self.parents.iter().enumerate().rev() {
+            if let Some(parent) = *parent {
+                children[parent].push(host);
+            }
+        }
+        let mut order = Vec::new();
+        let mut todo = vec![source];
+        while let Some(host) = todo.pop() {
+            order.push(host);
+            todo.extend(&children[host]);
+        }
+        order
     }
 
     /// For each host, the sum of `edge` over it and its ancestors below the source.

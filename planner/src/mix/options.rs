@@ -52,6 +52,16 @@ pub struct Mix {
     pub link_mbps: Vec<f64>,
 }
 
+impl Mix {
+    /// Each tree's share of the data. The shares sum to 1, even at a rate that is zero or infinite.
+    pub fn shares(&self) -> Vec<f64> {
+        match self.trees.len() {
+            1 => vec![1.0],
+            _ => self.trees.iter().map(|tree| tree.mbps / self.mbps).collect(),
+        }
+    }
+}
+
 impl MixOptions {
     /// Checks what [`Options`](crate::Options) has no field for.
     pub(crate) fn check(&self, problem: &Problem) -> Result<(), PlanError> {

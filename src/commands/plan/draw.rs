@@ -5,8 +5,8 @@ use std::fmt::{self, Display, Formatter};
 use treecast_planner::{Overlay, Tree};
 use treecast_underlay::svg::{COLOURS, escape};
 
-use super::report::{Load, Report};
-use super::table::{depth_first, number};
+use super::number::number;
+use super::report::Report;
 use crate::terminal::plain;
 
 const RED: &str = COLOURS[1];
@@ -18,8 +18,8 @@ const CHARACTER: f64 = 7.5;
 /// The bottlenecks on the edge into `host`, in words.
 fn bottlenecks(overlay: &Overlay, report: &Report, tree: &Tree, host: usize) -> Vec<String> {
     let links = tree.paths[host].iter().flat_map(|&path| &overlay.problem.paths[path].links);
-    let narrow = links.filter(|link| report.plan.bottlenecks.binary_search(link).is_ok());
-    narrow.map(|&link| plain(&Load::new(overlay, &report.plan, link).to_string())).collect()
+    let positions = links.filter_map(|link| report.bottlenecks.binary_search_by_key(link, |load| load.link).ok());
+    positions.map(|position| plain(&report.bottlenecks[position].to_string())).collect()
 }
 
 /// The trees for Graphviz.
@@ -36,12 +36,13 @@ impl Display for Dot<'_> {
             "digraph plan {{\n  rankdir=LR;\n  node [shape=box];\n  {} [style=bold];",
             name(overlay.problem.source)
         )?;
-        for (index, tree) in report.plan.trees.iter().enumerate() {
-            for (host, parent) in tree.parents.iter().enumerate().filter_map(|(host, parent)| Some((host, (*parent)?)))
-            {
-                let mut label = bottlenecks(overlay, report, tree, host);
+        for (index, named) in report.trees.iter().enumerate() {
+            let weight = named.weight().map_or(String::new(), |weight| format!(": {weight}"));
+            for (host, &parent) in named.tree.parents.iter().enumerate() {
+                let Some(parent) = parent else { continue };
+                let mut label = bottlenecks(overlay, report, &named.tree, host);
                 let style = if label.is_empty() { String::new() } else { format!(", color=\"{RED}\", penwidth=3") };
-                label.extend((report.plan.trees.len() > 1).then(|| format!("tree {}", index + 1)));
+                label.extend((report.trees.len() > 1).then(|| format!("tree {}{weight}", index + 1)));
                 writeln!(out, "  {} -> {} [label={}{style}];", name(parent), name(host), quoted(&label.join("\n")))?;
             }
         }
@@ -64,16 +65,24 @@ impl Display for Svg<'_> {
         );
         let span = |text: &str| CHARACTER * text.chars().count() as f64;
         let indent = (800.0 / report.depth.max(1) as f64).clamp(8.0, 28.0);
-        let (mut body, mut y, mut width) = (Vec::new(), MARGIN + ROW / 2.0, span(&title) + MARGIN);
-        for (index, tree) in report.plan.trees.iter().enumerate() {
+        let mut body = Vec::new();
+        let mut y = MARGIN + ROW / 2.0;
+        let mut width = span(&title) + MARGIN;
+        for (index, named) in report.trees.iter().enumerate() {
             y += ROW / 2.0;
-            if report.plan.trees.len() > 1 {
+            if report.trees.len() > 1 {
                 y += ROW;
-                body.push(format!(r#"<text x="{MARGIN}" y="{y}" font-weight="bold">Tree {}</text>"#, index + 1));
+                let weight = named.weight().map_or(String::new(), |weight| format!(": {weight}"));
+                body.push(format!(
+                    r#"<text x="{MARGIN}" y="{y}" font-weight="bold">Tree {}{weight}</text>"#,
+                    index + 1
+                ));
             }
-            let (delays, depths) = (tree.delays_ms(&overlay.problem), tree.depths());
+            let tree = &named.tree;
+            let delays = tree.delays_ms(&overlay.problem);
+            let depths = tree.depths();
             let mut places = vec![(0.0, 0.0); report.hosts];
-            for host in depth_first(tree, overlay.problem.source) {
+            for host in tree.depth_first(overlay.problem.source) {
                 y += ROW;
                 let x = (MARGIN + indent * depths[host] as f64).round();
                 places[host] = (x, y);
@@ -85,7 +94,8 @@ impl Display for Svg<'_> {
                             .then(|| format!(r#"<path d="M{left} {y}H{x}" stroke="{RED}" stroke-width="4"/>"#)),
                     );
                 }
-                let (name, delay) = (overlay.network.host_name(host), format!("{:.1} ms", delays[host]));
+                let name = overlay.network.host_name(host);
+                let delay = format!("{:.1} ms", delays[host]);
                 width = width.max(x + 30.0 + span(name) + span(&delay) + span(&narrow));
                 body.push(format!(
                     r##"<circle cx="{x}" cy="{y}" r="4" fill="{}"/><text x="{}" y="{}">{}<tspan dx="8" fill="#666">{delay}</tspan><tspan dx="8" fill="{RED}">{}</tspan></text>"##,
@@ -97,7 +107,8 @@ impl Display for Svg<'_> {
                 ));
             }
         }
-        let (width, height) = ((width + MARGIN).ceil(), y + MARGIN);
+        let width = (width + MARGIN).ceil();
+        let height = y + MARGIN;
         writeln!(
             out,
             r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" font-family="sans-serif" font-size="13">"#

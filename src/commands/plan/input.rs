@@ -9,7 +9,7 @@ use std::path::Path;
 use serde::Deserialize;
 use treecast_underlay::{Network, TransitStub, formats, text};
 
-use super::Args;
+use super::args::Args;
 use crate::exit::BadInput;
 
 fn bad(file: &Path, cause: impl Display) -> BadInput {
@@ -18,7 +18,8 @@ fn bad(file: &Path, cause: impl Display) -> BadInput {
 
 /// Reads one byte past the limit on size, which is enough to refuse an endless input.
 pub fn read(file: &Path) -> Result<Vec<u8>, BadInput> {
-    let (mut bytes, most) = (Vec::new(), formats::MAX_FILE_BYTES as u64 + 1);
+    let most = formats::MAX_FILE_BYTES as u64 + 1;
+    let mut bytes = Vec::new();
     let result = if file == Path::new("-") {
         std::io::stdin().take(most).read_to_end(&mut bytes)
     } else {
@@ -68,11 +69,4 @@ pub fn previous(file: &Path, network: &Network) -> Result<Vec<Vec<Option<usize>>
         (0..network.hosts().len()).map(|host| network.host(tree.parents.get(network.host_name(host))?)).collect()
     };
     Ok(saved.trees.iter().take(treecast_planner::MAX_TREES).map(parents).collect())
-}
-
-pub fn parse_effort(text: &str) -> Result<f64, String> {
-    text.parse()
-        .ok()
-        .filter(|effort| (0.0..=1e4).contains(effort))
-        .ok_or_else(|| "expected a number from 0 to 10000".into())
 }

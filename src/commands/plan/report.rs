@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use treecast_planner::{Capacity, Goal, Options, Overlay, Plan, PlanError, bounds};
+use treecast_planner::{Figures, Goal, Mix, Options, Overlay, Plan, PlanError, Tree, bounds};
 use treecast_underlay::{Hop, Network};
 
-use super::Method;
-use super::table::number;
+use super::load::Load;
+use super::method::Method;
+use super::number::number;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -23,6 +24,9 @@ pub struct Report {
     /// On as many trees as were planned, if that is more than one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub striped_bound_mbps: Option<f64>,
+    /// On any mix of trees, if a mix was planned and anything limits it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mix_bound_mbps: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bound_stress: Option<u32>,
     pub max_stress: u32,
@@ -36,93 +40,70 @@ pub struct Report {
     /// What the rate would overload, and the caps that the plan passes. Empty when the plan is sound.
     pub overloaded: Vec<Load>,
     pub assumptions: Vec<String>,
-    trees: Vec<Tree>,
-    #[serde(skip)]
-    pub plan: Plan,
+    pub trees: Vec<NamedTree>,
 }
 
 #[derive(Serialize)]
-struct Tree {
+pub struct NamedTree {
+    /// In a mix, this tree's share of the data.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub share: Option<f64>,
+    /// In a mix that has a bandwidth, what this tree carries.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mbps: Option<f64>,
     parents: BTreeMap<String, String>,
+    #[serde(skip)]
+    pub tree: Tree,
 }
 
-/// A capacity, and the copies on it.
-#[derive(Serialize)]
-pub struct Load {
-    #[serde(flatten)]
-    limit: Limit,
-    copies: u32,
-}
-
-#[derive(Serialize)]
-#[serde(tag = "kind", rename_all = "snake_case")]
-enum Limit {
-    Link {
-        a: String,
-        b: String,
-        mbps: Option<f64>,
-        #[serde(skip)]
-        duplex: bool,
-    },
-    Upload {
-        host: String,
-        mbps: Option<f64>,
-    },
-    Children {
-        host: String,
-        max_children: Option<u32>,
-    },
-}
-
-impl std::fmt::Display for Load {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let copies = format!("{} {}", self.copies, if self.copies == 1 { "copy" } else { "copies" });
-        let on = |mbps: &Option<f64>| mbps.map_or(String::new(), |mbps| format!(" on {} Mbit/s", number(mbps)));
-        match &self.limit {
-            Limit::Link { a, b, mbps, duplex } => {
-                write!(out, "{a} {} {b}: {copies}{}", if *duplex { "->" } else { "--" }, on(mbps))
-            }
-            Limit::Upload { host, mbps } => write!(out, "upload of {host}: {copies}{}", on(mbps)),
-            Limit::Children { host, max_children } => {
-                write!(out, "children of {host}: {copies}, capped at {}", max_children.unwrap_or(0))
-            }
-        }
+impl NamedTree {
+    fn new(network: &Network, tree: &Tree) -> Self {
+        let name = |host: usize| network.host_name(host).to_owned();
+        let edges = tree.parents.iter().enumerate().filter_map(|(host, parent)| Some((name(host), name((*parent)?))));
+        Self { share: None, mbps: None, parents: edges.collect(), tree: tree.clone() }
     }
-}
 
-impl Load {
-    pub fn new(overlay: &Overlay, plan: &Plan, index: usize) -> Self {
-        let (network, link) = (overlay.network, &overlay.problem.links[index]);
-        let limit = match overlay.capacities[index] {
-            Capacity::Link(hop) => {
-                let (a, b) = network.ends(if network.duplex { hop } else { Hop::new(hop.link(), false) });
-                Limit::Link {
-                    a: network.name(a).into(),
-                    b: network.name(b).into(),
-                    mbps: link.mbps,
-                    duplex: network.duplex,
-                }
-            }
-            Capacity::Upload(host) => Limit::Upload { host: network.host_name(host).into(), mbps: link.mbps },
-            Capacity::Children(host) => {
-                Limit::Children { host: network.host_name(host).into(), max_children: link.max_copies }
-            }
-        };
-        Self { limit, copies: plan.copies[index] }
+    /// In a mix, the tree's weight in words.
+    pub fn weight(&self) -> Option<String> {
+        let percent = number(100.0 * self.share?);
+        Some(match self.mbps {
+            Some(mbps) => format!("{} Mbit/s, {percent}% of the data", number(mbps)),
+            None => format!("{percent}% of the data"),
+        })
     }
 }
 
 impl Report {
-    pub fn new(
-        overlay: &Overlay,
-        options: &Options,
-        method: Method,
-        plan: Plan,
-        assumptions: Vec<String>,
-    ) -> Result<Self, PlanError> {
-        let (network, problem, figures) = (overlay.network, &overlay.problem, overlay.figures(&plan));
+    /// The figures alone: no trees, bounds or loads.
+    fn of_figures(overlay: &Overlay, method: Method, figures: Figures) -> Self {
+        Self {
+            algorithm: method.name(),
+            objective: if overlay.problem.has_bandwidths() { "bandwidth" } else { "stress" },
+            source: overlay.network.host_name(overlay.problem.source).to_owned(),
+            hosts: overlay.problem.hosts,
+            rate_mbps: None,
+            bandwidth_mbps: figures.bandwidth_mbps,
+            bound_mbps: None,
+            striped_bound_mbps: None,
+            mix_bound_mbps: None,
+            bound_stress: None,
+            max_stress: figures.max_stress,
+            mean_stress: figures.mean_stress,
+            mean_delay_ms: figures.mean_delay_ms,
+            mean_rdp: figures.mean_rdp,
+            depth: figures.depth,
+            moved: None,
+            bottlenecks: Vec::new(),
+            overloaded: Vec::new(),
+            assumptions: Vec::new(),
+            trees: Vec::new(),
+        }
+    }
+
+    pub fn of_plan(overlay: &Overlay, options: &Options, method: Method, plan: &Plan) -> Result<Self, PlanError> {
+        let problem = &overlay.problem;
         let rate_mbps = if let Goal::Rate(rate) = options.goal { Some(rate) } else { None };
-        let in_mbps = options.goal != Goal::Stress && problem.links.iter().any(|link| link.mbps.is_some());
+        let in_mbps = options.goal != Goal::Stress && problem.has_bandwidths();
         let bound = |trees| match plan.bound_mbps.filter(|_| trees == options.trees) {
             Some(bound) => Ok(Some(bound)),
             None => bounds(problem, Goal::Bandwidth, trees).map(|(mbps, _)| mbps),
@@ -131,63 +112,89 @@ impl Report {
             None if !in_mbps => bounds(problem, Goal::Stress, options.trees)?.1,
             known => known,
         };
-        let loads = |links: &[usize]| links.iter().map(|&link| Load::new(overlay, &plan, link)).collect();
-        let name = |host: usize| network.host_name(host).to_owned();
-        let tree = |tree: &treecast_planner::Tree| Tree {
-            parents: tree
-                .parents
-                .iter()
-                .enumerate()
-                .filter_map(|(host, parent)| Some((name(host), name((*parent)?))))
-                .collect(),
-        };
+        let loads = |links: &[usize]| links.iter().map(|&link| Load::new(overlay, link, plan.copies[link])).collect();
         Ok(Self {
-            algorithm: method.name(),
             objective: match rate_mbps {
                 Some(_) => "rate",
                 None if in_mbps => "bandwidth",
                 None => "stress",
             },
-            source: name(problem.source),
-            hosts: problem.hosts,
             rate_mbps,
-            bandwidth_mbps: figures.bandwidth_mbps,
             bound_mbps: bound(1)?,
             striped_bound_mbps: if options.trees > 1 { bound(options.trees)? } else { None },
             bound_stress,
-            max_stress: figures.max_stress,
-            mean_stress: figures.mean_stress,
-            mean_delay_ms: figures.mean_delay_ms,
-            mean_rdp: figures.mean_rdp,
-            depth: figures.depth,
             moved: (!options.previous.is_empty()).then_some(plan.moved),
             bottlenecks: loads(&plan.bottlenecks),
             overloaded: loads(&plan.links_over(problem, rate_mbps.unwrap_or(0.0))),
-            assumptions,
-            trees: plan.trees.iter().map(tree).collect(),
-            plan,
+            trees: plan.trees.iter().map(|tree| NamedTree::new(overlay.network, tree)).collect(),
+            ..Self::of_figures(overlay, method, overlay.figures(plan))
         })
     }
 
-    /// A bound proven on a sample of the paths says nothing of the others. This one holds for any paths: each
-    /// receiver gets a copy over one of its links, and the source sends one.
+    /// The rates of `mix` are shown only if the network has bandwidths. Its bound holds for a single tree too.
+    pub fn of_mix(overlay: &Overlay, mix: &Mix, single_bound_mbps: Option<f64>) -> Self {
+        let problem = &overlay.problem;
+        let has_bandwidths = problem.has_bandwidths();
+        let shown = |mbps: f64| (has_bandwidths && mbps.is_finite()).then_some(mbps);
+        let mut trees = Vec::new();
+        for (weighted, share) in mix.trees.iter().zip(mix.shares()) {
+            let named = NamedTree::new(overlay.network, &weighted.tree);
+            trees.push(NamedTree { share: Some(share), mbps: shown(weighted.mbps), ..named });
+        }
+        let copies: Vec<Vec<u32>> = mix.trees.iter().map(|weighted| weighted.tree.copies(problem)).collect();
+        let bottleneck = |&link: &usize| {
+            let mut load = Load::new(overlay, link, copies.iter().map(|tree| tree[link]).sum());
+            load.load_mbps = shown(mix.link_mbps[link]);
+            load
+        };
+        let passed_cap = |link: usize| {
+            let most = copies.iter().map(|tree| tree[link]).max()?;
+            (most > problem.links[link].max_copies?).then(|| Load::new(overlay, link, most))
+        };
+        Self {
+            bandwidth_mbps: shown(mix.mbps),
+            bound_mbps: shown(mix.bound_mbps.min(single_bound_mbps.unwrap_or(f64::INFINITY))),
+            mix_bound_mbps: shown(mix.bound_mbps),
+            bottlenecks: mix.bottlenecks.iter().map(bottleneck).collect(),
+            overloaded: (0..problem.links.len()).filter_map(passed_cap).collect(),
+            trees,
+            ..Self::of_figures(overlay, Method::Best, overlay.mix_figures(mix))
+        }
+    }
+
+    pub fn is_mix(&self) -> bool {
+        self.trees.iter().any(|tree| tree.share.is_some())
+    }
+
+    /// A bound proven on a sample of the paths says nothing of the others. These hold for any paths: a tree reaches
+    /// each receiver over one of its links and leaves the source by one, and a mix uses at most all of them.
     pub fn widen_bounds_to_all_pairs(&mut self, network: &Network) {
         let mut widest = vec![0.0f64; network.hosts().len()];
+        let mut total = widest.clone();
         for hop in (0..network.links().len()).flat_map(|link| [false, true].map(|back| Hop::new(link, back))) {
             let (from, to) = network.ends(hop);
             let sender = network.host_at(from).filter(|&host| host == network.source());
-            for host in network.host_at(to).filter(|&host| host != network.source()).into_iter().chain(sender) {
-                widest[host] = widest[host].max(network.mbps(hop).unwrap_or(f64::INFINITY));
+            let receiver = network.host_at(to).filter(|&host| host != network.source());
+            let mbps = network.mbps(hop).unwrap_or(f64::INFINITY);
+            for host in receiver.into_iter().chain(sender) {
+                widest[host] = widest[host].max(mbps);
+                total[host] += mbps;
             }
         }
-        self.bound_mbps = widest.into_iter().reduce(f64::min).filter(|mbps| mbps.is_finite());
+        let least = |by_host: Vec<f64>| by_host.into_iter().reduce(f64::min).filter(|mbps| mbps.is_finite());
+        self.bound_mbps = least(widest);
+        self.mix_bound_mbps = least(total).filter(|_| self.is_mix());
         self.striped_bound_mbps = None;
         self.bound_stress = self.bound_stress.map(|_| 1);
     }
 
-    /// The bound on as many trees as were planned.
+    /// The bound on plans of this one's kind: mixes, as many stripes, or single trees.
     pub fn own_bound_mbps(&self) -> Option<f64> {
-        if self.trees.len() > 1 { self.striped_bound_mbps } else { self.bound_mbps }
+        match self.trees.len() {
+            _ if self.is_mix() => self.mix_bound_mbps,
+            1 => self.bound_mbps,
+            _ => self.striped_bound_mbps,
+        }
     }
 
     /// Why this plan is not what was asked for, if it is not.
@@ -197,7 +204,7 @@ impl Report {
             0 => String::new(),
             more => format!("; and {more} more"),
         };
-        let passes_a_cap = self.overloaded.iter().any(|load| matches!(load.limit, Limit::Children { .. }));
+        let passes_a_cap = self.overloaded.iter().any(Load::is_cap_on_children);
         let Some((rate, best)) = self.rate_mbps.zip(self.bandwidth_mbps).filter(|_| !passes_a_cap) else {
             return Some(format!("found no tree within the caps on children. In the way: {first}{more}"));
         };

@@ -4,33 +4,16 @@ use std::fmt::{self, Display, Formatter};
 
 use treecast_planner::{Overlay, Tree};
 
-use super::report::{Load, Report};
+use super::load::Load;
+use super::number::number;
+use super::report::Report;
 use crate::terminal::plain;
 
 /// How many links, and how many hosts of a tree, are listed. JSON has them all.
 const MAX_LINKS: usize = 8;
 const MAX_HOSTS: usize = 64;
-
-/// A number to four significant digits, or whole if it has more.
-pub fn number(value: f64) -> String {
-    let decimals = (3.0 - value.abs().log10().floor()).clamp(0.0, 9.0) as usize;
-    let text = format!("{value:.decimals$}");
-    if decimals == 0 { text } else { text.trim_end_matches('0').trim_end_matches('.').to_owned() }
-}
-
-/// The hosts of a tree with each before its children, the source first.
-pub fn depth_first(tree: &Tree, source: usize) -> Vec<usize> {
-    let mut children = vec![Vec::new(); tree.parents.len()];
-    for (host, parent) in tree.parents.iter().enumerate().rev() {
-        parent.iter().for_each(|&parent| children[parent].push(host));
-    }
-    let (mut order, mut todo) = (Vec::new(), vec![source]);
-    while let Some(host) = todo.pop() {
-        order.push(host);
-        todo.extend(&children[host]);
-    }
-    order
-}
+/// How many trees of a mix have their hosts listed.
+const MAX_MIX_TREES: usize = 4;
 
 /// Aligned columns: the first `left` to the left, the others to the right.
 fn columns(out: &mut Formatter<'_>, rows: &[Vec<String>], left: usize) -> fmt::Result {
@@ -61,63 +44,91 @@ pub struct Summary<'a>(pub &'a Overlay<'a>, pub &'a Report);
 impl Display for Summary<'_> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let Self(overlay, report) = self;
-        let trees = &report.plan.trees;
-        let goal = report
-            .rate_mbps
-            .map_or(report.objective.into(), |rate| format!("the least delay at {} Mbit/s", number(rate)));
-        writeln!(
-            out,
-            "Plan         {} hosts from {}, by {}, for {goal}",
-            report.hosts,
-            plain(&report.source),
-            report.algorithm
-        )?;
-        if let Some(mbps) = report.bandwidth_mbps {
-            let bound = match report.own_bound_mbps() {
-                Some(bound) if bound <= mbps * (1.0 + 1e-9) => ", which is proven to be the most".into(),
-                Some(bound) => {
-                    format!(", {:.0}% of the proven bound of {}", (100.0 * mbps / bound).floor(), number(bound))
-                }
-                None => String::new(),
-            };
-            writeln!(out, "Bandwidth    {} Mbit/s{bound}", number(mbps))?;
-        }
-        if let Some(bound) = report.bound_mbps.filter(|_| trees.len() > 1) {
-            writeln!(out, "Stripes      {}; a single tree carries at most {} Mbit/s", trees.len(), number(bound))?;
-        }
-        let bound = report.bound_stress.map_or(String::new(), |bound| format!(" (no plan has less than {bound})"));
-        writeln!(out, "Stress       max {}{bound}, mean {:.2}", report.max_stress, report.mean_stress)?;
-        writeln!(
-            out,
-            "Delay        mean {} ms, mean RDP {:.2}, depth {}",
-            number(report.mean_delay_ms),
-            report.mean_rdp,
-            report.depth
-        )?;
+        figures(out, report)?;
         list(out, "Hosts moved", report.moved.iter())?;
         loads(out, "Bottlenecks", &report.bottlenecks)?;
         loads(out, "In the way", &report.overloaded)?;
         list(out, "Assumed", report.assumptions.iter())?;
-        for (index, tree) in trees.iter().enumerate() {
-            if trees.len() > 1 {
+        if report.is_mix() {
+            writeln!(out)?;
+            weights(out, overlay, report)?;
+        }
+        let count = report.trees.len();
+        let listed = if report.is_mix() { MAX_MIX_TREES } else { count };
+        for (index, named) in report.trees.iter().enumerate().take(listed) {
+            if count > 1 {
                 write!(out, "\nTree {}", index + 1)?;
             }
             writeln!(out)?;
-            let (delays, depths) = (tree.delays_ms(&overlay.problem), tree.depths());
-            let name = |host: usize| plain(overlay.network.host_name(host));
-            let row = |&host: &usize| {
-                let parent = tree.parents[host].map_or("-".into(), name);
-                vec![name(host), parent, depths[host].to_string(), format!("{:.1}", delays[host])]
-            };
-            let mut rows = vec![["HOST", "PARENT", "DEPTH", "DELAY MS"].map(String::from).to_vec()];
-            rows.extend(depth_first(tree, overlay.problem.source).iter().take(MAX_HOSTS).map(row));
-            columns(out, &rows, 2)?;
-            if report.hosts > MAX_HOSTS {
-                writeln!(out, "and {} more hosts; --json, --dot and --svg have them all", report.hosts - MAX_HOSTS)?;
-            }
+            hosts(out, overlay, &named.tree)?;
+        }
+        if count > listed {
+            writeln!(out, "\nand {} lighter trees; --json, --dot and --svg have them all", count - listed)?;
         }
         Ok(())
     }
+}
+
+/// The lines on the goal, the bandwidth, the stress and the delay.
+fn figures(out: &mut Formatter<'_>, report: &Report) -> fmt::Result {
+    let goal = match report.rate_mbps {
+        Some(rate) => format!("the least delay at {} Mbit/s", number(rate)),
+        None => report.objective.into(),
+    };
+    let source = plain(&report.source);
+    writeln!(out, "Plan         {} hosts from {source}, by {}, for {goal}", report.hosts, report.algorithm)?;
+    if let Some(mbps) = report.bandwidth_mbps {
+        let bound = match report.own_bound_mbps() {
+            Some(bound) if bound <= mbps * (1.0 + 1e-9) => ", which is proven to be the most".into(),
+            Some(bound) => format!(", {:.0}% of the proven bound of {}", (100.0 * mbps / bound).floor(), number(bound)),
+            None => String::new(),
+        };
+        let scope = if report.mix_bound_mbps.is_some() { " for any mix of trees" } else { "" };
+        writeln!(out, "Bandwidth    {} Mbit/s{bound}{scope}", number(mbps))?;
+    }
+    let count = report.trees.len();
+    if let Some(bound) = report.bound_mbps.filter(|_| count > 1) {
+        let title = if report.is_mix() { "Trees" } else { "Stripes" };
+        writeln!(out, "{title:13}{count}; a single tree carries at most {} Mbit/s", number(bound))?;
+    }
+    let bound = report.bound_stress.map_or(String::new(), |bound| format!(" (no plan has less than {bound})"));
+    writeln!(out, "Stress       max {}{bound}, mean {:.2}", report.max_stress, report.mean_stress)?;
+    let delay = number(report.mean_delay_ms);
+    writeln!(out, "Delay        mean {delay} ms, mean RDP {:.2}, depth {}", report.mean_rdp, report.depth)
+}
+
+/// A row for each tree of a mix.
+fn weights(out: &mut Formatter<'_>, overlay: &Overlay, report: &Report) -> fmt::Result {
+    let mut rows = vec![["TREE", "MBIT/S", "SHARE", "DEPTH", "DELAY MS"].map(String::from).to_vec()];
+    for (index, named) in report.trees.iter().enumerate() {
+        let total_delay_ms: f64 = named.tree.delays_ms(&overlay.problem).iter().sum();
+        rows.push(vec![
+            (index + 1).to_string(),
+            named.mbps.map_or("-".into(), number),
+            named.share.map_or("-".into(), |share| format!("{:.1}%", 100.0 * share)),
+            named.tree.depths().into_iter().max().unwrap_or(0).to_string(),
+            format!("{:.1}", total_delay_ms / (report.hosts - 1) as f64),
+        ]);
+    }
+    columns(out, &rows, 1)
+}
+
+/// A row for each host of a tree.
+fn hosts(out: &mut Formatter<'_>, overlay: &Overlay, tree: &Tree) -> fmt::Result {
+    let problem = &overlay.problem;
+    let delays = tree.delays_ms(problem);
+    let depths = tree.depths();
+    let name = |host: usize| plain(overlay.network.host_name(host));
+    let mut rows = vec![["HOST", "PARENT", "DEPTH", "DELAY MS"].map(String::from).to_vec()];
+    for host in tree.depth_first(problem.source).into_iter().take(MAX_HOSTS) {
+        let parent = tree.parents[host].map_or("-".into(), name);
+        rows.push(vec![name(host), parent, depths[host].to_string(), format!("{:.1}", delays[host])]);
+    }
+    columns(out, &rows, 2)?;
+    if problem.hosts > MAX_HOSTS {
+        writeln!(out, "and {} more hosts; --json, --dot and --svg have them all", problem.hosts - MAX_HOSTS)?;
+    }
+    Ok(())
 }
 
 /// Every algorithm's plan, the default's first.
