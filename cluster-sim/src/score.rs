@@ -195,7 +195,7 @@ impl World<'_> {
                 })
             });
             let links = links.chain([a]).collect();
-            problem.paths.push(Path { from: a, to: b, delay_ms: way.delay_ms, links });
+            problem.paths.push(Path { from: a, to: b, delay_ms: way.delay_ms, penalty: 0.0, links });
         }
         let rate = lane_rate(&self.sender.announcement).map(|mbps| mbps * trees.len() as f64);
         let goal = cautious.map_or(Goal::Stress, |_| rate.map_or(Goal::Bandwidth, Goal::Rate));

@@ -26,7 +26,8 @@ impl Heaps {
     }
 
     fn merge(&mut self, mut a: u32, mut b: u32) -> u32 {
-        let (mut root, mut last) = (NONE, NONE);
+        let mut root = NONE;
+        let mut last = NONE;
         loop {
             let both = a != NONE && b != NONE;
             if both {
@@ -44,15 +45,17 @@ impl Heaps {
                 return root;
             }
             let entry = &mut self.0[a as usize];
-            (last, a) = (a, std::mem::replace(&mut entry.right, entry.left));
+            last = a;
+            a = entry.right;
+            entry.right = entry.left;
         }
     }
 }
 
-fn find(leaders: &mut [usize], mut node: usize) -> usize {
-    while leaders[node] != node {
-        leaders[node] = leaders[leaders[node]];
-        node = leaders[node];
+fn find(representatives: &mut [usize], mut node: usize) -> usize {
+    while representatives[node] != node {
+        representatives[node] = representatives[representatives[node]];
+        node = representatives[node];
     }
     node
 }
@@ -76,14 +79,15 @@ pub(crate) fn cheapest(model: &Model, mut cost: impl FnMut(u32) -> Option<f64>) 
             heaps.0[index].left = std::mem::replace(top, index as u32);
         }
     }
-    let mut leaders: Vec<usize> = (0..2 * hosts).collect();
+    let mut representatives: Vec<usize> = (0..2 * hosts).collect();
     let mut cycle_of = vec![usize::MAX; 2 * hosts];
     let mut chosen = vec![NONE; 2 * hosts];
     let mut walk_of = vec![usize::MAX; 2 * hosts];
     walk_of[model.source] = hosts;
-    let (mut nodes, mut trail) = (hosts, Vec::new());
+    let mut nodes = hosts;
+    let mut trail = Vec::new();
     for walk in 0..hosts {
-        let mut node = find(&mut leaders, walk);
+        let mut node = find(&mut representatives, walk);
         trail.clear();
         while walk_of[node] == usize::MAX {
             let (entry, sender) = loop {
@@ -91,7 +95,7 @@ pub(crate) fn cheapest(model: &Model, mut cost: impl FnMut(u32) -> Option<f64>) 
                 heaps.settle(top);
                 let entry = heaps.0[top as usize];
                 tops[node] = heaps.merge(entry.left, entry.right);
-                let sender = find(&mut leaders, model.arcs[entry.arc as usize].from as usize);
+                let sender = find(&mut representatives, model.arcs[entry.arc as usize].from as usize);
                 if sender != node {
                     break (entry, sender);
                 }
@@ -99,14 +103,18 @@ pub(crate) fn cheapest(model: &Model, mut cost: impl FnMut(u32) -> Option<f64>) 
             if tops[node] != NONE {
                 heaps.0[tops[node] as usize].pending += entry.cost;
             }
-            (chosen[node], walk_of[node]) = (entry.arc, walk);
+            chosen[node] = entry.arc;
+            walk_of[node] = walk;
             trail.push(node);
             node = sender;
             if walk_of[sender] == walk {
-                (node, nodes) = (nodes, nodes + 1);
+                // The walk has closed a cycle, which becomes a new node.
+                node = nodes;
+                nodes += 1;
                 while let Some(member) = trail.pop() {
                     tops[node] = heaps.merge(tops[node], tops[member]);
-                    (leaders[member], cycle_of[member]) = (node, node);
+                    representatives[member] = node;
+                    cycle_of[member] = node;
                     if member == sender {
                         break;
                     }

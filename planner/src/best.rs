@@ -3,20 +3,15 @@
 use rand::SeedableRng;
 use rand_pcg::Pcg64Mcg;
 
-use crate::bound::{self, Room, between};
 use crate::forest::{Forest, Tolls};
-use crate::model::{Model, NONE, just_above, reaches};
+use crate::join::Roster;
+use crate::model::{Model, NONE};
+use crate::plan::PlanError;
+use crate::problem::{Options, Problem, Spare};
+use crate::room::Room;
 use crate::search::{Search, typical_delay};
-use crate::{Goal, Options, PlanError, Problem, Roster, Spare, paper};
-
-/// Moving hosts must give this much more bandwidth. A guess: above the noise of a throughput probe.
-const REAL_GAIN: f64 = 1.15;
-/// Or it must bring the cost down to this share, and save each host `REAL_SAVING_MS` on average.
-const REAL_SAVING: f64 = 0.75;
-const REAL_SAVING_MS: f64 = 1.0;
-
-/// A unit of work is about one look at a link, or a few nanoseconds.
-const WORK_PER_HOST: f64 = 5e4;
+use crate::width::{between, just_above, reaches};
+use crate::{bound, paper, tuning};
 
 /// Gives the trees and a proven bound on their width.
 pub(crate) fn solve(model: &Model, problem: &Problem, options: &Options) -> Result<(Vec<u32>, f64), PlanError> {
@@ -40,8 +35,10 @@ pub(crate) fn widest(model: &Model, options: &Options) -> Vec<u32> {
 struct Solver<'a> {
     model: &'a Model,
     options: &'a Options,
-    rate: Option<f64>,
+    /// The width that meets the goal, if wider is not always better.
+    enough: Option<f64>,
     tolls: Tolls,
+    /// The delay of a typical edge.
     unit: f64,
     rng: Pcg64Mcg,
     /// The work that polishing may do. Each attempt at a width gets a part as large.
@@ -50,6 +47,7 @@ struct Solver<'a> {
     lost: u64,
     /// How many more prices may be tried for proofs.
     rounds: u64,
+    /// No plan is wider.
     bound: f64,
 }
 
@@ -59,19 +57,23 @@ impl<'a> Solver<'a> {
         let hosts = model.hosts as f64;
         let tolls = Tolls {
             crossing: if options.spare == Spare::Traffic { unit * hosts } else { 0.0 },
-            overlap: if model.trees > 1 { 2.0 * unit * hosts } else { 0.0 },
+            overlap: if model.trees > 1 { tuning::OVERLAP_TOLL * unit * hosts } else { 0.0 },
             ..Tolls::default()
         };
-        // A small group has few trees to choose from, and a large one must still be planned in seconds.
-        let share = (hosts / 16.0).min(1.0).min((2048.0 / hosts).sqrt());
-        let budget = (WORK_PER_HOST * hosts * share * model.trees as f64 * options.effort) as u64;
-        let (rng, bound) = (Pcg64Mcg::seed_from_u64(options.seed), bound::cheap(model));
-        let rate = match options.goal {
-            Goal::Rate(rate) if model.in_mbps => Some(rate),
-            _ => None,
-        };
-        let rounds = (budget / 2 / model.size()).max(24);
-        Self { model, options, rate, tolls, unit, rng, budget, lost: 0, rounds, bound }
+        let share = (hosts / tuning::FEW_HOSTS).min(1.0).min((tuning::MANY_HOSTS / hosts).sqrt());
+        let budget = (tuning::WORK_PER_HOST * hosts * share * model.trees as f64 * options.effort) as u64;
+        Self {
+            model,
+            options,
+            enough: options.enough_width(model.in_mbps),
+            tolls,
+            unit,
+            rng: Pcg64Mcg::seed_from_u64(options.seed),
+            budget,
+            lost: 0,
+            rounds: (budget / 2 / model.size()).max(tuning::LEAST_PROOF_ROUNDS),
+            bound: bound::cheap(model),
+        }
     }
 
     fn search<'b>(&'b mut self, room: &'b Room) -> Search<'b> {
@@ -80,13 +82,14 @@ impl<'a> Solver<'a> {
 
     /// The work for one attempt at a width: however low the effort, enough for a few passes.
     fn attempt(&self) -> u64 {
-        (self.budget / 16).max(6 * self.model.size() * self.model.trees as u64).max(30_000)
+        let few_passes = tuning::LEAST_ATTEMPT_PASSES * self.model.size() * self.model.trees as u64;
+        (self.budget / tuning::ATTEMPTS_PER_BUDGET).max(few_passes).max(tuning::LEAST_ATTEMPT_WORK)
     }
 
     /// The width to hold while polishing, given the most that was found.
     fn target(&self, width: f64) -> f64 {
-        match self.rate {
-            Some(rate) => rate.min(width),
+        match self.enough {
+            Some(enough) => enough.min(width),
             None if self.model.in_mbps => width * (1.0 - self.options.slack),
             None => width,
         }
@@ -95,8 +98,9 @@ impl<'a> Solver<'a> {
     /// The widest trees that can be found from `start`, or the first that carry the rate. Tightens the bound on the way.
     fn widen(&mut self, start: Vec<u32>) -> Vec<u32> {
         let model = self.model;
-        let (mut low, mut best) = (model.width(&start), start);
-        let enough = self.rate.unwrap_or(f64::INFINITY);
+        let mut low = model.width(&start);
+        let mut best = start;
+        let enough = self.enough.unwrap_or(f64::INFINITY);
         let thorough = self.options.effort >= 1.0;
         let mut high = self.bound;
         let mut target = high.min(enough);
@@ -104,29 +108,37 @@ impl<'a> Solver<'a> {
         // Trees that nearly fitted a higher target are a better start than those that fit a lower one.
         let mut start = best.clone();
         while !reaches(low, enough) && !reaches(low, high) {
-            match self.reach(&mut start, target, self.attempt(), self.rounds / 4) {
-                true => (low, best) = (model.width(&start), start.clone()),
-                false if target <= 0.0 || failures == 12 => break,
-                false => (high, failures) = (model.step_below(target), failures + 1),
+            if self.reach(&mut start, target, self.attempt(), self.rounds / 4) {
+                low = model.width(&start);
+                best.clone_from(&start);
+            } else if target <= 0.0 || failures == tuning::MAX_FAILED_ATTEMPTS {
+                break;
+            } else {
+                high = model.step_below(target);
+                failures += 1;
             }
             target = if low < 0.0 { 0.0 } else { between(low, high).min(enough) };
         }
         let open = |low: f64, bound: f64| !reaches(low, enough) && !reaches(low, bound);
         if thorough && model.trees == 1 && open(low, self.bound) {
-            let theirs = paper::solve(model, (4 * self.budget).max(1 << 24));
+            let theirs = paper::solve(model, (4 * self.budget).max(tuning::LEAST_PAPER_WORK));
             if model.width(&theirs) > low {
-                (low, best) = (model.width(&theirs), theirs);
+                low = model.width(&theirs);
+                best = theirs;
             }
         }
         // What a short attempt missed and no proof rules out gets a long one.
-        let mut chances = if thorough { 8 } else { 1 };
+        let mut chances = if thorough { tuning::LONG_ATTEMPTS } else { 1 };
         while chances > 0 && open(low, self.bound) {
             let target = if low < 0.0 { 0.0 } else { just_above(low) };
-            let budget = self.attempt() * if low < 0.99 * self.bound { 6 } else { 2 };
-            if !self.reach(&mut start, target, budget, self.rounds) {
+            let is_far = low < tuning::NEAR_BOUND * self.bound;
+            let length = if is_far { tuning::LONG_ATTEMPT_FAR } else { tuning::LONG_ATTEMPT_NEAR };
+            if !self.reach(&mut start, target, length * self.attempt(), self.rounds) {
                 break;
             }
-            (low, best, chances) = (model.width(&start), start.clone(), chances - 1);
+            low = model.width(&start);
+            best.clone_from(&start);
+            chances -= 1;
         }
         best
     }
@@ -144,7 +156,7 @@ impl<'a> Solver<'a> {
                 Err(stuck) => stuck,
             };
             let mut left = rounds;
-            let refuted = self.options.effort >= 1.0 && room.refuted_by_prices(model, &stuck, &mut left);
+            let refuted = self.options.effort >= 1.0 && bound::refuted_by_prices(model, &room, &stuck, &mut left);
             self.rounds -= rounds - left;
             self.lost += budget + (rounds - left) * model.size();
             *feeds = stuck.feeds;
@@ -166,14 +178,15 @@ impl<'a> Solver<'a> {
             *cap = load.min(most).max(*cap);
         }
         if let Ok(fitted) = self.search(&tight).fit(&nearly, budget) {
-            (*room, *feeds) = (tight, fitted);
+            *room = tight;
+            *feeds = fitted;
         }
     }
 
     fn polish(&mut self, mut feeds: Vec<u32>, target: f64) -> Vec<u32> {
         let model = self.model;
         let Some(mut room) = (target >= 0.0).then(|| Room::at(model, target)).flatten() else { return feeds };
-        if let Some(rate) = self.rate.filter(|&rate| !reaches(target, rate)) {
+        if let Some(rate) = self.enough.filter(|&rate| !reaches(target, rate)) {
             self.confine_overload(&mut room, &mut feeds, rate);
         }
         // If the best tree over the usable arcs fits, whatever they share, there is nothing to search for.
@@ -196,19 +209,21 @@ impl<'a> Solver<'a> {
 
     /// Improves on the trees in use if the gain is real, at a toll for each host that moves.
     fn replan(&mut self, present: Vec<u32>) -> Vec<u32> {
-        let (model, rate) = (self.model, self.rate);
-        let (width, cost) = (model.width(&present), self.cost(&present));
+        let model = self.model;
+        let enough = self.enough;
+        let width = model.width(&present);
+        let cost = self.cost(&present);
         let parent = |node: usize| self.options.previous.get(node / model.hosts)?.get(node % model.hosts).copied()?;
         let kept = |(node, &arc): (usize, &u32)| {
             let from = model.arcs.get(arc as usize).map_or(NONE, |arc| arc.from);
             if parent(node) == Some(from as usize) { from } else { NONE }
         };
         self.tolls.previous = present.iter().enumerate().map(kept).collect();
-        self.tolls.moving = 0.5 * cost / present.len() as f64;
+        self.tolls.moving = tuning::MOVING_TOLL * cost / present.len() as f64;
 
-        let worthwhile = if width < 0.0 { 0.0 } else { just_above(width * REAL_GAIN / (1.0 + 2e-9)) };
-        let needed = rate.map_or(worthwhile, |rate| rate.min(worthwhile));
-        let content = rate.map_or(width.is_infinite(), |rate| reaches(width, rate));
+        let worthwhile = if width < 0.0 { 0.0 } else { just_above(width * tuning::REAL_GAIN / (1.0 + 2e-9)) };
+        let needed = enough.map_or(worthwhile, |enough| enough.min(worthwhile));
+        let content = enough.map_or(width.is_infinite(), |enough| reaches(width, enough));
         if !content && reaches(self.bound, needed) {
             let widest = self.widen(present.clone());
             let found = model.width(&widest);
@@ -221,11 +236,11 @@ impl<'a> Solver<'a> {
                 return self.polish(start, target);
             }
         }
-        let polished = self.polish(present.clone(), rate.map_or(width, |rate| rate.min(width)));
+        let polished = self.polish(present.clone(), enough.map_or(width, |enough| enough.min(width)));
         let stays = |(&arc, &parent): (&u32, &u32)| parent == NONE || model.arcs[arc as usize].from == parent;
         let moves_nobody = polished.iter().zip(&self.tolls.previous).all(stays);
         self.tolls.moving = 0.0;
-        let real = (cost * REAL_SAVING).min(cost - REAL_SAVING_MS * present.len() as f64);
+        let real = (cost * tuning::REAL_SAVING).min(cost - tuning::REAL_SAVING_MS * present.len() as f64);
         if moves_nobody || self.cost(&polished) <= real { polished } else { present }
     }
 }

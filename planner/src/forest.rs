@@ -6,8 +6,8 @@
 use rand::Rng;
 use rand_pcg::Pcg64Mcg;
 
-use crate::bound::Room;
 use crate::model::{Model, NONE};
+use crate::room::Room;
 
 /// What a plan costs besides the sum of its hosts' delays, in the same unit.
 #[derive(Clone, Default)]
@@ -44,13 +44,24 @@ pub(crate) struct Slot {
 
 /// How a move is chosen.
 #[derive(Clone, Copy)]
-pub(crate) struct Mood {
+pub(crate) struct MoveRule {
     /// How many hosts of the subtree are tried on top.
     pub reach: u32,
     /// The scale of the losses that are accepted.
     pub temperature: f64,
 }
 
+/// A way to hang a loose subtree back.
+struct Move {
+    /// What it adds to the cost.
+    change: f64,
+    /// The node that goes on top of the subtree.
+    top: usize,
+    /// The arc that feeds that node, or [`NONE`] while no move has been found.
+    arc: u32,
+}
+
+/// A step of the walk over a loose subtree. `turned` is the change in cost from cutting it and putting `node` on top.
 enum Step {
     Enter { node: usize, turned: f64 },
     Leave { node: usize },
@@ -117,17 +128,19 @@ impl<'a> Forest<'a> {
         arc != NONE && self.model.links(arc).iter().any(|&link| self.slots[link as usize].room < 0)
     }
 
-    /// Cuts the edge into `cut` and makes the best move that hangs its subtree back, if `mood` accepts that move.
-    pub fn relocate(&mut self, cut: usize, mood: Mood, rng: &mut Pcg64Mcg) -> bool {
-        let (model, old) = (self.model, self.feeds[cut]);
+    /// Cuts the edge into `cut` and makes the best move that hangs its subtree back, if `rule` accepts that move.
+    pub fn relocate(&mut self, cut: usize, rule: MoveRule, rng: &mut Pcg64Mcg) -> bool {
+        let model = self.model;
+        let old = self.feeds[cut];
         if old == NONE {
             return false;
         }
         let base = cut - model.arcs[old as usize].to as usize;
         let size = f64::from(self.nodes[cut].size);
-        let luck = -mood.temperature * (1.0 - rng.random::<f64>()).ln();
-        let mut best = (luck - 1e-9 * (1.0 + self.cost / self.feeds.len() as f64), cut, NONE);
-        let mut reach = mood.reach;
+        let luck = -rule.temperature * (1.0 - rng.random::<f64>()).ln();
+        let rounding = 1e-9 * (1.0 + self.cost / self.feeds.len() as f64);
+        let mut best = Move { change: luck - rounding, top: cut, arc: NONE };
+        let mut reach = rule.reach;
         let freed = self.shift(base, old, -1) - size * self.delays[cut];
         self.steps.push(Step::Enter { node: cut, turned: freed });
         while let Some(step) = self.steps.pop() {
@@ -141,7 +154,8 @@ impl<'a> Forest<'a> {
                 Step::Enter { node, turned } => (node, turned),
             };
             if node != cut {
-                let (feed, below) = (self.feeds[node], f64::from(self.nodes[node].size));
+                let feed = self.feeds[node];
+                let below = f64::from(self.nodes[node].size);
                 let arc = &model.arcs[feed as usize];
                 if arc.reverse == NONE || !self.usable[arc.reverse as usize] {
                     continue;
@@ -152,51 +166,62 @@ impl<'a> Forest<'a> {
             }
             reach -= 1;
             for index in model.ins(node - base) {
-                let arc = &model.arcs[index];
                 self.work += 1;
-                let least = turned + size * arc.delay;
-                if least >= best.0 {
+                // Arcs come quickest first, so none after this one can do better.
+                let least = turned + size * model.arcs[index].delay;
+                if least >= best.change {
                     break;
                 }
-                let sender = base + arc.from as usize;
+                let sender = base + model.arcs[index].from as usize;
                 let mut change = least + size * self.delays[sender];
-                if change >= best.0 || !self.usable[index] || index == old as usize {
+                if change >= best.change || !self.usable[index] || index == old as usize {
                     continue;
                 }
-                self.work += 3;
-                for &link in model.links(index as u32) {
-                    let slot = self.slots[link as usize];
-                    change += if slot.room <= 0 { slot.price } else { 0.0 };
-                    self.work += 1;
-                    if change >= best.0 {
-                        break;
-                    }
-                }
-                change += if change < best.0 { self.toll(base, index as u32) } else { 0.0 };
-                if change < best.0 && !self.is_below(sender, cut) {
-                    change += mood.temperature * rng.random::<f64>();
-                    if change < best.0 {
-                        best = (change, node, index as u32);
+                change = self.add_prices(change, base, index as u32, best.change);
+                if change < best.change && !self.is_below(sender, cut) {
+                    change += rule.temperature * rng.random::<f64>();
+                    if change < best.change {
+                        best = Move { change, top: node, arc: index as u32 };
                     }
                 }
             }
             if reach > 0 {
-                let (first, mut child) = (self.steps.len(), self.nodes[node].first_child);
-                while child != NONE {
-                    self.steps.push(Step::Enter { node: child as usize, turned });
-                    let last = self.steps.len() - 1;
-                    self.steps.swap(rng.random_range(first as u32..=last as u32) as usize, last);
-                    child = self.nodes[child as usize].next;
-                    self.work += 2;
-                }
+                self.queue_children(node, turned, rng);
             }
         }
         self.shift(base, old, 1);
         self.work += 20;
-        if best.2 != NONE {
-            self.rehang(cut, best.1, best.2);
+        if best.arc != NONE {
+            self.rehang(cut, best.top, best.arc);
         }
-        best.2 != NONE
+        best.arc != NONE
+    }
+
+    /// Adds to `change` the prices and tolls of one more edge on `arc`. Stops once the sum reaches `limit`.
+    fn add_prices(&mut self, mut change: f64, base: usize, arc: u32, limit: f64) -> f64 {
+        self.work += 3;
+        for &link in self.model.links(arc) {
+            let slot = self.slots[link as usize];
+            change += if slot.room <= 0 { slot.price } else { 0.0 };
+            self.work += 1;
+            if change >= limit {
+                return change;
+            }
+        }
+        change + self.toll(base, arc)
+    }
+
+    /// Has the walk enter the children of `node` next, in random order.
+    fn queue_children(&mut self, node: usize, turned: f64, rng: &mut Pcg64Mcg) {
+        let first = self.steps.len();
+        let mut child = self.nodes[node].first_child;
+        while child != NONE {
+            self.steps.push(Step::Enter { node: child as usize, turned });
+            let last = self.steps.len() - 1;
+            self.steps.swap(rng.random_range(first as u32..=last as u32) as usize, last);
+            child = self.nodes[child as usize].next;
+            self.work += 2;
+        }
     }
 
     fn is_below(&mut self, mut node: usize, top: usize) -> bool {
@@ -245,18 +270,22 @@ impl<'a> Forest<'a> {
     fn rehang(&mut self, cut: usize, top: usize, mut arc: u32) {
         let size = self.nodes[cut].size;
         self.resize_above(cut, size.wrapping_neg());
-        let (mut node, mut above) = (top, 0);
+        let mut node = top;
+        let mut above = 0;
         self.moved.clear();
         loop {
             self.moved.push(node);
-            let (old, Node { parent, size: below, .. }) = (self.feeds[node], self.nodes[node]);
+            let old = self.feeds[node];
+            let Node { parent, size: below, .. } = self.nodes[node];
             self.unlink(node);
             self.link(node, arc);
             self.nodes[node].size = size - above;
             if node == cut {
                 break;
             }
-            (node, above, arc) = (parent as usize, below, self.model.arcs[old as usize].reverse);
+            node = parent as usize;
+            above = below;
+            arc = self.model.arcs[old as usize].reverse;
         }
         self.resize_above(top, size);
         self.refresh(top);
@@ -265,7 +294,8 @@ impl<'a> Forest<'a> {
     fn resize_above(&mut self, node: usize, change: u32) {
         let mut above = self.nodes[node].parent;
         while let Some(node) = self.nodes.get_mut(above as usize) {
-            (node.size, above) = (node.size.wrapping_add(change), node.parent);
+            node.size = node.size.wrapping_add(change);
+            above = node.parent;
             self.work += 2;
         }
     }
@@ -287,7 +317,8 @@ impl<'a> Forest<'a> {
     }
 
     fn unlink(&mut self, node: usize) {
-        let (index, Node { parent, next, before, .. }) = (self.feeds[node], self.nodes[node]);
+        let index = self.feeds[node];
+        let Node { parent, next, before, .. } = self.nodes[node];
         let arc = &self.model.arcs[index as usize];
         let base = node - arc.to as usize;
         self.shift(base, index, -1);
@@ -309,10 +340,12 @@ impl<'a> Forest<'a> {
         self.todo.push(top as u32);
         let mut done = 0;
         while let Some(&node) = self.todo.get(done) {
-            let (node, Node { parent, first_child: mut child, .. }) = (node as usize, self.nodes[node as usize]);
+            let node = node as usize;
+            let Node { parent, first_child: mut child, .. } = self.nodes[node];
             if parent != NONE {
                 let delay = self.delays[parent as usize] + self.model.arcs[self.feeds[node] as usize].delay;
-                self.cost += delay - std::mem::replace(&mut self.delays[node], delay);
+                self.cost += delay - self.delays[node];
+                self.delays[node] = delay;
                 self.nodes[node].depth = self.nodes[parent as usize].depth + 1;
             }
             while child != NONE {

@@ -2,8 +2,10 @@
 
 use std::collections::VecDeque;
 
+use crate::check::check;
 use crate::model::group;
-use crate::{Goal, Options, Path, Plan, PlanError, Problem, Spare};
+use crate::plan::{Plan, PlanError};
+use crate::problem::{Goal, Options, Path, Problem, Spare};
 
 /// Trees that hosts join one by one. A join costs time in proportion to the host's own paths and subtree.
 #[derive(Clone, Debug)]
@@ -16,7 +18,7 @@ pub struct Roster<'a> {
     feeds: Vec<Vec<Option<usize>>>,
     /// Per tree, the kept edges below each host, which come alive when that host does.
     waiting: Vec<Vec<Vec<usize>>>,
-    /// Per tree, the delay of each host that the source reaches.
+    /// Per tree, the delay of each host that the source reaches, penalties included.
     delays: Vec<Vec<Option<f64>>>,
     children: Vec<Vec<u32>>,
     copies: Vec<u32>,
@@ -27,8 +29,9 @@ pub struct Roster<'a> {
 impl<'a> Roster<'a> {
     /// Starts from the edges of `options.previous` that still have a path.
     pub fn new(problem: &'a Problem, options: &'a Options) -> Result<Self, PlanError> {
-        problem.check(options)?;
-        let (hosts, trees) = (problem.hosts, options.trees);
+        check(problem, options)?;
+        let hosts = problem.hosts;
+        let trees = options.trees;
         let (first_in, ins) = group(hosts, problem.paths.iter().zip(0..).map(|(path, index)| (path.to, index)));
         let mut roster = Self {
             problem,
@@ -120,24 +123,25 @@ impl<'a> Roster<'a> {
         let Some(index) = self.choose(tree, host, |from| self.delays[tree][from]) else { return false };
         self.feed(tree, host, index);
         let path = &self.problem.paths[index];
-        self.reach(tree, host, self.delays[tree][path.from].unwrap_or(0.0) + path.delay_ms);
+        self.reach(tree, host, self.delays[tree][path.from].unwrap_or(0.0) + path.cost());
         true
     }
 
     /// The best path into `host` from a sender to which `delay_at` gives a delay.
     fn choose(&self, tree: usize, host: usize, delay_at: impl Fn(usize) -> Option<f64>) -> Option<usize> {
-        let enough = match self.options.goal {
-            Goal::Rate(rate) if self.in_mbps => rate,
-            Goal::Bandwidth if self.in_mbps => self.width * (1.0 - self.options.slack),
-            _ => self.width,
+        let enough = match self.options.enough_width(self.in_mbps) {
+            Some(width) => width,
+            None if self.in_mbps && self.options.goal == Goal::Bandwidth => self.width * (1.0 - self.options.slack),
+            None => self.width,
         };
         let rank = |index: usize| {
             let path = &self.problem.paths[index];
-            let delay = delay_at(path.from)? + path.delay_ms;
+            let delay = delay_at(path.from)? + path.cost();
             let elsewhere = (0..self.options.trees).filter(|&other| other != tree && path.from != self.problem.source);
             let overlap: u32 = elsewhere.map(|other| self.children[other][path.from]).sum();
             let hops = if self.options.spare == Spare::Traffic { path.links.len() } else { 0 };
-            Some(((-self.width_with(path).min(enough), overlap, hops, delay), index))
+            let narrowness = -self.width_with(path).min(enough);
+            Some(((narrowness, overlap, hops, delay), index))
         };
         self.paths_into(host)
             .filter_map(rank)
@@ -148,7 +152,8 @@ impl<'a> Roster<'a> {
     /// The width that one more copy would leave on this path. Negative past a hard cap.
     fn width_with(&self, path: &Path) -> f64 {
         let share = |&index: &usize| {
-            let (link, copies) = (&self.problem.links[index], f64::from(self.copies[index]) + 1.0);
+            let link = &self.problem.links[index];
+            let copies = f64::from(self.copies[index]) + 1.0;
             match f64::from(link.limit(self.options.trees)) - copies {
                 room if room < 0.0 => room,
                 _ => link.width(self.in_mbps) * self.options.trees as f64 / (copies + f64::from(link.reserved)),
@@ -179,7 +184,7 @@ impl<'a> Roster<'a> {
             for index in std::mem::take(&mut self.waiting[tree][host]) {
                 let path = &self.problem.paths[index];
                 if self.feeds[tree][path.to] == Some(index) {
-                    todo.push((path.to, delay + path.delay_ms));
+                    todo.push((path.to, delay + path.cost()));
                 }
             }
         }

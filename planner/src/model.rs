@@ -6,25 +6,18 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use crate::{Options, PlanError, Problem};
+use crate::check::check;
+use crate::plan::PlanError;
+use crate::problem::{Options, Problem};
 
 pub(crate) const NONE: u32 = u32::MAX;
-
-/// Whether `width` is at least `target`, but for rounding.
-pub(crate) fn reaches(width: f64, target: f64) -> bool {
-    width >= target * (1.0 - 1e-11)
-}
-
-/// The least target that `width` does not reach.
-pub(crate) fn just_above(width: f64) -> f64 {
-    (width * (1.0 + 1e-9)).max(1e-300)
-}
 
 /// A path that a tree could use.
 #[derive(Clone, Copy)]
 pub(crate) struct Arc {
     pub from: u32,
     pub to: u32,
+    /// The path's delay and its penalty.
     pub delay: f64,
     /// The quickest arc in the other direction, or [`NONE`].
     pub reverse: u32,
@@ -57,7 +50,8 @@ pub(crate) fn group(keys: usize, items: impl Iterator<Item = (usize, u32)> + Clo
     let mut starts = vec![0; keys + 1];
     items.clone().for_each(|(key, _)| starts[key + 1] += 1);
     (0..keys).for_each(|key| starts[key + 1] += starts[key]);
-    let (mut next, mut sorted) = (starts.clone(), vec![0; starts[keys]]);
+    let mut next = starts.clone();
+    let mut sorted = vec![0; starts[keys]];
     for (key, item) in items {
         sorted[next[key]] = item;
         next[key] += 1;
@@ -67,7 +61,7 @@ pub(crate) fn group(keys: usize, items: impl Iterator<Item = (usize, u32)> + Clo
 
 impl Model {
     pub fn new(problem: &Problem, options: &Options) -> Result<Self, PlanError> {
-        problem.check(options)?;
+        check(problem, options)?;
         let is_useful = |&index: &u32| {
             let path = &problem.paths[index as usize];
             path.to != problem.source && path.to != path.from
@@ -93,7 +87,7 @@ impl Model {
         let path_at = |index: u32| &problem.paths[index as usize];
         let (first_in, mut order) = group(problem.hosts, indices.iter().map(|&index| (path_at(index).to, index)));
         for range in first_in.windows(2) {
-            order[range[0]..range[1]].sort_by(|&a, &b| path_at(a).delay_ms.total_cmp(&path_at(b).delay_ms));
+            order[range[0]..range[1]].sort_by(|&a, &b| path_at(a).cost().total_cmp(&path_at(b).cost()));
         }
         let mut crossings = Vec::new();
         let mut arcs = Vec::with_capacity(order.len());
@@ -105,7 +99,7 @@ impl Model {
                 from: path.from as u32,
                 to: path.to as u32,
                 // Adding zero turns a negative zero into one that orders correctly by its bits.
-                delay: path.delay_ms + 0.0,
+                delay: path.cost() + 0.0,
                 reverse: NONE,
                 path: index,
                 first_link,
@@ -162,7 +156,8 @@ impl Model {
                 }
                 let label = extend(f64::from_bits(bits), arc);
                 if label < labels[to] || feeds[to] == NONE {
-                    (labels[to], feeds[to]) = (label, arc);
+                    labels[to] = label;
+                    feeds[to] = arc;
                     queue.push(Reverse((label.to_bits(), to)));
                 }
             }

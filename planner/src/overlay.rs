@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use treecast_underlay::{Hop, Network, Routes};
 
 use crate::mix::Mix;
-use crate::problem::{Link, Path, Plan, Problem, Tree};
+use crate::plan::Plan;
+use crate::problem::{Link, Path, Problem};
+use crate::tree::Tree;
 
 /// What a link of the problem stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +69,9 @@ impl<'a> Overlay<'a> {
 
     fn build(network: &'a Network, routes: &'a Routes, pairs: impl Iterator<Item = (usize, usize)>) -> Self {
         let hosts = network.hosts();
-        let (mut links, mut capacities, mut paths) = (Vec::new(), Vec::new(), Vec::new());
+        let mut links = Vec::new();
+        let mut capacities = Vec::new();
+        let mut paths = Vec::new();
         let channels = 2 * network.links().len();
         let mut numbers = vec![None; channels + 2 * hosts.len()];
         let mut number = |slot: usize, capacity, mbps, max_copies| {
@@ -79,14 +83,16 @@ impl<'a> Overlay<'a> {
         };
         for (from, to) in pairs.filter(|&(from, to)| from != to && hosts[from].max_children != Some(0)) {
             let Some(route) = routes.route(from, to) else { continue };
-            let (host, own) = (&hosts[from], channels + 2 * from);
+            let host = &hosts[from];
+            // Each host has two slots after the channels: its upload and its children.
+            let own = channels + 2 * from;
             let mut links: Vec<usize> = route
                 .iter()
                 .map(|&hop| number(network.channel(hop), Capacity::Link(hop), network.mbps(hop), None))
                 .collect();
             links.extend(host.upload_mbps.map(|mbps| number(own, Capacity::Upload(from), Some(mbps), None)));
             links.extend(host.max_children.map(|most| number(own + 1, Capacity::Children(from), None, Some(most))));
-            paths.push(Path { from, to, delay_ms: network.delay_ms(&route), links });
+            paths.push(Path { from, to, delay_ms: network.delay_ms(&route), penalty: 0.0, links });
         }
         let first_out = (0..=hosts.len()).map(|host| paths.partition_point(|path| path.from < host)).collect();
         let problem = Problem { hosts: hosts.len(), source: network.source(), links, paths };

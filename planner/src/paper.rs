@@ -2,7 +2,8 @@
 //!
 //! `docs/paper.md` gives the reading taken wherever the text is ambiguous.
 
-use crate::model::{Model, NONE, reaches};
+use crate::model::{Model, NONE};
+use crate::width::reaches;
 
 /// One tree. Stops early, with the tree so far, once `budget` is spent.
 pub(crate) fn solve(model: &Model, budget: u64) -> Vec<u32> {
@@ -12,7 +13,11 @@ pub(crate) fn solve(model: &Model, budget: u64) -> Vec<u32> {
     let mut order: Vec<u32> = (0..model.arcs.len() as u32).collect();
     order.sort_by(|&a, &b| delay(a).total_cmp(&delay(b)));
     let mut tree = Tree { model, order: &order, loads: model.loads(&feeds), feeds, work: 0 };
-    while tree.work < budget && if model.in_mbps { tree.raise_bandwidth() } else { tree.lower_stress() } {
+    while tree.work < budget {
+        let improved = if model.in_mbps { tree.raise_bandwidth() } else { tree.lower_stress() };
+        if !improved {
+            break;
+        }
         tree.work += 8 * model.hosts as u64 + model.link_count() as u64;
     }
     tree.feeds
@@ -87,7 +92,8 @@ impl Tree<'_> {
                 let improved = trial.improve(arc, k, &mut relievers.clone(), |link| stresses[link] == k);
                 self.work += 4 * (model.hosts + bad.len()) as u64;
                 if improved && trial.peak() < before {
-                    (self.feeds, self.loads) = (trial.feeds, trial.loads);
+                    self.feeds = trial.feeds;
+                    self.loads = trial.loads;
                     return true;
                 }
                 continue;
@@ -140,7 +146,8 @@ impl Tree<'_> {
             let mut trial = self.clone();
             self.work += 4 * (model.hosts + bad.len()) as u64;
             if trial.swap(arc, |link| bad[link]) && trial.narrowest() > before {
-                (self.feeds, self.loads) = (trial.feeds, trial.loads);
+                self.feeds = trial.feeds;
+                self.loads = trial.loads;
                 return true;
             }
         }
@@ -169,10 +176,9 @@ impl Tree<'_> {
         let links = 0..self.loads.len();
         let bandwidth =
             links.clone().map(|link| self.model.share(link, self.loads[link])).fold(f64::INFINITY, f64::min);
-        (
-            bandwidth,
-            -links.filter(|&link| self.is_at(link, bandwidth)).map(|link| i64::from(self.loads[link])).sum::<i64>(),
-        )
+        let at_bandwidth = links.filter(|&link| self.is_at(link, bandwidth));
+        let copies: i64 = at_bandwidth.map(|link| i64::from(self.loads[link])).sum();
+        (bandwidth, -copies)
     }
 
     fn components(&self, bad: &[bool]) -> Components {
@@ -191,7 +197,8 @@ impl Tree<'_> {
     /// The hosts fed by the tree edges on the cycle that `arc` closes: on its receiver's side, and on its sender's.
     fn sides(&self, arc: u32) -> [Vec<usize>; 2] {
         let arc = &self.model.arcs[arc as usize];
-        let (mut near, mut far) = (self.lineage(arc.to), self.lineage(arc.from));
+        let mut near = self.lineage(arc.to);
+        let mut far = self.lineage(arc.from);
         while !near.is_empty() && near.last() == far.last() {
             near.pop();
             far.pop();
@@ -207,25 +214,29 @@ impl Tree<'_> {
     fn swap(&mut self, arc: u32, wanted: impl Fn(usize) -> bool) -> bool {
         let model = self.model;
         let sides = self.sides(arc);
-        let mut best = (0, NONE, &sides[0][..0]);
-        for (side, added) in sides.iter().zip([arc, model.arcs[arc as usize].reverse]).filter(|(_, arc)| *arc != NONE) {
+        let mut most_wanted = 0;
+        let mut added = NONE;
+        // The hosts from the new edge up to the deleted one, whose edges are reversed.
+        let mut turned: &[usize] = &[];
+        for (side, entry) in sides.iter().zip([arc, model.arcs[arc as usize].reverse]).filter(|(_, arc)| *arc != NONE) {
             for (index, &host) in side.iter().enumerate() {
                 let count = model.links(self.feeds[host]).iter().filter(|&&link| wanted(link as usize)).count();
-                if count > best.0 {
-                    best = (count, added, &side[..=index]);
+                if count > most_wanted {
+                    most_wanted = count;
+                    added = entry;
+                    turned = &side[..=index];
                 }
                 if model.arcs[self.feeds[host] as usize].reverse == NONE {
                     break;
                 }
             }
         }
-        let (count, mut added, turned) = best;
         for &host in turned {
             let old = std::mem::replace(&mut self.feeds[host], added);
             model.links(old).iter().for_each(|&link| self.loads[link as usize] -= 1);
             model.links(added).iter().for_each(|&link| self.loads[link as usize] += 1);
             added = model.arcs[old as usize].reverse;
         }
-        count > 0
+        most_wanted > 0
     }
 }

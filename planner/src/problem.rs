@@ -1,6 +1,4 @@
-//! What goes into the planner and what comes out.
-
-use crate::model::reaches;
+//! What goes into the planner.
 
 /// The most trees that one plan may hold.
 pub const MAX_TREES: usize = 64;
@@ -31,7 +29,7 @@ pub struct Link {
 }
 
 /// A directed way from one host to another. A receive-only host has no path from it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Path {
     /// The sending host.
     pub from: usize,
@@ -39,6 +37,9 @@ pub struct Path {
     pub to: usize,
     /// One-way delay.
     pub delay_ms: f64,
+    /// How much the caller would rather avoid this path: the planner accepts up to this many milliseconds more delay
+    /// to do so. It never costs bandwidth, and is no part of any delay that is reported.
+    pub penalty: f64,
     /// Indices into [`Problem::links`].
     pub links: Vec<usize>,
 }
@@ -53,6 +54,9 @@ pub enum Goal {
     Stress,
     /// At least this many Mbit/s, in total over the stripes.
     Rate(f64),
+    /// At most this many copies on any link. If no such plan is found, the one of least stress is given: see
+    /// [`Plan::max_stress`](crate::Plan::max_stress).
+    StressAtMost(u32),
 }
 
 /// How to search.
@@ -111,70 +115,6 @@ impl Default for Options {
     }
 }
 
-/// One tree, by host. The source has `None` in both lists.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Tree {
-    /// Each host's parent.
-    pub parents: Vec<Option<usize>>,
-    /// The index into [`Problem::paths`] of the path that feeds each host.
-    pub paths: Vec<Option<usize>>,
-}
-
-/// Trees and their figures.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Plan {
-    /// One for each stripe.
-    pub trees: Vec<Tree>,
-    /// In total over the stripes. `None` if no link in use has a bandwidth.
-    pub bandwidth_mbps: Option<f64>,
-    /// No plan with this many trees has more bandwidth. `None` if nothing limits it, or the goal is stress.
-    pub bound_mbps: Option<f64>,
-    /// When the goal is stress, no plan with this many trees has a lower `max_stress`.
-    pub bound_stress: Option<u32>,
-    /// The links that set the bandwidth or, when the goal is stress, the most stressed ones.
-    pub bottlenecks: Vec<usize>,
-    /// For each link, the tree edges that cross it. Reserved copies are left out.
-    pub copies: Vec<u32>,
-    /// The most copies on a link in use, reserved ones included.
-    pub max_stress: u32,
-    /// From the source, over receivers and trees.
-    pub mean_delay_ms: f64,
-    /// How many parents differ from those in [`Options::previous`]. Joiners and orphans do not count.
-    pub moved: usize,
-}
-
-/// Why there is no plan.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum PlanError {
-    /// An index or a number is out of range.
-    #[error("{0}")]
-    Invalid(String),
-    /// No chain of paths leads from the source to a host.
-    #[error("no chain of paths leads from the source to host {host}")]
-    Unreachable {
-        /// The first such host.
-        host: usize,
-    },
-    /// No tree was found that carries the rate. None exists if the rate is above `best.bound_mbps`.
-    #[error("found no tree that carries {rate_mbps} Mbit/s")]
-    RateTooHigh {
-        /// The widest plan found.
-        best: Box<Plan>,
-        /// What was asked for.
-        rate_mbps: f64,
-        /// The links that the rate would overload in `best`.
-        links: Vec<usize>,
-    },
-    /// No tree was found within every [`Link::max_copies`].
-    #[error("found no tree within the fan-out caps")]
-    CapsTooTight {
-        /// A plan that spans the hosts but passes some caps.
-        best: Box<Plan>,
-        /// The caps that it passes.
-        links: Vec<usize>,
-    },
-}
-
 impl Link {
     pub(crate) fn has_stress(&self) -> bool {
         self.mbps.is_some() || self.max_copies.is_none()
@@ -197,6 +137,24 @@ impl Link {
     }
 }
 
+impl Path {
+    /// What the search takes for its delay.
+    pub(crate) fn cost(&self) -> f64 {
+        self.delay_ms + self.penalty
+    }
+}
+
+impl Options {
+    /// The width that meets the goal, or `None` if wider is always better.
+    pub(crate) fn enough_width(&self, in_mbps: bool) -> Option<f64> {
+        match self.goal {
+            Goal::Rate(rate) if in_mbps => Some(rate),
+            Goal::StressAtMost(copies) => Some(self.trees as f64 / f64::from(copies)),
+            _ => None,
+        }
+    }
+}
+
 impl Problem {
     /// Whether any link has a bandwidth.
     pub fn has_bandwidths(&self) -> bool {
@@ -214,7 +172,7 @@ impl Problem {
 
     /// Whether widths are bandwidths, as opposed to equal shares that stand for stress.
     pub(crate) fn in_mbps(&self, goal: Goal) -> bool {
-        goal != Goal::Stress && self.has_bandwidths()
+        matches!(goal, Goal::Bandwidth | Goal::Rate(_)) && self.has_bandwidths()
     }
 
     /// A bound on the width as one on the bandwidth or one on the stress, whichever the width stands for.
@@ -223,147 +181,5 @@ impl Problem {
             true => (width.is_finite().then_some(width), None),
             false => (None, (width > 0.0).then(|| (options.trees as f64 / width - 1e-6).ceil() as u32)),
         }
-    }
-
-    pub(crate) fn check(&self, options: &Options) -> Result<(), PlanError> {
-        let require = |holds: bool, rule: &str| if holds { Ok(()) } else { Err(PlanError::Invalid(rule.into())) };
-        let amount = |value: f64| value.is_finite() && value >= 0.0;
-        require(self.source < self.hosts, "the source must be one of the hosts")?;
-        if !(1..=MAX_TREES).contains(&options.trees) {
-            return Err(PlanError::Invalid(format!("the number of trees must be from 1 to {MAX_TREES}")));
-        }
-        require(options.trees == 1 || options.algorithm == Algorithm::Best, "the paper's algorithms plan one tree")?;
-        require(amount(options.effort), "the effort must be finite and not negative")?;
-        require((0.0..1.0).contains(&options.slack), "the slack must be at least 0 and below 1")?;
-        if let Goal::Rate(rate) = options.goal {
-            require(amount(rate), "the rate must be finite and not negative")?;
-        }
-        let bandwidths = self.links.iter().all(|link| link.mbps.is_none_or(amount));
-        require(bandwidths, "a link's bandwidth must be finite and not negative")?;
-        for path in &self.paths {
-            require(path.from < self.hosts && path.to < self.hosts, "a path's ends must be hosts")?;
-            require(amount(path.delay_ms), "a path's delay must be finite and not negative")?;
-            require(path.links.iter().all(|&link| link < self.links.len()), "a path's links must exist")?;
-        }
-        Ok(())
-    }
-}
-
-impl Plan {
-    /// Works out the figures of trees given as the path that feeds each host.
-    pub(crate) fn describe(
-        problem: &Problem,
-        options: &Options,
-        feeds: &[Vec<Option<usize>>],
-        bound: Option<f64>,
-    ) -> Self {
-        let trees: Vec<Tree> = feeds.iter().map(|paths| Tree::from_paths(problem, paths.clone())).collect();
-        let mut copies = vec![0u32; problem.links.len()];
-        let mut edges = 0;
-        for &path in feeds.iter().flatten().flatten() {
-            problem.paths[path].links.iter().for_each(|&link| copies[link] += 1);
-            edges += 1;
-        }
-        let used = || (0..copies.len()).filter(|&link| copies[link] > 0);
-        let load = |link: usize| copies[link].saturating_add(problem.links[link].reserved);
-        let share =
-            |link: usize, in_mbps| problem.links[link].width(in_mbps) * trees.len() as f64 / f64::from(load(link));
-        let least = |in_mbps| used().map(|link| share(link, in_mbps)).fold(f64::INFINITY, f64::min);
-        let in_mbps = problem.in_mbps(options.goal);
-        let narrowest = least(in_mbps);
-        let (bound_mbps, bound_stress) = bound.map_or((None, None), |width| problem.split_bound(options, width));
-        let moved = |(before, now): (&Vec<Option<usize>>, &Tree)| {
-            before
-                .iter()
-                .zip(&now.parents)
-                .filter(|(before, now)| before.is_some() && now.is_some() && before != now)
-                .count()
-        };
-        Self {
-            bandwidth_mbps: Some(least(true)).filter(|mbps| mbps.is_finite()),
-            bound_mbps,
-            bound_stress,
-            bottlenecks: used().filter(|&l| narrowest.is_finite() && reaches(narrowest, share(l, in_mbps))).collect(),
-            max_stress: used().filter(|&link| problem.links[link].has_stress()).map(load).max().unwrap_or(0),
-            mean_delay_ms: trees.iter().flat_map(|tree| tree.delays_ms(problem)).sum::<f64>() / f64::from(edges.max(1)),
-            moved: options.previous.iter().zip(&trees).map(moved).sum(),
-            copies,
-            trees,
-        }
-    }
-
-    pub(crate) fn within_caps(self, problem: &Problem) -> Result<Self, PlanError> {
-        let links = self.links_over(problem, 0.0);
-        if links.is_empty() { Ok(self) } else { Err(PlanError::CapsTooTight { best: Box::new(self), links }) }
-    }
-
-    /// The links that pass their cap, or cannot carry their copies at `rate_mbps`.
-    pub fn links_over(&self, problem: &Problem, rate_mbps: f64) -> Vec<usize> {
-        let over = |&index: &usize| {
-            let (link, copies) = (&problem.links[index], f64::from(self.copies[index]));
-            let share = link.width(true) * self.trees.len() as f64 / (copies + f64::from(link.reserved));
-            copies > 0.0 && (copies > f64::from(link.limit(self.trees.len())) || !reaches(share, rate_mbps))
-        };
-        (0..self.copies.len()).filter(over).collect()
-    }
-}
-
-impl Tree {
-    pub(crate) fn from_paths(problem: &Problem, paths: Vec<Option<usize>>) -> Self {
-        let parents = paths.iter().map(|path| path.map(|path| problem.paths[path].from)).collect();
-        Self { parents, paths }
-    }
-
-    /// For each link, the edges of this tree that cross it.
-    pub fn copies(&self, problem: &Problem) -> Vec<u32> {
-        let mut copies = vec![0; problem.links.len()];
-        for &link in self.paths.iter().flatten().flat_map(|&path| &problem.paths[path].links) {
-            copies[link] += 1;
-        }
-        copies
-    }
-
-    /// Each host's delay from the source.
-    pub fn delays_ms(&self, problem: &Problem) -> Vec<f64> {
-        self.sum_down(|host| self.paths[host].map_or(0.0, |path| problem.paths[path].delay_ms))
-    }
-
-    /// How many edges lie between the source and each host.
-    pub fn depths(&self) -> Vec<usize> {
-        self.sum_down(|_| 1)
-    }
-
-    /// The hosts with each before its children, the source first.
-    pub fn depth_first(&self, source: usize) -> Vec<usize> {
-        let mut children = vec![Vec::new(); self.parents.len()];
-        for (host, parent) in self.parents.iter().enumerate().rev() {
-            if let Some(parent) = *parent {
-                children[parent].push(host);
-            }
-        }
-        let mut order = Vec::new();
-        let mut todo = vec![source];
-        while let Some(host) = todo.pop() {
-            order.push(host);
-            todo.extend(&children[host]);
-        }
-        order
-    }
-
-    /// For each host, the sum of `edge` over it and its ancestors below the source.
-    fn sum_down<T: Copy + Default + std::ops::Add<Output = T>>(&self, edge: impl Fn(usize) -> T) -> Vec<T> {
-        let mut sums = vec![None; self.parents.len()];
-        let mut trail = Vec::new();
-        for mut host in 0..sums.len() {
-            while let (None, Some(parent)) = (sums[host], self.parents[host]) {
-                trail.push(std::mem::replace(&mut host, parent));
-            }
-            let mut sum = sums[host].unwrap_or_default();
-            for host in trail.drain(..).rev() {
-                sum = sum + edge(host);
-                sums[host] = Some(sum);
-            }
-        }
-        sums.into_iter().map(Option::unwrap_or_default).collect()
     }
 }

@@ -3,14 +3,10 @@
 use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
 
-use crate::bound::Room;
-use crate::forest::{Forest, Mood, Tolls};
+use crate::forest::{Forest, MoveRule, Tolls};
 use crate::model::{Model, NONE};
-
-/// Annealing is split into rounds of about this many passes over the arcs, each from the best trees so far. Like the
-/// other constants of the search it was tuned on generated and public topologies, and none of them is sensitive.
-const PASSES_PER_ROUND: u64 = 60;
-const MAX_ROUNDS: u64 = 16;
+use crate::room::Room;
+use crate::tuning;
 
 /// A search at one target width.
 pub(crate) struct Search<'a> {
@@ -33,9 +29,8 @@ impl Search<'_> {
     /// Moves edges off overloaded links, and raises the prices of those that stay overloaded, until the trees fit.
     pub fn fit(&mut self, start: &[u32], budget: u64) -> Result<Vec<u32>, Stuck> {
         let mut forest = Forest::new(self.model, self.room, self.tolls, start);
-        // So high that delay and tolls only break ties: when they weigh more, a fit takes several times the work.
-        let step = 60.0 * (self.unit * self.model.hosts as f64 + self.tolls.moving);
-        forest.slots.iter_mut().for_each(|slot| slot.price = 5.0 * step);
+        let step = tuning::FIT_PRICE_STEP * (self.unit * self.model.hosts as f64 + self.tolls.moving);
+        forest.slots.iter_mut().for_each(|slot| slot.price = tuning::FIT_FIRST_PRICE * step);
         let mut prices = Vec::new();
         // The first half mostly clears up the start. The second shows where the real shortage lies.
         for _ in 0..2 {
@@ -59,9 +54,9 @@ impl Search<'_> {
             crowd.list(self.model, forest, &mut crowded);
             crowded.shuffle(self.rng);
             // Most overloads yield to a near move. Looking deep only now and then keeps a pass cheap.
-            let mood = Mood { reach: 1 << pass.trailing_zeros().min(10), temperature };
+            let rule = MoveRule { reach: 1 << pass.trailing_zeros().min(tuning::DEEPEST_REACH_LOG2), temperature };
             for &node in &crowded {
-                if forest.work < end && forest.is_crowded(node) && forest.relocate(node, mood, self.rng) {
+                if forest.work < end && forest.is_crowded(node) && forest.relocate(node, rule, self.rng) {
                     forest.moved.iter().for_each(|&node| crowd.add(self.model, forest, node));
                 }
             }
@@ -79,13 +74,15 @@ impl Search<'_> {
         self.descend(&mut forest, budget / 8);
         let mut best = Best { cost: forest.cost, feeds: forest.feeds };
         let sweep = self.model.size() * self.model.trees as u64;
-        let rounds = (budget / sweep / PASSES_PER_ROUND).clamp(1, MAX_ROUNDS);
+        let rounds = (budget / sweep / tuning::PASSES_PER_ROUND).clamp(1, tuning::MAX_ROUNDS);
         for _ in 0..rounds {
             let mut forest = Forest::new(self.model, self.room, self.tolls, &best.feeds);
             let share = budget / rounds;
             self.anneal(&mut forest, share * 3 / 4, &mut best);
-            let ceiling = 100.0 * (best.cost + self.unit);
-            if self.relieve(&mut forest, share / 4, 0.0, |price| (price * 1.3).min(price + ceiling)) {
+            let ceiling = tuning::PRICE_CEILING * (best.cost + self.unit);
+            if self
+                .relieve(&mut forest, share / 4, 0.0, |price| (price * tuning::RELIEF_PRICE_RISE).min(price + ceiling))
+            {
                 self.descend(&mut forest, share / 8);
                 best.offer(&mut forest);
             }
@@ -95,25 +92,27 @@ impl Search<'_> {
 
     /// A price rises while its link is overloaded and sinks otherwise, so it settles near what one more copy is worth.
     fn anneal(&mut self, forest: &mut Forest, budget: u64, best: &mut Best) {
-        let hot = self.unit.max(0.1 * self.tolls.crossing.max(self.tolls.overlap));
-        let cold = 0.03 * self.unit;
-        let ceiling = 100.0 * (best.cost + hot);
-        forest.slots.iter_mut().for_each(|slot| slot.price = 4.0 * hot);
+        let hot = self.unit.max(tuning::HOT_TOLL_SHARE * self.tolls.crossing.max(self.tolls.overlap));
+        let cold = tuning::COLD * self.unit;
+        let ceiling = tuning::PRICE_CEILING * (best.cost + hot);
+        forest.slots.iter_mut().for_each(|slot| slot.price = tuning::ANNEAL_FIRST_PRICE * hot);
         let begin = forest.work;
         while forest.work - begin < budget {
             let progress = (forest.work - begin) as f64 / budget as f64;
             let temperature = hot * (cold / hot).powf(progress);
             for node in 0..forest.feeds.len() {
-                let reach = if forest.overload > 0 && forest.is_crowded(node) { 10 } else { 3 };
+                let is_crowded = forest.overload > 0 && forest.is_crowded(node);
+                let reach = if is_crowded { tuning::CROWDED_REACH } else { tuning::ANNEAL_REACH };
                 // A move's gain grows with its subtree, so at one temperature the trunk would freeze long before the leaves.
                 let temperature = temperature * f64::from(forest.size(node)).sqrt();
-                if forest.relocate(node, Mood { reach, temperature }, self.rng) {
+                if forest.relocate(node, MoveRule { reach, temperature }, self.rng) {
                     best.offer(forest);
                 }
             }
-            let decay = 1.0 - 0.02 * (1.0 - progress);
+            let decay = 1.0 - tuning::ANNEAL_PRICE_DECAY * (1.0 - progress);
             for slot in &mut forest.slots {
-                slot.price = (slot.price * if slot.room < 0 { 1.2 } else { decay }).max(temperature).min(ceiling);
+                let factor = if slot.room < 0 { tuning::ANNEAL_PRICE_RISE } else { decay };
+                slot.price = (slot.price * factor).max(temperature).min(ceiling);
             }
             forest.work += forest.slots.len() as u64 / 2 + 1;
         }
@@ -124,10 +123,16 @@ impl Search<'_> {
         let end = forest.work.saturating_add(budget);
         let barrier = 2.0 * forest.cost + self.unit;
         forest.slots.iter_mut().for_each(|slot| slot.price = barrier);
-        let mood = Mood { reach: 8, temperature: 0.0 };
-        while (0..forest.feeds.len()).filter(|&node| forest.relocate(node, mood, self.rng)).count() > 0
-            && forest.work < end
-        {}
+        let rule = MoveRule { reach: tuning::DESCENT_REACH, temperature: 0.0 };
+        loop {
+            let mut moved = false;
+            for node in 0..forest.feeds.len() {
+                moved |= forest.relocate(node, rule, self.rng);
+            }
+            if !moved || forest.work >= end {
+                break;
+            }
+        }
     }
 }
 

@@ -1,4 +1,117 @@
 //! The planner's tuning, each value with its reason. A unit of work is about one look at a link, or a few nanoseconds.
+//!
+//! The values of the searches were tuned on generated and public topologies, and none of them is sensitive.
+
+use std::ops::RangeInclusive;
+
+// Replanning.
+
+/// Moving hosts must give this much more bandwidth. A guess: above the noise of a throughput probe.
+pub const REAL_GAIN: f64 = 1.15;
+/// Or it must bring the cost down to this share. A guess: above the noise of a measured delay.
+pub const REAL_SAVING: f64 = 0.75;
+/// And save each host this much on average, since on a LAN even a large share is not worth a move.
+pub const REAL_SAVING_MS: f64 = 1.0;
+/// Moving a host costs this share of a host's mean cost, so that small gains leave it where it is.
+pub const MOVING_TOLL: f64 = 0.5;
+/// Relaying in two trees costs as much as this many typical edges for every host: more than any delay that it saves.
+pub const OVERLAP_TOLL: f64 = 2.0;
+
+// The bisection on the width.
+
+/// The work for polishing a tree at effort 1: a fraction of a millisecond for each host.
+pub const WORK_PER_HOST: f64 = 5e4;
+/// A smaller group gets less work for each host, as it has few trees to choose from.
+pub const FEW_HOSTS: f64 = 16.0;
+/// A larger group gets less work for each host, as it must still be planned in seconds.
+pub const MANY_HOSTS: f64 = 2048.0;
+/// An attempt at a width gets this part of the budget, so that a whole bisection costs about as much as polishing.
+pub const ATTEMPTS_PER_BUDGET: u64 = 16;
+/// However low the effort, an attempt gets this many passes over the arcs: prices need a few to take effect.
+pub const LEAST_ATTEMPT_PASSES: u64 = 6;
+/// And this much work, which is too little to be worth saving.
+pub const LEAST_ATTEMPT_WORK: u64 = 30_000;
+/// The bisection ends after this many failures, by when the gap left is tiny.
+pub const MAX_FAILED_ATTEMPTS: u32 = 12;
+/// How often a thorough search then tries for the next width up. Each success gains little.
+pub const LONG_ATTEMPTS: u32 = 8;
+/// From this share of the bound on, little is left to gain.
+pub const NEAR_BOUND: f64 = 0.99;
+/// The length of a long attempt near the bound, in short ones.
+pub const LONG_ATTEMPT_NEAR: u64 = 2;
+/// Its length further from the bound, where success is worth more.
+pub const LONG_ATTEMPT_FAR: u64 = 6;
+/// The least work for the paper's algorithm as a second start: enough to finish on a small network.
+pub const LEAST_PAPER_WORK: u64 = 1 << 24;
+
+// Fitting trees into the links.
+
+/// An overloaded link's price rises each pass by this many typical edges for every host. So high that delay and tolls
+/// only break ties: when they weigh more, a fit takes several times the work.
+pub const FIT_PRICE_STEP: f64 = 60.0;
+/// Links start at this many steps, so that one pass does not double a price.
+pub const FIT_FIRST_PRICE: f64 = 5.0;
+/// A move tries at most two to this power of a subtree's hosts on top, which bounds its cost in a huge tree.
+pub const DEEPEST_REACH_LOG2: u32 = 10;
+
+// Polishing trees that fit.
+
+/// Annealing is split into rounds of about this many passes over the arcs, each from the best trees so far.
+pub const PASSES_PER_ROUND: u64 = 60;
+/// With more work than this many rounds take, the rounds grow longer instead.
+pub const MAX_ROUNDS: u64 = 16;
+/// Annealing starts at a typical edge's delay, or at this share of a toll if that is more, so that tolls melt too.
+pub const HOT_TOLL_SHARE: f64 = 0.1;
+/// It ends at this share of a typical edge's delay, where hardly a loss is accepted.
+pub const COLD: f64 = 0.03;
+/// Links start at this many times the first temperature, so that an overload is rare but possible.
+pub const ANNEAL_FIRST_PRICE: f64 = 4.0;
+/// An overloaded link's price grows by this factor each pass: far faster than it sinks, so the trees mostly fit.
+pub const ANNEAL_PRICE_RISE: f64 = 1.2;
+/// Any other link's price sinks by this share each pass at first, and not at all at the end.
+pub const ANNEAL_PRICE_DECAY: f64 = 0.02;
+/// The growth each pass while the last overloads are cleared after annealing, which must take few passes.
+pub const RELIEF_PRICE_RISE: f64 = 1.3;
+/// No price passes this many times the trees' whole cost, which keeps sums of prices and delays precise.
+pub const PRICE_CEILING: f64 = 100.0;
+/// How many hosts of a subtree an annealing move tries on top. Many cheap moves beat a few thorough ones.
+pub const ANNEAL_REACH: u32 = 3;
+/// The same for an edge on an overloaded link, which has to find a way off it.
+pub const CROWDED_REACH: u32 = 10;
+/// The same in the final descent, which makes few passes.
+pub const DESCENT_REACH: u32 = 8;
+
+// Proofs from link prices.
+
+/// However low the effort, this many sets of prices are tried: most proofs take only a few.
+pub const LEAST_PROOF_ROUNDS: u64 = 24;
+/// The first try prices at 1 the links that have more than this share of the highest price, as in the paper's lemma.
+pub const PROOF_ROUNDING_SHARE: f64 = 0.2;
+/// The search leaves the prices near a proof, so steps are short: ten times longer ones mostly lose it.
+pub const PROOF_STEP: f64 = 0.005;
+/// The share of its direction that a price keeps, which damps the swings between one cheapest tree and the next.
+pub const PROOF_MOMENTUM: f64 = 0.6;
+/// The most excess copies that count on a link, since a cheapest tree may pile hundreds on one that is free.
+pub const PROOF_MAX_EXCESS: f64 = 3.0;
+/// A proof must hold by this much, which is far above any error of rounding.
+pub const PROOF_MARGIN: f64 = 1e-4;
+
+// The baselines. Each is given the best of a range of settings.
+
+/// The most neighbours of a member in Narada's mesh.
+pub const NARADA_DEGREES: RangeInclusive<usize> = 3..=6;
+/// Rounds of tuning the mesh. A guess at when it has settled.
+pub const NARADA_ROUNDS: usize = 24;
+/// The members that each one probes in a round: a few times its degree.
+pub const NARADA_PROBES: usize = 12;
+/// Gains are summed over a fresh sample of this many members each round, which keeps large groups quick.
+pub const NARADA_TARGETS: usize = 96;
+/// The loss of bandwidth that an Overcast joiner accepts: the usual 10%, half of it and twice it.
+pub const OVERCAST_TOLERANCES: [f64; 3] = [0.05, 0.1, 0.2];
+/// The last hops of a route that TAG need not match.
+pub const TAG_IGNORED_HOPS: RangeInclusive<usize> = 0..=2;
+/// Hosts this near each other may form a site: from a campus to a continent.
+pub const SITE_RADII_MS: [f64; 6] = [2.5, 5.0, 10.0, 20.0, 40.0, 80.0];
 
 // The mix of trees: budgets.
 

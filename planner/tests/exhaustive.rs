@@ -29,7 +29,7 @@ fn random_problem(seed: u64, plain: bool) -> Problem {
                 let mut links = vec![way(from, false), way(to, true)];
                 links.extend(crossed.iter().map(|&link| way(link, from > to)));
                 if plain || from < to || rng.random_bool(0.8) {
-                    paths.push(Path { from, to, delay_ms, links });
+                    paths.push(Path { from, to, delay_ms, penalty: 0.0, links });
                 }
             }
         }

@@ -9,7 +9,7 @@ fn link(mbps: f64) -> Link {
 }
 
 fn path(from: usize, to: usize, links: Vec<usize>) -> Path {
-    Path { from, to, delay_ms: 1.0, links }
+    Path { from, to, delay_ms: 1.0, penalty: 0.0, links }
 }
 
 /// Hosts that all reach each other, limited by nothing but their uplinks.

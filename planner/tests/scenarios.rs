@@ -1,7 +1,7 @@
 //! Networks whose right answer is known, from the paper and from practice.
 
 use treecast_planner::{
-    Algorithm, Baseline, Capacity, Goal, Options, Overlay, Plan, PlanError, Problem, Roster, Spare, attach, plan,
+    Algorithm, Baseline, Capacity, Goal, Options, Overlay, Path, Plan, PlanError, Problem, Roster, Spare, attach, plan,
 };
 use treecast_underlay::{Link, Network, Routes, TransitStub};
 
@@ -261,4 +261,36 @@ fn a_lone_source_is_a_tree_and_bad_indices_are_errors() {
     }
     problem.source = 1;
     assert!(matches!(plan(&problem, &Options::default()), Err(PlanError::Invalid(_))));
+}
+
+/// A source and five receivers, each with an uplink of unknown width and a path of 1 ms to every other.
+fn uplinks_only() -> Problem {
+    let pairs = (0..6).flat_map(|from| (0..6).map(move |to| (from, to)));
+    let paths = pairs.map(|(from, to)| Path { from, to, delay_ms: 1.0, penalty: 0.0, links: vec![from] });
+    Problem { hosts: 6, source: 0, links: vec![treecast_planner::Link::default(); 6], paths: paths.collect() }
+}
+
+#[test]
+fn a_limit_on_stress_gives_the_least_delay_within_it() {
+    let within = |copies| plan(&uplinks_only(), &Options { goal: Goal::StressAtMost(copies), ..Options::default() });
+    for (copies, mean_delay_ms) in [(1, 3.0), (2, 1.6), (5, 1.0)] {
+        let found = within(copies).unwrap();
+        assert!(found.max_stress <= copies);
+        assert_eq!(found.mean_delay_ms, mean_delay_ms);
+    }
+    assert!(matches!(within(0), Err(PlanError::Invalid(_))));
+}
+
+#[test]
+fn a_penalty_turns_the_tree_away_and_is_not_reported_as_delay() {
+    let options = Options { goal: Goal::StressAtMost(5), ..Options::default() };
+    let mut problem = uplinks_only();
+    problem.paths.iter_mut().filter(|path| path.to == 5).for_each(|path| path.penalty = 50.0);
+    problem.paths.iter_mut().filter(|path| path.to == 5 && path.from == 3).for_each(|path| path.penalty = 10.0);
+    for found in [plan(&problem, &options).unwrap(), attach(&problem, &options).unwrap()] {
+        assert_eq!(found.trees[0].parents[5], Some(3));
+        assert_eq!(found.mean_delay_ms, 1.2);
+    }
+    problem.paths[1].penalty = f64::NAN;
+    assert!(matches!(plan(&problem, &options), Err(PlanError::Invalid(_))));
 }

@@ -13,13 +13,13 @@ use treecast_underlay::infer::{Atlas, Link, LinkKey};
 pub const NOISE: f64 = 0.1;
 /// A place with fewer traced ways in or out than this is also offered untraced ones.
 pub const ENOUGH_WAYS: usize = 3;
-/// Added to a path for each link that it shares with one that starved, since any of those may be the narrow one.
-const SUSPECT_DELAY_MS: f64 = 20.0;
+/// The penalty on a path for each link that it shares with one that starved, since any of those may be the narrow one.
+const SUSPECT_PENALTY: f64 = 20.0;
 
 /// The deepest that a tree of least stress may be.
 const MAX_CHAIN: usize = 6;
-/// Added to a path that cannot carry a live stream at all.
-const LAST_RESORT_MS: f64 = 10_000.0;
+/// The penalty on a path that cannot carry a live stream at all.
+const LAST_RESORT_PENALTY: f64 = 10_000.0;
 
 pub struct Draft<'a> {
     pub problem: Problem,
@@ -70,13 +70,14 @@ impl<'a> Draft<'a> {
     }
 
     /// Adds a path from index `from` to index `to`, which the atlas knows as `ends`.
-    pub fn path(&mut self, (from, to): (usize, usize), ends: (u64, u64), mut delay_ms: f64, keys: &[LinkKey]) {
+    pub fn path(&mut self, (from, to): (usize, usize), ends: (u64, u64), delay_ms: f64, keys: &[LinkKey]) {
         let mut links = Vec::with_capacity(keys.len() + 1);
+        let mut penalty = 0.0;
         for &key in keys {
             let link = self.index_of(key);
             if !links.contains(&link) {
                 links.push(link);
-                delay_ms += if self.suspects.contains(&key) { SUSPECT_DELAY_MS } else { 0.0 };
+                penalty += if self.suspects.contains(&key) { SUSPECT_PENALTY } else { 0.0 };
             }
         }
         if let Some(&mbps) = self.starved.get(&ends) {
@@ -84,7 +85,7 @@ impl<'a> Draft<'a> {
             self.link(key).mbps = Some(mbps.max(1e-3));
             links.push(self.index_of(key));
         }
-        self.problem.paths.push(planner::Path { from, to, delay_ms, links });
+        self.problem.paths.push(planner::Path { from, to, delay_ms, penalty, links });
     }
 
     /// Stands for the upload and fan-out caps of a host or a cluster.
@@ -117,10 +118,11 @@ impl<'a> Draft<'a> {
             return Some(plan);
         }
         let copies = plan.bound_stress.unwrap_or(1).max(plan.max_stress - 1) + options.trees as u32;
-        for link in &mut self.problem.links {
-            link.mbps = link.max_copies.is_none().then_some(copies.into());
+        // A cap on a host's children is no link of the network, so its copies are not stress.
+        for cap in self.problem.links.iter_mut().filter(|link| link.max_copies.is_some()) {
+            cap.mbps = None;
         }
-        let options = Options { goal: Goal::Rate(options.trees as f64), spare: Spare::Delay, ..options };
+        let options = Options { goal: Goal::StressAtMost(copies), spare: Spare::Delay, ..options };
         Some(Plan { bandwidth_mbps: None, ..self.solve_as_asked(options, true)? })
     }
 
@@ -151,7 +153,7 @@ impl<'a> Draft<'a> {
         for path in paths {
             let narrowest = path.links.iter().filter_map(|&link| links[link].mbps).fold(rate, f64::min);
             if narrowest < rate {
-                path.delay_ms += LAST_RESORT_MS * (1.1 - narrowest / rate);
+                path.penalty += LAST_RESORT_PENALTY * (1.1 - narrowest / rate);
                 previous
                     .iter_mut()
                     .for_each(|parents| parents[path.to] = parents[path.to].filter(|&from| from != path.from));

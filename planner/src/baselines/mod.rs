@@ -7,7 +7,10 @@ use std::collections::{BTreeMap, VecDeque};
 use treecast_underlay::Hop;
 
 use crate::model::Model;
-use crate::{Goal, Options, Overlay, Path, Plan, PlanError};
+use crate::overlay::Overlay;
+use crate::plan::{Plan, PlanError};
+use crate::problem::{Goal, Options, Path, Problem};
+use crate::tuning;
 
 /// A tree to compare with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,18 +40,24 @@ impl Baseline {
         }
         let model = Model::new(&overlay.problem, options)?;
         let trees: Vec<Feeds> = match self {
-            Self::Narada => {
-                (3..=6).map(|degree| wire(overlay, &narada::parents(overlay, &model, degree, options.seed))).collect()
+            Self::Narada => tuning::NARADA_DEGREES
+                .map(|degree| wire(overlay, &narada::parents(overlay, &model, degree, options.seed)))
+                .collect(),
+            Self::Overcast => {
+                tuning::OVERCAST_TOLERANCES.map(|tolerance| overcast(overlay, tolerance, model.in_mbps)).into()
             }
-            Self::Overcast => [0.05, 0.1, 0.2].map(|tolerance| overcast(overlay, tolerance, model.in_mbps)).into(),
-            Self::Tag => (0..=2).map(|ignored| tag(overlay, ignored)).collect(),
+            Self::Tag => tuning::TAG_IGNORED_HOPS.map(|ignored| tag(overlay, ignored)).collect(),
             Self::Zones => sites(overlay).iter().map(|sites| wire(overlay, &relays(overlay, sites))).collect(),
             Self::Star => vec![wire(overlay, &vec![overlay.problem.source; overlay.problem.hosts])],
         };
         let rank = |plan: &Plan| {
             let width =
                 if model.in_mbps { plan.bandwidth_mbps.unwrap_or(f64::INFINITY) } else { -f64::from(plan.max_stress) };
-            let enough = if let Goal::Rate(rate) = options.goal { rate } else { f64::INFINITY };
+            let enough = match options.goal {
+                Goal::Rate(rate) => rate,
+                Goal::StressAtMost(copies) => -f64::from(copies),
+                Goal::Bandwidth | Goal::Stress => f64::INFINITY,
+            };
             (plan.links_over(&overlay.problem, 0.0).is_empty(), width.min(enough), -plan.mean_delay_ms)
         };
         let plans = trees.into_iter().map(|feeds| Plan::describe(&overlay.problem, options, &[feeds], None));
@@ -70,7 +79,7 @@ struct Growing<'a> {
 impl<'a> Growing<'a> {
     /// Lets each host in `order` join under the member that `choose` gives. Every host must be reachable.
     fn run(overlay: &'a Overlay, order: impl Iterator<Item = usize>, choose: impl Fn(&Self, usize) -> usize) -> Feeds {
-        let (hosts, source) = (overlay.problem.hosts, overlay.problem.source);
+        let Problem { hosts, source, .. } = overlay.problem;
         let mut tree = Self {
             overlay,
             feeds: vec![None; hosts],
@@ -165,7 +174,7 @@ fn overcast(overlay: &Overlay, tolerance: f64, in_mbps: bool) -> Feeds {
 
 /// `ignored` is how many hops at the end of a member's route, before its own link, need not match.
 fn tag(overlay: &Overlay, ignored: usize) -> Feeds {
-    let (hosts, source) = (overlay.problem.hosts, overlay.problem.source);
+    let Problem { hosts, source, .. } = overlay.problem;
     let to_router = |host| {
         let mut route = overlay.routes.quickest(source, host).unwrap_or_default();
         route.pop();
@@ -187,16 +196,20 @@ fn tag(overlay: &Overlay, ignored: usize) -> Feeds {
 
 /// Ways to number each host's site: by its zone or else its first router, and by nearness at several radii.
 fn sites(overlay: &Overlay) -> Vec<Vec<usize>> {
-    let (network, problem) = (overlay.network, &overlay.problem);
+    let network = overlay.network;
+    let problem = &overlay.problem;
     let mut routers = vec![0; network.node_count()];
-    network.links().iter().rev().for_each(|link| (routers[link.a], routers[link.b]) = (link.b, link.a));
+    for link in network.links().iter().rev() {
+        routers[link.a] = link.b;
+        routers[link.b] = link.a;
+    }
     let mut numbers = BTreeMap::new();
     let labelled = network.hosts().iter().map(|host| {
         let next = numbers.len();
         *numbers.entry(host.zone.as_deref().ok_or(routers[host.node])).or_insert(next)
     });
     let mut ways = vec![labelled.collect()];
-    for radius_ms in [2.5, 5.0, 10.0, 20.0, 40.0, 80.0] {
+    for radius_ms in tuning::SITE_RADII_MS {
         let mut centres = vec![None; problem.hosts];
         for centre in 0..problem.hosts {
             if *centres[centre].get_or_insert(centre) == centre {

@@ -7,13 +7,9 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::Overlay;
 use crate::model::Model;
-
-const ROUNDS: usize = 24;
-const PROBES: usize = 12;
-/// Gains are summed over a fresh sample of this many members each round, which keeps large groups quick.
-const TARGETS: usize = 96;
+use crate::overlay::Overlay;
+use crate::tuning;
 
 /// Each host's neighbours, with the delay to each.
 struct Mesh(Vec<Vec<(usize, f64)>>);
@@ -52,7 +48,8 @@ impl Mesh {
 
 /// Each host's parent, with at most `degree` neighbours in the mesh.
 pub(super) fn parents(overlay: &Overlay, model: &Model, degree: usize, seed: u64) -> Vec<usize> {
-    let (problem, rng) = (&overlay.problem, &mut Pcg64Mcg::seed_from_u64(seed));
+    let problem = &overlay.problem;
+    let rng = &mut Pcg64Mcg::seed_from_u64(seed);
     let probe = |host: usize, rng: &mut Pcg64Mcg| {
         let paths = overlay.paths_from(host);
         let path = (!paths.is_empty()).then(|| &problem.paths[rng.random_range(paths)])?;
@@ -60,29 +57,31 @@ pub(super) fn parents(overlay: &Overlay, model: &Model, degree: usize, seed: u64
     };
     let mut mesh = Mesh(vec![Vec::new(); problem.hosts]);
     let mut targets: Vec<usize> = (0..problem.hosts).collect();
-    for _ in 0..ROUNDS {
+    for _ in 0..tuning::NARADA_ROUNDS {
         for host in 0..problem.hosts {
-            for (other, delay) in (0..PROBES).filter_map(|_| probe(host, rng)) {
+            for (other, delay) in (0..tuning::NARADA_PROBES).filter_map(|_| probe(host, rng)) {
                 if mesh.0[host].len() < 3 && mesh.0[other].len() < degree && !mesh.has(host, other) {
                     mesh.add(host, other, delay);
                 }
             }
         }
         targets.shuffle(rng);
-        let columns: Vec<Vec<f64>> = targets.iter().take(TARGETS).map(|&target| mesh.distances(target)).collect();
+        let columns: Vec<Vec<f64>> =
+            targets.iter().take(tuning::NARADA_TARGETS).map(|&target| mesh.distances(target)).collect();
         // As with distance vectors, members act on the distances of the last exchange.
         let table: Vec<Vec<f64>> =
             (0..problem.hosts).map(|host| columns.iter().map(|column| column[host]).collect()).collect();
         let weakest: Vec<_> = (0..problem.hosts).map(|host| weakest_link(&mesh, &table, host)).collect();
         let mut changed = vec![false; problem.hosts];
         for host in 0..problem.hosts {
-            for (other, delay) in (0..PROBES).filter_map(|_| probe(host, rng)) {
+            for (other, delay) in (0..tuning::NARADA_PROBES).filter_map(|_| probe(host, rng)) {
                 if !changed[host]
                     && !changed[other]
                     && !mesh.has(host, other)
                     && try_link(&mut mesh, &table, &weakest, (host, other, delay), degree)
                 {
-                    (changed[host], changed[other]) = (true, true);
+                    changed[host] = true;
+                    changed[other] = true;
                 }
             }
         }

@@ -1,6 +1,9 @@
 //! What goes into the search for a mix and what comes out.
 
-use crate::problem::{MAX_TREES, PlanError, Problem, Tree};
+use crate::check::{check_tree_count, require};
+use crate::plan::PlanError;
+use crate::problem::{MAX_TREES, Problem};
+use crate::tree::Tree;
 
 /// How to search for a mix.
 #[derive(Clone, Debug, PartialEq)]
@@ -65,12 +68,8 @@ impl Mix {
 impl MixOptions {
     /// Checks what [`Options`](crate::Options) has no field for.
     pub(crate) fn check(&self, problem: &Problem) -> Result<(), PlanError> {
-        if !(0.0..1.0).contains(&self.tolerance) {
-            return Err(PlanError::Invalid("the tolerance must be at least 0 and below 1".into()));
-        }
-        if !(1..=MAX_TREES).contains(&self.max_trees) {
-            return Err(PlanError::Invalid(format!("the number of trees must be from 1 to {MAX_TREES}")));
-        }
+        require((0.0..1.0).contains(&self.tolerance), "the tolerance must be at least 0 and below 1")?;
+        check_tree_count(self.max_trees)?;
         match self.start.iter().position(|tree| !spans(problem, tree)) {
             Some(index) => {
                 Err(PlanError::Invalid(format!("start tree {index} does not span the hosts by their paths")))

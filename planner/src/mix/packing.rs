@@ -23,7 +23,7 @@ pub(super) struct Packing<'a> {
     pub caps: Vec<i32>,
     /// For each arc, whether a tree may use it.
     pub open: Vec<bool>,
-    /// For each arc, its link crossings, plus less than one that grows with its delay.
+    /// For each arc, its link crossings, plus less than one that grows with its delay and penalty.
     pub traffic: Vec<f64>,
     work: Cell<u64>,
 }

@@ -10,7 +10,9 @@ use super::weights::{Aim, Pool};
 use super::{bound, thrift};
 use crate::arborescence::cheapest;
 use crate::model::Model;
-use crate::problem::{Options, PlanError, Problem, Tree};
+use crate::plan::PlanError;
+use crate::problem::{Options, Problem};
+use crate::tree::Tree;
 use crate::{best, tuning};
 
 /// The weighted mix of trees that carries the most, and a proven bound on what any mix carries.
