@@ -1,18 +1,13 @@
 //! A source's signature on each chunk, which every hop checks.
 
-mod multiples;
-
 use std::sync::LazyLock;
 
 use bytes::Bytes;
 use ed25519_dalek::{Signature, Signer as _, SigningKey, Verifier as _, VerifyingKey};
-use multiples::Multiples;
 use treecast_proto::Chunk;
 
 /// How many sources' keys are kept.
 const MAX_KEYS: usize = 8;
-/// A key's multiples cost as much as some 25 checks, so a short stream goes without.
-const CHECKS_BEFORE_MULTIPLES: u32 = 64;
 
 /// A host's signing key.
 pub struct Signer {
@@ -36,40 +31,29 @@ impl Signer {
     }
 }
 
-/// Checks chunks against their own `signer`. It keeps the latest keys, with what makes their checks quicker.
+/// Checks chunks against their own `signer`.
 #[derive(Default)]
-pub struct Verifier(Vec<Known>);
-
-struct Known {
-    key: VerifyingKey,
-    passed: u32,
-    multiples: Option<Multiples>,
+pub struct Verifier {
+    /// The keys last used, the latest first. They are kept because decoding one takes a square root on the curve.
+    keys: Vec<VerifyingKey>,
 }
 
 impl Verifier {
     pub fn verify(&mut self, chunk: &Chunk) -> bool {
-        let Some((known, signature)) = self.find(&chunk.signer).zip(Signature::from_slice(&chunk.signature).ok())
-        else {
-            return false;
-        };
-        if let Some(multiples) = &known.multiples {
-            return multiples.verify(&known.key, &digest(chunk), &signature);
-        }
-        let passed = known.key.verify(&digest(chunk), &signature).is_ok();
-        known.passed += u32::from(passed);
-        known.multiples = (known.passed == CHECKS_BEFORE_MULTIPLES).then(|| Multiples::new(&known.key));
-        passed
+        let Some(key) = self.key_of(&chunk.signer) else { return false };
+        let Ok(signature) = Signature::from_slice(&chunk.signature) else { return false };
+        key.verify(&digest(chunk), &signature).is_ok()
     }
 
-    /// Moves the key to the front.
-    fn find(&mut self, signer: &[u8]) -> Option<&mut Known> {
-        if let Some(index) = self.0.iter().position(|known| known.key.as_bytes() == signer) {
-            self.0[..=index].rotate_right(1);
-        } else {
-            self.0.insert(0, Known { key: signer.try_into().ok()?, passed: 0, multiples: None });
-            self.0.truncate(MAX_KEYS);
-        }
-        self.0.first_mut()
+    /// Decodes a key, unless it is at hand, and moves it to the front.
+    fn key_of(&mut self, signer: &[u8]) -> Option<&VerifyingKey> {
+        let key = match self.keys.iter().position(|key| key.as_bytes() == signer) {
+            Some(index) => self.keys.remove(index),
+            None => VerifyingKey::try_from(signer).ok()?,
+        };
+        self.keys.insert(0, key);
+        self.keys.truncate(MAX_KEYS);
+        self.keys.first()
     }
 }
 
@@ -112,11 +96,10 @@ mod tests {
             |c| c.signature.truncate(63),
         ];
         let mut verifier = Verifier::default();
-        for (index, change) in changes.iter().enumerate().cycle().take(2 * CHECKS_BEFORE_MULTIPLES as usize) {
+        for (index, change) in changes.iter().enumerate() {
             let mut changed = chunk.clone();
             change(&mut changed);
             assert!(verifier.verify(&chunk) && !verifier.verify(&changed), "change {index}");
         }
-        assert!(verifier.find(&chunk.signer).unwrap().multiples.is_some());
     }
 }
