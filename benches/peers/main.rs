@@ -14,6 +14,8 @@ mod nats;
 mod parts;
 mod report;
 mod route;
+#[path = "../../tests/support/mod.rs"]
+mod support;
 mod tls;
 mod torrent;
 mod usage;

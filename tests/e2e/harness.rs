@@ -8,42 +8,27 @@ use std::{
     path::PathBuf,
     process::{Child, Command, Stdio},
     thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use nix::{sys::signal::Signal, unistd::Pid};
 use serde_json::Value;
 use tempfile::TempDir;
 
+pub use crate::support::{names, noise};
+use crate::support::{trees, wait_within};
+
 /// Far above what any step needs, even on a busy machine.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
-    let began = Instant::now();
-    loop {
-        if let Some(found) = check() {
-            return found;
-        }
-        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
-        thread::sleep(Duration::from_millis(25));
-    }
+pub fn wait_for<T>(what: &str, check: impl FnMut() -> Option<T>) -> T {
+    wait_within(PATIENCE, Duration::from_millis(25), what, check)
 }
 
 #[track_caller]
 pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
     wait_for(what, || check().then_some(()));
-}
-
-/// The same bytes each time, with no pattern.
-pub fn noise(length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    blake3::Hasher::new().update(&length.to_le_bytes()).finalize_xof().fill(&mut bytes);
-    bytes
-}
-
-pub fn names(list: &Value) -> Vec<String> {
-    list.as_array().into_iter().flatten().map(|name| name.as_str().unwrap().to_owned()).collect()
 }
 
 /// Killed when dropped.
@@ -122,7 +107,11 @@ pub struct Group {
 
 impl Group {
     pub fn new() -> Self {
-        let group = Self { nodes: BTreeMap::new(), spawned: Cell::new(0), folder: TempDir::new().unwrap() };
+        Self::in_folder(TempDir::new().unwrap())
+    }
+
+    pub fn in_folder(folder: TempDir) -> Self {
+        let group = Self { nodes: BTreeMap::new(), spawned: Cell::new(0), folder };
         group.write("key", group.keygen());
         group
     }
@@ -236,8 +225,8 @@ impl Group {
     /// Each host's parent in one tree of a stream, once that tree reaches this many hosts.
     pub fn parents(&self, source: &str, tree: usize, hosts: usize) -> BTreeMap<String, String> {
         wait_for("the tree", || {
-            let parents = self.status(source)["streams"][0]["trees"][tree]["parents"].clone();
-            serde_json::from_value(parents).ok().filter(|parents: &BTreeMap<_, _>| parents.len() >= hosts)
+            let parents = trees(&self.status(source)).into_iter().nth(tree)?;
+            (parents.len() >= hosts).then_some(parents)
         })
     }
 

@@ -10,4 +10,6 @@ mod fleet;
 mod harness;
 mod http;
 mod live;
+#[path = "../support/mod.rs"]
+mod support;
 mod udp;

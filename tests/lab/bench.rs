@@ -1,7 +1,9 @@
 //! Recovery and striping on shaped links. As root: `cargo bench --bench lab [-- NAME...]`.
 
-#[allow(dead_code, reason = "the tests use the rest")]
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 mod lab;
+#[path = "../support/mod.rs"]
+mod support;
 
 use std::{
     thread,

@@ -1,8 +1,12 @@
 //! Real nodes on shaped links. As root: `cargo test --test lab -- --ignored --test-threads 1`.
 #![cfg(target_os = "linux")]
 
+mod files;
 #[allow(dead_code, reason = "the benchmark uses the rest")]
 mod lab;
+mod links;
+#[path = "../support/mod.rs"]
+mod support;
 
 use std::time::Instant;
 

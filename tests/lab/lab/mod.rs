@@ -1,42 +1,47 @@
 //! A group of real nodes on a shaped network, with no hint of where each is. A host's first letter is its site.
 
+mod delay_line;
+mod layout;
 mod live;
 mod net;
+mod transfer;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs::{self, File},
     net::SocketAddr,
+    path::PathBuf,
     process::{Command, Stdio},
     thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
+pub use delay_line::{Impairment, InFlight};
+pub use layout::{Layout, without_slow_hosts};
 pub use live::Live;
 pub use net::{Family, Net, Process};
 use nix::{sys::signal::Signal, unistd::Pid};
 use serde_json::Value;
 use tempfile::TempDir;
+pub use transfer::Transfer;
 use treecast_underlay::{Network, formats};
+
+use crate::support::{names, trees, wait_within};
 
 pub const TRIANGLE: &str = include_str!("../networks/triangle.csv");
 pub const DETOUR: &str = include_str!("../networks/detour.csv");
 pub const TWO_SITES: &str = include_str!("../networks/two-sites.csv");
+pub const CONTINENTS: &str = include_str!("../networks/continents.csv");
+pub const HOMES: &str = include_str!("../networks/homes.csv");
+pub const OFFICES: &str = include_str!("../networks/offices.csv");
 
-const BINARY: &str = env!("CARGO_BIN_EXE_treecast");
+pub const BINARY: &str = env!("CARGO_BIN_EXE_treecast");
 /// Far above what any step needs, even on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 #[track_caller]
-pub fn wait_for<T>(what: &str, every_ms: u64, mut check: impl FnMut() -> Option<T>) -> T {
-    let began = Instant::now();
-    loop {
-        if let Some(found) = check() {
-            return found;
-        }
-        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
-        thread::sleep(Duration::from_millis(every_ms));
-    }
+pub fn wait_for<T>(what: &str, every_ms: u64, check: impl FnMut() -> Option<T>) -> T {
+    wait_within(PATIENCE, Duration::from_millis(every_ms), what, check)
 }
 
 pub struct Lab {
@@ -50,6 +55,25 @@ pub struct Lab {
 impl Lab {
     /// Starts a node with these flags on every host, and waits until each site is one cluster.
     pub fn start(file: &str, family: Family, flags: &[&str]) -> Self {
+        let lab = Self::launch(file, family, flags);
+        lab.wait_for_sites(&lab.hosts[0], &lab.hosts);
+        lab
+    }
+
+    /// Starts a node with these flags on every host, and waits until all are members, in whatever clusters. Where
+    /// delays are real, a host on a long link need not share a cluster with its site.
+    pub fn join(file: &str, flags: &[&str]) -> Self {
+        let lab = Self::launch(file, Family::V4, flags);
+        wait_for("every host to join", 300, || {
+            let status = lab.status(&lab.hosts[0]);
+            let clusters = status["clusters"].as_array()?;
+            let members: BTreeSet<_> = clusters.iter().flat_map(|cluster| names(&cluster["members"])).collect();
+            (members.len() == lab.hosts.len()).then_some(())
+        });
+        lab
+    }
+
+    fn launch(file: &str, family: Family, flags: &[&str]) -> Self {
         let net = Net::build(file, family);
         let mut lab = Self { hosts: net.hosts(), nodes: BTreeMap::new(), net, folder: TempDir::new().unwrap() };
         fs::write(lab.folder.path().join("key"), Command::new(BINARY).arg("keygen").output().unwrap().stdout).unwrap();
@@ -63,8 +87,12 @@ impl Lab {
             }
             lab.nodes.insert(host, Process(node.spawn().unwrap()));
         }
-        lab.wait_for_sites(&lab.hosts[0], &lab.hosts);
         lab
+    }
+
+    /// A file in the folder that all of the lab's commands run in.
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
     }
 
     fn address(&self, host: &str) -> String {
@@ -133,28 +161,15 @@ impl Lab {
 
     /// Each host's parent in one tree of the stream.
     pub fn parents(&self, tree: usize) -> BTreeMap<String, String> {
-        let parents = self.status(&self.hosts[0])["streams"][0]["trees"][tree]["parents"].clone();
-        serde_json::from_value(parents).unwrap_or_default()
+        trees(&self.status(&self.hosts[0])).into_iter().nth(tree).unwrap_or_default()
     }
 
     /// Sends a file to every other host, and gives the Mbit/s from the sender's start to the last whole copy.
     #[track_caller]
     pub fn send_file(&self, stream: &str, megabytes: usize, flags: &[&str]) -> f64 {
-        let mut bytes = vec![0; megabytes * 1_000_000];
-        blake3::Hasher::new().finalize_xof().fill(&mut bytes);
-        fs::write(self.folder.path().join(stream), &bytes).unwrap();
-        let copy = |host: &str| format!("{host}.{stream}");
-        let receive = |host: &String| self.spawn(host, &["recv", stream, "--out", &copy(host)]);
-        let mut receivers: Vec<_> = self.hosts[1..].iter().map(receive).collect();
-        let (began, wait) = (Instant::now(), receivers.len().to_string());
-        let _sender = self.spawn(&self.hosts[0], &[&["send", stream, stream, "--wait", &wait], flags].concat());
-        for receiver in &mut receivers {
-            assert!(wait_for("the file", 20, || receiver.0.try_wait().unwrap()).success());
-        }
-        let seconds = began.elapsed().as_secs_f64();
-        for host in &self.hosts[1..] {
-            assert!(fs::read(self.folder.path().join(copy(host))).unwrap() == bytes, "wrong bytes at {host}");
-        }
+        let mut transfer = Transfer::of_file(self, stream, megabytes, flags);
+        let finished = transfer.wait_for(&self.hosts[1..], PATIENCE);
+        let seconds = finished.into_values().fold(0.0, f64::max);
         megabytes as f64 * 8.0 / seconds
     }
 

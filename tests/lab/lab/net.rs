@@ -1,4 +1,4 @@
-//! A network file as namespaces, joined by veth pairs and shaped by tbf.
+//! A network file as namespaces, joined by veth pairs or delay lines, and shaped by tbf.
 //!
 //! A namespace has no name, and is held by a process that waits for its input to close. So the kernel removes
 //! everything once this process ends, in whatever way, and labs can run side by side.
@@ -13,11 +13,20 @@ use std::{
 };
 
 use nix::sched::{CloneFlags, setns};
-use treecast_underlay::{Hop, Network, Routes, formats};
+use treecast_underlay::{Hop, Network, Routes};
+
+use super::{
+    delay_line::{self, DelayLine, Impairment},
+    layout::Layout,
+};
 
 const SETTINGS: &str = "sysctl -qew net.ipv4.ip_forward=1 net.ipv4.icmp_errors_use_inbound_ifaddr=1 \
     net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.default.rp_filter=0 \
     net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0 && ip link set lo up";
+
+/// How many packets a TUN device holds for its delay line. At the labs' rates that is seconds, so a thread that waits
+/// for a core loses none.
+const TUN_QUEUE_PACKETS: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Family {
@@ -37,35 +46,73 @@ impl Drop for Process {
 
 pub struct Net {
     pub network: Network,
+    pub slow_hosts: Vec<String>,
     family: Family,
+    delay_lines: Vec<DelayLine>,
     /// By node.
     holders: Vec<Process>,
 }
 
 impl Net {
-    /// Delays only choose the routes, since tbf adds none. Each host must have one link.
+    /// Builds a lab's file, as [`Layout`] reads it. Each host must have one link.
     pub fn build(file: &str, family: Family) -> Self {
-        let network = formats::read(file.as_bytes()).unwrap().with_hosts(None, 0).unwrap().network;
-        let net = Self { holders: (0..network.node_count()).map(|_| namespace()).collect(), network, family };
+        let Layout { network, impairments, slow_hosts } = Layout::parse(file);
+        let holders = (0..network.node_count()).map(|_| namespace()).collect();
+        let mut net = Self { network, slow_hosts, family, delay_lines: Vec::new(), holders };
+        for link in 0..net.network.links().len() {
+            match impairments.get(&link) {
+                Some(&impairment) => net.add_delay_line(link, impairment),
+                None => net.add_veth_pair(link),
+            }
+        }
         let mut scripts = vec![String::new(); net.holders.len()];
-        for (index, link) in net.network.links().iter().enumerate() {
-            let peer = net.holders[link.b].0.id();
-            net.shell(link.a, &format!("ip link add l{index} type veth peer name l{index} netns {peer}"));
-            for hop in [Hop::new(index, false), Hop::new(index, true)] {
-                let (address, prefix) = (net.far_end(hop.reversed()), if family == Family::V4 { 30 } else { 64 });
-                let script = &mut scripts[net.network.ends(hop).0];
-                *script += &format!("ip address add {address}/{prefix} dev l{index}; ip link set l{index} up\n");
-                script.extend(net.network.mbps(hop).map(|mbps| shaping(hop, mbps)));
-            }
-        }
-        for ((node, host), hop) in net.next_hops() {
-            let (to, via) = (net.address(net.network.host_name(host)), net.far_end(hop));
-            if to != via {
-                scripts[node] += &format!("ip route add {to} via {via}\n");
-            }
-        }
+        net.script_devices(&mut scripts);
+        net.script_routes(&mut scripts);
         scripts.iter().enumerate().for_each(|(node, script)| net.shell(node, script));
         net
+    }
+
+    fn add_veth_pair(&self, link: usize) {
+        let (near, far) = self.network.ends(Hop::new(link, false));
+        let peer = self.holders[far].0.id();
+        self.shell(near, &format!("ip link add l{link} type veth peer name l{link} netns {peer}"));
+    }
+
+    fn add_delay_line(&mut self, link: usize, impairment: Impairment) {
+        let (near, far) = self.network.ends(Hop::new(link, false));
+        let name = format!("l{link}");
+        let ends = [near, far].map(|node| {
+            let device = self.within(self.network.name(node), || delay_line::device(&name));
+            self.shell(node, &format!("ip link set {name} txqueuelen {TUN_QUEUE_PACKETS} up"));
+            device
+        });
+        self.delay_lines.push(DelayLine::start(ends, impairment, link as u64));
+    }
+
+    /// Adds to each node's script the commands that give its devices their addresses and rates.
+    fn script_devices(&self, scripts: &mut [String]) {
+        let prefix = if self.family == Family::V4 { 30 } else { 64 };
+        for link in 0..self.network.links().len() {
+            for hop in [Hop::new(link, false), Hop::new(link, true)] {
+                let address = self.far_end(hop.reversed());
+                let script = &mut scripts[self.network.ends(hop).0];
+                *script += &format!("ip address add {address}/{prefix} dev l{link}; ip link set l{link} up\n");
+                script.extend(self.network.mbps(hop).map(|mbps| shaping(hop, mbps)));
+            }
+        }
+    }
+
+    /// Adds to each node's script its routes to the hosts.
+    fn script_routes(&self, scripts: &mut [String]) {
+        // Most distributions default to CUBIC. A machine that defaults to BBR would hide what loss costs.
+        let options = if self.delay_lines.is_empty() { "" } else { "congctl cubic" };
+        for ((node, host), hop) in self.next_hops() {
+            let to = self.address(self.network.host_name(host));
+            let via = self.far_end(hop);
+            if to != via {
+                scripts[node] += &format!("ip route add {to} via {via} {options}\n");
+            }
+        }
     }
 
     fn next_hops(&self) -> BTreeMap<(usize, usize), Hop> {
@@ -95,8 +142,18 @@ impl Net {
     }
 
     pub fn address(&self, host: &str) -> IpAddr {
+        self.far_end(self.downlink(host))
+    }
+
+    /// From a host's router to the host.
+    fn downlink(&self, host: &str) -> Hop {
         let node = self.node(host);
-        self.far_end((0..self.holders.len()).find_map(|router| self.network.hop(router, node)).unwrap())
+        (0..self.holders.len()).find_map(|router| self.network.hop(router, node)).unwrap()
+    }
+
+    fn router_of(&self, host: &str) -> &str {
+        let (router, _) = self.network.ends(self.downlink(host));
+        self.network.name(router)
     }
 
     fn node(&self, name: &str) -> usize {
@@ -133,6 +190,16 @@ impl Net {
         let output = self.command(from, "ip").args(["-json", "-stats", "link", "show", &device]).output().unwrap();
         let links: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
         links[0]["stats64"]["tx"]["bytes"].as_u64().unwrap()
+    }
+
+    /// What a host has sent on its link.
+    pub fn uploaded_bytes(&self, host: &str) -> u64 {
+        self.sent_bytes(host, self.router_of(host))
+    }
+
+    /// What has been sent to a host on its link.
+    pub fn downloaded_bytes(&self, host: &str) -> u64 {
+        self.sent_bytes(self.router_of(host), host)
     }
 
     /// What has crossed the links between routers, both ways.
