@@ -13,3 +13,4 @@ mod live;
 #[path = "../support/mod.rs"]
 mod support;
 mod udp;
+mod upgrade;
