@@ -25,6 +25,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use parts::delivery::{Selection, System};
+
 const SOAK: Duration = Duration::from_secs(15 * 60);
 
 /// A command that must succeed, and what to say if it does not.
@@ -36,31 +38,63 @@ const TORRENT: Need =
     (&[torrent::PYTHON, "-c", "import libtorrent"], "libtorrent: install Debian's package python3-libtorrent");
 const SHAPING: Need = (&["tc", "-V"], "tc on the PATH: install Debian's package iproute2");
 const NAMESPACES: Need = (&["unshare", "--net", "true"], "network namespaces: run it as root, with util-linux");
+const TUN: Need = (&["test", "-w", "/dev/net/tun"], "TUN devices: load the kernel's module tun, and run it as root");
+const MEMORY: Need = (&["test", "-w", parts::sprint::FOLDER], "a file system in memory at /dev/shm");
+
+/// What runs when no part is named.
+const USUAL_PARTS: [&str; 7] = ["relay", "delay", "far", "sprint", "lab", "delivery", "idle"];
 
 struct Part {
     name: &'static str,
-    needs: &'static [Need],
+    needs: Vec<Need>,
     run: Box<dyn Fn()>,
 }
 
+impl Part {
+    fn new(name: &'static str, needs: &[Need], run: impl Fn() + 'static) -> Self {
+        Self { name, needs: needs.into(), run: Box::new(run) }
+    }
+}
+
 fn part(word: &str) -> Result<Part, String> {
-    let part = |name, needs, run: fn()| Ok(Part { name, needs, run: Box::new(run) });
-    let soak = |length| Ok(Part { name: "soak", needs: &[], run: Box::new(move || parts::soak::run(length)) });
-    match (word, word.strip_prefix("soak=").map(humantime::parse_duration)) {
-        ("relay", _) => part("relay", &[NATS], parts::relay::run),
-        ("delay", _) => part("delay", &[NATS], parts::delay::run),
-        ("far", _) => part("far", &[], parts::far::run),
-        ("lab", _) => part("lab", &[NATS, TORRENT, SHAPING, NAMESPACES], parts::delivery::run),
-        ("idle", _) => part("idle", &[NATS, SHAPING, NAMESPACES], parts::idle::run),
-        ("soak", _) => soak(SOAK),
-        (_, Some(Ok(length))) if length >= parts::soak::SHORTEST => soak(length),
-        (_, Some(_)) => Err(format!("{word}: give a length of a minute or more, as in soak=5m")),
-        _ => Err(format!("{word} is not one of relay, delay, far, lab, idle, soak and soak=LENGTH")),
+    let (name, setting) = match word.split_once('=') {
+        Some((name, setting)) => (name, Some(setting)),
+        None => (word, None),
+    };
+    match (name, setting) {
+        ("relay", None) => Ok(Part::new("relay", &[NATS], parts::relay::run)),
+        ("delay", None) => Ok(Part::new("delay", &[NATS], parts::delay::run)),
+        ("far", None) => Ok(Part::new("far", &[], parts::far::run)),
+        ("sprint", None) => Ok(Part::new("sprint", &[MEMORY], parts::sprint::run)),
+        ("lab", None) => Ok(Part::new("lab", &[NATS, TORRENT, SHAPING, NAMESPACES], parts::lab::run)),
+        ("idle", None) => Ok(Part::new("idle", &[NATS, SHAPING, NAMESPACES], parts::idle::run)),
+        ("delivery", list) => delivery(list.unwrap_or_default()),
+        ("soak", length) => soak(length),
+        _ => Err(format!("{word} is not one of {}, delivery=LIST, soak and soak=LENGTH", USUAL_PARTS.join(", "))),
+    }
+}
+
+fn delivery(list: &str) -> Result<Part, String> {
+    let selection = Selection::parse(list)?;
+    let mut needs = vec![SHAPING, NAMESPACES, TUN];
+    if selection.systems.contains(&System::Libtorrent) {
+        needs.push(TORRENT);
+    }
+    if selection.systems.contains(&System::Nats) {
+        needs.push(NATS);
+    }
+    Ok(Part::new("delivery", &needs, move || parts::delivery::run(&selection)))
+}
+
+fn soak(length: Option<&str>) -> Result<Part, String> {
+    match length.map_or(Ok(SOAK), humantime::parse_duration) {
+        Ok(length) if length >= parts::soak::SHORTEST => Ok(Part::new("soak", &[], move || parts::soak::run(length))),
+        _ => Err("give the soak a length of a minute or more, as in soak=5m".into()),
     }
 }
 
 fn check(part: Part) -> Result<Part, String> {
-    for (command, remedy) in part.needs {
+    for (command, remedy) in &part.needs {
         if !Command::new(command[0]).args(&command[1..]).output().is_ok_and(|output| output.status.success()) {
             return Err(format!("the part `{}` needs {remedy}", part.name));
         }
@@ -75,7 +109,7 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     if words.is_empty() {
-        words = ["relay", "delay", "far", "lab", "idle"].map(String::from).into();
+        words = USUAL_PARTS.map(String::from).into();
     }
     let parts = match words.iter().map(|word| part(word).and_then(check)).collect::<Result<Vec<_>, _>>() {
         Ok(parts) => parts,

@@ -70,6 +70,8 @@ pub struct Route {
 
 pub struct Poured {
     pub seconds: f64,
+    /// For each outlet, the time until it had everything.
+    pub outlet_seconds: Vec<f64>,
     /// At all outlets together.
     pub gigabytes: f64,
     pub cpu_seconds: f64,
@@ -116,14 +118,17 @@ impl Route {
                 }
             }
             self.inlet.flush().unwrap();
-            let mut arrivals: Vec<_> = readers.into_iter().map(|reader| reader.join().unwrap()).collect();
-            (departures, arrivals.swap_remove(0))
+            let arrivals: Vec<_> = readers.into_iter().map(|reader| reader.join().unwrap()).collect();
+            (departures, arrivals)
         });
+        let whole_after = |times: &Vec<Instant>| times.last().map_or(0.0, |&last| (last - began).as_secs_f64());
+        let first_outlet = departures.iter().zip(&arrivals[0]);
         Poured {
             seconds: began.elapsed().as_secs_f64(),
+            outlet_seconds: arrivals.iter().map(whole_after).collect(),
             gigabytes: (messages * size * progress.len()) as f64 * 1e-9,
             cpu_seconds: (used() - used_before).as_secs_f64(),
-            delays: departures.iter().zip(arrivals).map(|(&left, came)| (came - left).as_secs_f64() * 1e6).collect(),
+            delays: first_outlet.map(|(&left, &came)| (came - left).as_secs_f64() * 1e6).collect(),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! A libtorrent swarm on a lab network, with `swarm_peer.py` on each host.
 
 use std::{
+    collections::BTreeMap,
     fs,
     io::{BufRead, BufReader, Write},
     process::Stdio,
@@ -21,8 +22,8 @@ const DRIVER: &str = include_str!("swarm_peer.py");
 /// Time for the receivers to connect to each other before the clock starts.
 const MEETING: Duration = Duration::from_secs(2);
 
-/// Gives the seconds from the seed's first connection to the last whole copy.
-pub fn deliver(net: &Net, megabytes: usize) -> f64 {
+/// Gives each receiving host's seconds from the seed's first connection to its whole copy.
+pub fn deliver(net: &Net, megabytes: usize) -> BTreeMap<String, f64> {
     let (folder, file, hosts) = (TempDir::new().unwrap(), noise(megabytes * 1_000_000), net.hosts());
     let copy = |host: &str| folder.path().join(host).join("file");
     fs::create_dir(folder.path().join(&hosts[0])).unwrap();
@@ -42,8 +43,16 @@ pub fn deliver(net: &Net, megabytes: usize) -> f64 {
     thread::sleep(MEETING);
     let began = Instant::now();
     introduce(0);
-    peers.iter_mut().for_each(|peer| expect(peer, "whole"));
-    let seconds = began.elapsed().as_secs_f64();
+    let seconds = thread::scope(|scope| {
+        let mut waiters = Vec::new();
+        for (host, peer) in hosts.iter().zip(&mut peers).skip(1) {
+            waiters.push(scope.spawn(move || {
+                expect(peer, "whole");
+                (host.clone(), began.elapsed().as_secs_f64())
+            }));
+        }
+        waiters.into_iter().map(|waiter| waiter.join().unwrap()).collect()
+    });
     hosts.iter().for_each(|host| assert!(fs::read(copy(host)).unwrap() == file, "wrong bytes at {host}"));
     seconds
 }

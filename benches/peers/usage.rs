@@ -2,7 +2,14 @@
 
 use std::{fs, time::Duration};
 
-use nix::{time::ClockId, unistd::Pid};
+use nix::{
+    sys::{
+        resource::{UsageWho, getrusage},
+        time::TimeValLike,
+    },
+    time::ClockId,
+    unistd::Pid,
+};
 
 /// Processor time, in user space and in the kernel.
 #[derive(Clone, Copy)]
@@ -21,6 +28,13 @@ impl Cpu {
     pub fn used(self) -> Duration {
         self.0.now().expect("the process still runs").into()
     }
+}
+
+/// The processor time of all this process's children that have ended and been waited for.
+pub fn of_ended_children() -> Duration {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN).unwrap();
+    let used = usage.user_time() + usage.system_time();
+    Duration::from_micros(used.num_microseconds() as u64)
 }
 
 fn field(path: &str, name: &str) -> Option<String> {
