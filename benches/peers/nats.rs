@@ -74,10 +74,13 @@ pub fn chain(payload: Payload, length: usize, fan_out: usize) -> Route {
     route(payload, connect(&servers[0]), subscribers, servers)
 }
 
-/// A server on the first host of each site, with that host's name. The first is the hub, and the others its leaf nodes.
+/// A server at each site, with its host's name. The hub is on the source and comes first. The others are its leaf
+/// nodes, each on its site's host with the widest uplink, where an operator would put it.
 pub fn site_servers(net: &Net) -> Vec<(String, Server)> {
     let mut servers: Vec<(String, Server)> = Vec::new();
-    for host in net.hosts() {
+    let mut hosts = net.hosts();
+    hosts[1..].sort_by(|one, other| net.uplink_mbps(other).total_cmp(&net.uplink_mbps(one)));
+    for host in hosts {
         if servers.iter().all(|(other, _)| other[..1] != host[..1]) {
             let hub = servers.first().map(|(_, hub)| hub);
             let server = Server::start(net.command(&host, "nats-server"), net.address(&host), hub);

@@ -192,6 +192,11 @@ impl Net {
         links[0]["stats64"]["tx"]["bytes"].as_u64().unwrap()
     }
 
+    /// The rate at which a host can send.
+    pub fn uplink_mbps(&self, host: &str) -> f64 {
+        self.network.mbps(self.downlink(host).reversed()).unwrap_or(f64::INFINITY)
+    }
+
     /// What a host has sent on its link.
     pub fn uploaded_bytes(&self, host: &str) -> u64 {
         self.sent_bytes(host, self.router_of(host))
