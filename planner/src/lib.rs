@@ -69,7 +69,7 @@ pub fn plan(problem: &Problem, options: &Options) -> Result<Plan, PlanError> {
 /// Keeps every edge of `options.previous` that still has a path, and gives each joiner or orphan (with its subtree)
 /// its one best attachment, as in Section V-A of the paper.
 ///
-/// There is no search, so the plan may miss the rate or pass a cap where [`plan`] would not. Its bound is only that
+/// There is no search, so the plan may miss the rate or pass a cap where [`plan()`] would not. Its bound is only that
 /// no host gets more than its widest path.
 pub fn attach(problem: &Problem, options: &Options) -> Result<Plan, PlanError> {
     let mut roster = Roster::new(problem, options)?;

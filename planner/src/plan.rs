@@ -49,7 +49,7 @@ pub enum PlanError {
         /// The links that the rate would overload in `best`.
         links: Vec<usize>,
     },
-    /// No tree was found within every [`Link::max_copies`].
+    /// No tree was found within every [`Link::max_copies`](crate::Link::max_copies).
     #[error("found no tree within the fan-out caps")]
     CapsTooTight {
         /// A plan that spans the hosts but passes some caps.

@@ -128,6 +128,8 @@ pub const MIX_START_EFFORT: f64 = 0.5;
 pub const MIX_DENSE_ARCS_PER_HOST: usize = 128;
 /// The work of pricing and sorting one arc for the cheapest tree. Measured.
 pub const MIX_WORK_PER_ARC: usize = 40;
+/// The work of fetching an arc that a host might move to, before any of its links. Measured.
+pub const MIX_WORK_PER_CANDIDATE: usize = 8;
 /// The work of setting up one entry of a linear programme. Measured.
 pub const MIX_WORK_PER_ENTRY: usize = 150;
 /// The search ends after this many rounds that gain nothing. Six of them take the stripes from 1 to 64.

@@ -151,15 +151,38 @@ pub(super) fn sample_ins(model: &Model, host: usize, rng: &mut Pcg64Mcg) -> Vec<
     quickest.chain(random).map(|arc| arc as u32).chain([model.quickest[host]]).collect()
 }
 
-/// Whether `host` is `top` or one of its descendants.
-pub(super) fn is_below(packing: &Packing, feeds: &[u32], mut host: usize, top: usize) -> bool {
-    let mut steps = 0;
-    while host != top && feeds[host] != NONE {
-        host = packing.model.arcs[feeds[host] as usize].from as usize;
-        steps += 1;
+/// Each host's parent in a tree, or [`NONE`]. A climb through this list is far quicker than one through the arcs,
+/// which lie scattered in memory.
+pub(super) struct Parents<'a> {
+    packing: &'a Packing<'a>,
+    parents: Vec<u32>,
+}
+
+impl<'a> Parents<'a> {
+    pub fn new(packing: &'a Packing<'a>, feeds: &[u32]) -> Self {
+        let mut tree = Self { packing, parents: vec![NONE; feeds.len()] };
+        edges(feeds).for_each(|arc| tree.feed(arc));
+        tree
     }
-    packing.charge(2 * steps);
-    host == top
+
+    /// Makes the arc's sender the parent of its receiver.
+    pub fn feed(&mut self, arc: u32) {
+        let arc = &self.packing.model.arcs[arc as usize];
+        self.parents[arc.to as usize] = arc.from;
+    }
+
+    /// Whether the arc's sender is a descendant of its receiver.
+    pub fn would_close_cycle(&self, arc: u32) -> bool {
+        let arc = &self.packing.model.arcs[arc as usize];
+        let mut host = arc.from;
+        let mut steps = 0;
+        while host != arc.to && host != NONE {
+            host = self.parents[host as usize];
+            steps += 1;
+        }
+        self.packing.charge(2 * steps);
+        host == arc.to
+    }
 }
 
 impl Blend {

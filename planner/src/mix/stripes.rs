@@ -8,7 +8,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use super::packing::{Blend, Packing, edges, is_below, sample_ins};
+use super::packing::{Blend, Packing, Parents, edges, sample_ins};
 use crate::model::NONE;
 use crate::tuning;
 
@@ -224,13 +224,15 @@ impl<'a> Stripes<'a> {
     /// Moves hosts of the tree in hand, each with its subtree, to the parent that costs least.
     fn spread(&mut self, feeds: &mut [u32]) {
         let mut hosts: Vec<usize> = (0..feeds.len()).filter(|&host| feeds[host] != NONE).collect();
+        let mut parents = Parents::new(self.packing, feeds);
         for _ in 0..tuning::MIX_SPREAD_PASSES {
             hosts.shuffle(&mut self.rng);
             let mut moved = false;
             for &host in &hosts {
                 let old = feeds[host];
                 self.shift(old, -1);
-                feeds[host] = self.best_feed(feeds, host);
+                feeds[host] = self.best_feed(&parents, host, old);
+                parents.feed(feeds[host]);
                 self.shift(feeds[host], 1);
                 moved |= feeds[host] != old;
             }
@@ -240,23 +242,32 @@ impl<'a> Stripes<'a> {
         }
     }
 
-    fn best_feed(&self, feeds: &[u32], host: usize) -> u32 {
-        let mut best = feeds[host];
-        let mut least = self.cost(best);
-        let is_past_cap = self.passes_cap(best);
-        if is_past_cap {
-            least = f64::INFINITY;
-        }
-        for &arc in &self.candidates[host] {
-            let cost = self.cost(arc);
-            let sender = self.packing.model.arcs[arc as usize].from as usize;
-            if cost < least && !self.passes_cap(arc) && !is_below(self.packing, feeds, sender, host) {
+    fn best_feed(&self, parents: &Parents, host: usize, old: u32) -> u32 {
+        let mut best = old;
+        let mut least = if self.passes_cap(old) { f64::INFINITY } else { self.cost(old) };
+        for &arc in self.candidates[host].iter().filter(|&&arc| arc != old) {
+            let Some(cost) = self.cost_under(arc, least) else { continue };
+            if !self.passes_cap(arc) && !parents.would_close_cycle(arc) {
                 best = arc;
                 least = cost;
             }
         }
-        self.packing.charge(self.candidates[host].len() * (4 + self.packing.model.links(best).len()));
         best
+    }
+
+    /// An arc's cost, if that is under `limit`. Most arcs are ruled out by their first few links.
+    fn cost_under(&self, arc: u32, limit: f64) -> Option<f64> {
+        let mut cost = self.traffic_price * self.packing.traffic[arc as usize];
+        let mut looks = tuning::MIX_WORK_PER_CANDIDATE;
+        for &link in self.packing.model.links(arc) {
+            if cost >= limit {
+                break;
+            }
+            cost += self.marginal[link as usize];
+            looks += 1;
+        }
+        self.packing.charge(looks);
+        (cost < limit).then_some(cost)
     }
 
     fn cost(&self, arc: u32) -> f64 {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::packing::{Blend, Column, Packing, edges, is_below};
+use super::packing::{Blend, Column, Packing, Parents, edges};
 use crate::model::NONE;
 use crate::tuning;
 
@@ -59,28 +59,30 @@ impl<'a> Tidier<'a> {
     /// True if any host moved.
     fn tidy_tree(&mut self, feeds: &mut [u32], weight: f64) -> bool {
         let mut copies = self.packing.model.loads(feeds);
+        let mut parents = Parents::new(self.packing, feeds);
         let mut moved = false;
-        for host in 0..feeds.len() {
-            let old = feeds[host];
+        for (host, feed) in feeds.iter_mut().enumerate() {
+            let old = *feed;
             if old == NONE {
                 continue;
             }
             self.shift(old, weight, -1, &mut copies);
-            let best = self.best_feed(feeds, host, weight, &copies);
+            let best = self.best_feed(&parents, host, old, weight, &copies);
             self.shift(best, weight, 1, &mut copies);
             // A path may cross a link twice, which `best_feed` does not see.
             if best != old && !self.has_room(best, weight, 0, &copies) {
                 self.shift(best, weight, -1, &mut copies);
                 self.shift(old, weight, 1, &mut copies);
             } else if best != old {
-                feeds[host] = best;
+                *feed = best;
+                parents.feed(best);
                 moved = true;
             }
         }
         moved
     }
 
-    fn best_feed(&self, feeds: &[u32], host: usize, weight: f64, copies: &[i32]) -> u32 {
+    fn best_feed(&self, parents: &Parents, host: usize, old: u32, weight: f64, copies: &[i32]) -> u32 {
         let packing = self.packing;
         let in_use = &self.users[host];
         let cost = |arc: u32| {
@@ -88,13 +90,12 @@ impl<'a> Tidier<'a> {
             weight * packing.traffic[arc as usize] + edge_cost
         };
         let quickest = packing.model.ins(host).take(4 * tuning::MIX_CANDIDATES).map(|arc| arc as u32);
-        let mut best = feeds[host];
+        let mut best = old;
         let mut least = cost(best);
         for arc in in_use.keys().copied().chain(quickest) {
             packing.charge(8);
-            let sender = packing.model.arcs[arc as usize].from as usize;
             let is_better = packing.open[arc as usize] && cost(arc) < least;
-            if is_better && self.has_room(arc, weight, 1, copies) && !is_below(packing, feeds, sender, host) {
+            if is_better && self.has_room(arc, weight, 1, copies) && !parents.would_close_cycle(arc) {
                 best = arc;
                 least = cost(arc);
             }
