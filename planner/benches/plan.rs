@@ -45,7 +45,7 @@ fn time_mix(case: &str, problem: &Problem, options: &MixOptions, target_ms: Opti
     Ok(())
 }
 
-/// Mixes at a leader's effort, and one at the effort of `treecast plan`.
+/// Mixes at a leader's effort, and a thorough one.
 fn time_mixes() -> Outcome<()> {
     let quick = MixOptions { effort: 0.2, tolerance: 0.03, ..MixOptions::default() };
     let duplex = |hosts| TransitStub { hosts, duplex: true, access_mbps: 100.0..=100.0, ..TransitStub::default() };

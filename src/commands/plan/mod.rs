@@ -30,6 +30,8 @@ const MAX_HOSTS_ALL_PAIRS: usize = 1024;
 const AMPLE_HOSTS: f64 = 2048.0;
 /// The most effort that a mix gets by default. It stops once near its bound, and past this it gains next to nothing.
 const MAX_MIX_EFFORT: f64 = 4.0;
+/// The same with very many paths, where work is slower: all pairs of 1,000 hosts must take under 5 s on a busy machine.
+const MAX_LARGE_MIX_EFFORT: f64 = 1.3;
 /// With up to this many paths a mix starts from the tree that `plan` would print. With more, that tree takes seconds.
 const MAX_PATHS_FULL_START: usize = 100_000;
 
@@ -111,10 +113,12 @@ fn plan_stripes(overlay: &Overlay, options: &Options, method: Method) -> Result<
 /// `one_tree` are the options for the single tree that the mix starts from.
 fn plan_mix(overlay: &Overlay, one_tree: &Options, args: &Args) -> Result<Report, PlanError> {
     let problem = &overlay.problem;
-    let effort = args.effort.unwrap_or(one_tree.effort.min(MAX_MIX_EFFORT));
+    let is_large = problem.paths.len() > MAX_PATHS_FULL_START;
+    let most_effort = if is_large { MAX_LARGE_MIX_EFFORT } else { MAX_MIX_EFFORT };
+    let effort = args.effort.unwrap_or(one_tree.effort.min(most_effort));
     let mut options = MixOptions { seed: args.seed, effort, ..MixOptions::default() };
     let mut single_bound_mbps = None;
-    if problem.paths.len() <= MAX_PATHS_FULL_START {
+    if !is_large {
         let single = even_if_short(Method::Best.plan(overlay, one_tree))?;
         options.start = single.trees;
         single_bound_mbps = single.bound_mbps;
