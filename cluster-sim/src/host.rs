@@ -3,24 +3,20 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     net::{IpAddr, Ipv4Addr, SocketAddr},
-    sync::Arc,
     time::Duration,
 };
 
 use bytes::Bytes;
 use treecast_member::{Config, Member, Write};
-use treecast_proto::{Announcement, Chunk, Contact, SessionId};
+use treecast_proto::{Contact, SessionId};
 
-use crate::{Micros, turn::Cause};
+use crate::{Micros, files::Spool, turn::Cause};
 
 /// Every run begins at this Unix time.
 const EPOCH: Duration = Duration::from_secs(1_800_000_000);
 /// The last bits of a host's address are its number.
 const NETWORK: u32 = 0x0a00_0000;
 const NUMBER_MASK: u64 = 0x00ff_ffff;
-
-/// A stream, and the chunks of each of its lanes.
-type Spool = (Announcement, Vec<Vec<Arc<Chunk>>>);
 
 pub struct Host {
     pub config: Config,
@@ -69,6 +65,15 @@ pub struct Receiver {
     pub longest_pause: Micros,
     pub done_at: Option<Micros>,
     pub failed: bool,
+}
+
+impl Receiver {
+    /// Gives the pause that this delivery ends.
+    pub fn note_delivery(&mut self, now: Micros) -> Micros {
+        let pause = self.last_at.replace(now).map_or(0, |last| now - last);
+        self.longest_pause = self.longest_pause.max(pause);
+        pause
+    }
 }
 
 pub fn contact(id: u64, number: usize, port: u16) -> Contact {

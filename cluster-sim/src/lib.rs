@@ -8,6 +8,7 @@
 mod ahead;
 mod checks;
 mod faults;
+mod files;
 mod host;
 #[cfg(test)]
 mod mutation;

@@ -11,6 +11,7 @@ use treecast_underlay::Network;
 use crate::{
     Micros, Outcome, SECOND, Scenario,
     checks::disunity,
+    files::{self, Spool},
     host::{self, Host, Receiver},
     micros,
     scenario::Stream,
@@ -19,7 +20,6 @@ use crate::{
 };
 
 pub const STREAM: &str = "sim";
-const FILE_BLOCK: usize = 64 << 10;
 /// A receiver tells its member of this much at once, which is well within its credit.
 const ACKNOWLEDGED_BYTES: usize = 1 << 20;
 /// Each block's bytes start at another offset of one pattern, so a block in the wrong place shows.
@@ -52,7 +52,7 @@ pub fn announcement(stream: &Stream) -> Announcement {
         signer: vec![1; 32].into(),
         live,
         rate_mbps: if live { stream.rate_mbps.0 } else { 0.0 },
-        lanes: stream.trees.0 as u32,
+        lanes: stream.trees.map_or(1, |trees| trees.0 as u32),
         parity: stream.parity.0 as u32,
         descriptions: stream.descriptions,
         size: stream.megabytes.map(|megabytes| (megabytes.0 * 1e6) as u64),
@@ -62,12 +62,12 @@ pub fn announcement(stream: &Stream) -> Announcement {
 
 impl Sender {
     pub fn new(stream: &Stream) -> Self {
-        let announcement = announcement(stream);
-        let tracks = if stream.descriptions { stream.trees.0 } else { 1 };
-        let block_bytes = match stream.megabytes {
-            Some(_) => FILE_BLOCK * announcement.data_lanes() as usize,
-            None => (stream.rate_mbps.0 * stream.block_ms.0 * 125.0) as usize / tracks,
-        };
+        let mut announcement = announcement(stream);
+        let tracks = if stream.descriptions { announcement.lanes as usize } else { 1 };
+        let block_bytes = (stream.rate_mbps.0 * stream.block_ms.0 * 125.0) as usize / tracks;
+        if !announcement.live {
+            announcement.mark_chunked(stream.trees.map(|trees| trees.0 as u32));
+        }
         let pattern = (0..block_bytes.min(MAX_BLOCK_BYTES) as u64 + OFFSETS).map(|at| mix(at, 0) as u8).collect();
         let period = micros(stream.block_ms.0 / 1e3);
         Self {
@@ -93,23 +93,20 @@ impl Sender {
     }
 
     fn data(&self, seq: u64) -> Bytes {
-        let left = self.announcement.size.map_or(u64::MAX, |size| size.saturating_sub(seq * self.block_bytes as u64));
         let start = (seq % OFFSETS) as usize;
-        self.pattern.slice(start..start + left.min(self.block_bytes as u64) as usize)
+        self.pattern.slice(start..start + self.block_bytes.min(MAX_BLOCK_BYTES))
     }
 
-    /// The chunks of the next block.
+    /// The chunks of the next live block.
     fn next(&mut self) -> Vec<Arc<Chunk>> {
-        let Announcement { session, size, ref signer, .. } = self.announcement;
+        let Announcement { session, ref signer, .. } = self.announcement;
         let (seq, signature) = (self.seq, self.pattern.slice(..64));
-        let last = size.is_some_and(|size| (seq + 1) * self.block_bytes as u64 >= size);
         // The stamp carries the block's number over all sessions, for the accounts.
         let block = Chunk {
             session,
             seq,
             data: self.data(seq),
             stamp_us: self.blocks,
-            last,
             signer: signer.clone(),
             signature,
             ..Chunk::default()
@@ -197,18 +194,14 @@ impl<'a> World<'a> {
         self.reset_load();
         self.plan_faults();
         self.resume_sending();
-        if self.sender.announcement.live {
-            return self.schedule(self.now, Event::Publish);
-        }
-        self.on_output(self.source, Output::OpenSpool(self.sender.announcement.clone()));
-        let mut last = false;
-        while !last {
-            for chunk in self.sender.next() {
-                last = chunk.last;
-                self.on_output(self.source, Output::Store(chunk.clone()));
-                self.input(self.source, Input::Publish(chunk));
-            }
-        }
+        let Some(size) = self.sender.announcement.size else { return self.schedule(self.now, Event::Publish) };
+        let manifest = files::manifest(&self.sender.announcement, size);
+        self.sender.blocks = manifest.chunks().into();
+        let mut spool = Spool { manifest, ..Spool::new(self.sender.announcement.clone()) };
+        spool.held.insert_below(spool.manifest.chunks());
+        let pages: Vec<_> = spool.restore().skip(1).collect();
+        self.hosts[self.source].spools.insert(self.sender.announcement.session, spool);
+        pages.into_iter().for_each(|input| self.input(self.source, input));
     }
 
     /// After a restart a file goes on from its spool, and a live stream as a new session.
@@ -246,6 +239,26 @@ impl<'a> World<'a> {
             (Output::Deliver { chunk, .. }, Some(_)) => self.on_block(number, &chunk),
             _ => {}
         }
+        self.read_file(number);
+    }
+
+    /// A file's receiver reads on in its host's spool, as far as the chunks are there in order.
+    pub fn read_file(&mut self, number: usize) {
+        let (now, Host { receiver, spools, .. }) = (self.now, &mut self.hosts[number]);
+        let Some(receiver) = receiver.as_mut().filter(|receiver| receiver.done_at.is_none() && !receiver.failed) else {
+            return;
+        };
+        let Some(spool) = receiver.session.and_then(|session| spools.get(&session)) else { return };
+        let readable = u64::from(spool.held.prefix());
+        if readable > receiver.got {
+            receiver.got = readable;
+            receiver.next = vec![Some(readable)];
+            receiver.note_delivery(now);
+        }
+        if spool.manifest.is_complete() && readable == u64::from(spool.manifest.chunks()) {
+            receiver.done_at = Some(now);
+            self.later(now, number, Input::Unsubscribe { receiver: RECEIVER, result: Ok(()) });
+        }
     }
 
     fn on_block(&mut self, number: usize, chunk: &Chunk) {
@@ -256,7 +269,7 @@ impl<'a> World<'a> {
         };
         let (name, seq, expected) = (&config.name, chunk.seq, sender.data(chunk.seq));
         let due = receiver.next[chunk.lane as usize].replace(seq + 1);
-        if due.is_some_and(|due| seq < due || seq > due && !sender.announcement.live) {
+        if due.is_some_and(|due| seq < due) {
             self.checks.violate(now, format!("{name} got block {seq} twice or out of order"));
         }
         if !std::ptr::eq(&chunk.data[..], &expected[..]) && chunk.data != expected {
@@ -264,19 +277,14 @@ impl<'a> World<'a> {
         }
         receiver.owed_from = receiver.owed_from.min(chunk.stamp_us);
         receiver.got += 1;
-        let pause = receiver.last_at.replace(now).map_or(0, |last| now - last);
-        receiver.longest_pause = receiver.longest_pause.max(pause);
-        if sender.announcement.live && pause > sender.period + NOTABLE_PAUSE {
+        let pause = receiver.note_delivery(now);
+        if pause > sender.period + NOTABLE_PAUSE {
             self.checks.note(now, "pause", format!("{name} waited {} ms", pause / 1000));
         }
-        receiver.done_at = chunk.last.then_some(now);
         receiver.untold += chunk.data.len();
         if receiver.untold >= ACKNOWLEDGED_BYTES {
             let bytes = std::mem::take(&mut receiver.untold);
             self.later(now, number, Input::Consumed { receiver: RECEIVER, bytes });
-        }
-        if chunk.last {
-            self.later(now, number, Input::Unsubscribe { receiver: RECEIVER, result: Ok(()) });
         }
     }
 

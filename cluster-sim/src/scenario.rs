@@ -114,21 +114,21 @@ pub struct Stream {
     pub rate_mbps: Real<1, 1_000_000>,
     pub block_ms: Real<1_000, 1_000_000>,
     pub seconds: Real<1_000, 86_400_000>,
-    pub trees: Whole<1, 16>,
+    /// With none, a live stream has one, and a file the best mix.
+    pub trees: Option<Whole<1, 16>>,
     pub parity: Whole<0, 15>,
     pub descriptions: bool,
 }
 
 impl Default for Stream {
     fn default() -> Self {
-        let (trees, parity) = (Whole(1), Whole(0));
         Self {
             megabytes: None,
             rate_mbps: Real(4.0),
             block_ms: Real(100.0),
             seconds: Real(60.0),
-            trees,
-            parity,
+            trees: None,
+            parity: Whole(0),
             descriptions: false,
         }
     }
@@ -312,7 +312,7 @@ mod tests {
     #[test]
     fn a_setting_replaces_one_key_and_keeps_its_neighbours() {
         let scenario = Scenario::parse("[stream]\ntrees = 4\nparity = 1", &[("stream.trees", "3")]).unwrap();
-        assert_eq!((scenario.stream.trees.0, scenario.stream.parity.0), (3, 1));
+        assert_eq!((scenario.stream.trees, scenario.stream.parity.0), (Some(Whole(3)), 1));
         assert!(
             Scenario::parse("", &[("stream.tress", "3")]).unwrap_err().starts_with("stream.tress=3: unknown field")
         );

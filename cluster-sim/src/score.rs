@@ -1,6 +1,6 @@
 //! Measuring a run on the true network, beside what one central planner would make of the same measurements.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use treecast_member::lane_rate;
 use treecast_planner::{Goal, Link, Options, Path, PlanError, Problem};
@@ -11,39 +11,64 @@ use crate::{ClusterShape, Micros, Outcome, Sample, host::number_of, seconds, wor
 /// Each lane's parents, by host.
 type Trees = Vec<Vec<Option<usize>>>;
 
+/// An edge in use, and the share of the stream that its child gets by it.
+#[derive(Clone, Copy)]
+struct Edge {
+    parent: usize,
+    child: usize,
+    share: f64,
+}
+
 impl World<'_> {
-    fn trees(&mut self) -> Trees {
+    /// The trees that carry data now, and for a file all its edges. A file's one tree has the busiest that make one.
+    fn trees(&mut self) -> (Trees, Option<Vec<Edge>>) {
         let announcement = &self.sender.announcement;
         let mut trees = vec![vec![None; self.hosts.len()]; announcement.lanes as usize];
+        let mut edges = Vec::new();
         for host in (0..self.hosts.len()).filter(|&host| self.hosts[host].is_running()) {
             let Some(vitals) = self.vitals(host) else { continue };
             self.checks.on_buffers(self.now, &self.hosts[host].config, &vitals);
             vitals.cluster.into_iter().for_each(|cluster| self.checks.on_cluster_alive(self.now, cluster));
-            for flow in vitals.flows.iter().filter(|flow| flow.session == announcement.session) {
-                trees[flow.lane as usize][host] = flow.parent.map(number_of);
+            let flows = vitals.flows.iter().filter(|flow| flow.session == announcement.session);
+            let received: u64 = flows.clone().map(|flow| flow.received_bytes).sum();
+            for (flow, parent) in flows.filter_map(|flow| Some((flow, number_of(flow.parent?)))) {
+                if announcement.live {
+                    trees[flow.lane as usize][host] = Some(parent);
+                } else if flow.received_bytes > 0 && parent < self.hosts.len() {
+                    edges.push(Edge { parent, child: host, share: flow.received_bytes as f64 / received as f64 });
+                }
             }
         }
-        trees
+        if announcement.live { (trees, None) } else { (vec![self.busiest_tree(&edges)], Some(edges)) }
+    }
+
+    fn busiest_tree(&self, edges: &[Edge]) -> Vec<Option<usize>> {
+        let mut below = vec![Vec::new(); self.hosts.len()];
+        edges.iter().for_each(|edge| below[edge.parent].push((edge.share.to_bits(), edge.child, edge.parent)));
+        let mut parents = vec![None; self.hosts.len()];
+        let mut open = BinaryHeap::from(std::mem::take(&mut below[self.source]));
+        while let Some((_, child, parent)) = open.pop() {
+            if parents[child].is_none() && child != self.source {
+                parents[child] = Some(parent);
+                open.extend(std::mem::take(&mut below[child]));
+            }
+        }
+        parents
     }
 
     /// Checks the trees, and measures them.
     pub fn sample(&mut self, control_bytes: u64) -> Sample {
-        let trees = self.trees();
-        let mut active = trees.clone();
-        // A host that has the whole file still names its last parent, but pulls from nobody.
-        for (host, _) in
-            self.hosts.iter().enumerate().filter(|(_, h)| h.receiver.as_ref().is_some_and(|r| r.done_at.is_some()))
-        {
-            active.iter_mut().for_each(|parents| parents[host] = None);
-        }
-        self.checks.on_trees(self.now, &active, |host| self.hosts[host].config.name.clone());
-        Sample { control_bytes_per_host_s: control_bytes as f64 / self.hosts.len() as f64, ..self.measure(&trees) }
+        let (trees, mesh) = self.trees();
+        self.checks.on_trees(self.now, &trees, |host| self.hosts[host].config.name.clone());
+        let control_bytes_per_host_s = control_bytes as f64 / self.hosts.len() as f64;
+        Sample { control_bytes_per_host_s, ..self.measure(&trees, mesh) }
     }
 
-    fn measure(&mut self, trees: &Trees) -> Sample {
+    /// The bandwidth is that of `mesh` if there is one, and all else is of the trees.
+    fn measure(&mut self, trees: &Trees, mesh: Option<Vec<Edge>>) -> Sample {
         let mut sample = Sample { at_s: seconds(self.now), ..Sample::default() };
         let (mut stress, mut delays) = (vec![0u32; self.wire.links.len()], Vec::new());
-        let mut sent = vec![0u32; self.hosts.len()];
+        let mut edges = Vec::new();
         for parents in trees {
             let mut children = vec![Vec::new(); parents.len()];
             parents
@@ -57,20 +82,31 @@ impl World<'_> {
                     self.wire.channels(parent, child).for_each(|channel| stress[channel] += 1);
                     let delay = delay + self.wire.path(parent, child).delay;
                     delays.push(delay);
-                    sent[parent] += 1;
+                    edges.push(Edge { parent, child, share: 1.0 });
                     open.push((child, delay, depth + 1));
                 }
             }
         }
         let lanes = f64::from(self.sender.announcement.data_lanes());
-        let links = stress.iter().zip(&self.wire.links).map(|(&copies, link)| (copies, link.mbps));
-        let caps =
-            sent.into_iter().zip(&self.hosts).filter_map(|(copies, host)| Some((copies, host.config.upload_mbps?)));
-        let used = links.chain(caps).filter(|&(copies, _)| copies > 0);
-        sample.bandwidth_mbps = used.map(|(copies, mbps)| lanes * mbps / f64::from(copies)).reduce(f64::min);
+        sample.bandwidth_mbps = self.bandwidth(&mesh.unwrap_or(edges)).map(|mbps| lanes * mbps);
         sample.max_stress = stress.into_iter().max().unwrap_or(0);
         sample.mean_delay_ms = delays.iter().sum::<Micros>() as f64 / 1e3 / delays.len().max(1) as f64;
         sample
+    }
+
+    /// The rate at which the edges' shares would fill the first link or upload cap.
+    fn bandwidth(&mut self, edges: &[Edge]) -> Option<f64> {
+        let mut crossing = vec![0.0; self.wire.links.len()];
+        let mut sent = vec![0.0; self.hosts.len()];
+        for edge in edges {
+            self.wire.channels(edge.parent, edge.child).for_each(|channel| crossing[channel] += edge.share);
+            sent[edge.parent] += edge.share;
+        }
+        let links = crossing.into_iter().zip(&self.wire.links).map(|(copies, link)| (copies, link.mbps));
+        let caps =
+            sent.into_iter().zip(&self.hosts).filter_map(|(copies, host)| Some((copies, host.config.upload_mbps?)));
+        let used = links.chain(caps).filter(|&(copies, _)| copies > 0.0);
+        used.map(|(copies, mbps)| mbps / copies).reduce(f64::min)
     }
 
     /// Starts counting control traffic, and says when.
@@ -118,10 +154,10 @@ impl World<'_> {
     }
 
     pub fn finish(mut self, mut outcome: Outcome) -> Outcome {
-        let trees = self.trees();
-        let sample = self.measure(&trees);
+        let (trees, mesh) = self.trees();
+        let sample = self.measure(&trees, mesh);
         let central = self.plan_centrally(&trees, false).or_else(|| self.plan_centrally(&trees, true));
-        let central = central.and_then(|trees| self.measure(&trees).bandwidth_mbps);
+        let central = central.and_then(|trees| self.measure(&trees, None).bandwidth_mbps);
         let name = |host: usize| self.hosts[host].config.name.clone();
         let edges = trees[0].iter().enumerate().filter_map(|(host, parent)| Some((name(host), name((*parent)?))));
         outcome.detail.parents = edges.collect();

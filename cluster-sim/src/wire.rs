@@ -5,18 +5,21 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use prost::Message;
 use rand::Rng;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use treecast_proto::Chunk;
 use treecast_underlay::{Hop, Network, Routes};
 
-use crate::Micros;
+use crate::{Micros, files::Parcel};
 
 /// The share of a link that is left for data after Ethernet, IP and TCP headers.
 pub const EFFICIENCY: f64 = 0.955;
 /// TLS, HTTP/2 and gRPC around one message, and the headers of its last packet.
 const FRAMING_BYTES: usize = 100;
+/// The session and the number beside a file's chunk, and the further TLS records that it takes.
+const FILE_FIELD_BYTES: usize = 64;
 /// A router's queue is this long. Past it TCP backs off, so a small message waits no longer behind bulk data.
 const QUEUE: Micros = 50_000;
 /// A lost packet costs a round trip and this.
@@ -45,6 +48,28 @@ pub struct Link {
     pub gauges: u32,
 }
 
+/// What a data connection carries.
+pub enum Cargo {
+    Live(Arc<Chunk>),
+    File(Box<Parcel>),
+}
+
+impl Cargo {
+    pub fn data_bytes(&self) -> usize {
+        match self {
+            Self::Live(chunk) => chunk.data.len(),
+            Self::File(parcel) => parcel.upload.bytes(),
+        }
+    }
+
+    pub fn encoded_bytes(&self) -> usize {
+        match self {
+            Self::Live(chunk) => chunk.encoded_len(),
+            Self::File(parcel) => parcel.upload.bytes() + FILE_FIELD_BYTES,
+        }
+    }
+}
+
 /// One direction between two hosts.
 pub struct Path {
     pub hops: Box<[Hop]>,
@@ -52,7 +77,7 @@ pub struct Path {
     /// When the last control message and the last chunk arrive. Zero before the connection is made.
     arrivals: [Micros; 2],
     /// Chunks that wait for the one before them, and their bytes.
-    pub queue: VecDeque<Arc<Chunk>>,
+    pub queue: VecDeque<Cargo>,
     pub queued_bytes: usize,
     pub free_at: Micros,
 }

@@ -7,18 +7,20 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use treecast_member::{Input, Member, Output, Resume, Vitals};
-use treecast_proto::{Chunk, Contact, GroupStatus, Message, mix};
+use treecast_proto::{Contact, GroupStatus, Message, SessionId, mix};
+use treecast_swarm::{Event as FileEvent, Upload};
 
 use crate::{
     Micros, Scenario,
     ahead::{self, Ahead},
     checks::Checks,
     faults::Faults,
+    files::{Parcel, Spool},
     host::{Host, number},
     queue::Queue,
     run::Sender,
     turn::{Cause, Effect},
-    wire::Wire,
+    wire::{Cargo, Wire},
 };
 
 /// A synchronous write to a solid-state disk.
@@ -36,6 +38,8 @@ pub enum Event {
     Turn(usize, u32, Cause),
     /// A timer or a turn that the host's member has already taken, on another thread.
     Taken(usize),
+    /// A page or a chunk of a file reaches one life of a host.
+    Arrive(usize, u32, Box<Parcel>),
     /// A connection can take its next chunk.
     Drain(usize, Box<Contact>),
     GaugeEnds(Box<crate::probes::Gauge>),
@@ -51,6 +55,7 @@ impl Event {
             Self::Timer(host) | Self::Turn(host, ..) | Self::Taken(host) | Self::Drain(host, _) | Self::Start(host) => {
                 Some(host)
             }
+            Self::Arrive(host, ..) => Some(host),
             Self::GaugeEnds(ref gauge) => Some(gauge.host.0),
             Self::Publish => Some(source),
             Self::Fault(_) => None,
@@ -150,7 +155,8 @@ impl<'a> World<'a> {
             match event {
                 Event::Timer(host) if self.alarms[host].queued == at => self.ring(host),
                 Event::Turn(host, life, cause) if self.hosts[host].life == life => self.turn(host, cause),
-                Event::Timer(_) | Event::Turn(..) => {}
+                Event::Arrive(host, life, parcel) if self.hosts[host].life == life => self.on_parcel(host, *parcel),
+                Event::Timer(_) | Event::Turn(..) | Event::Arrive(..) => {}
                 Event::Taken(host) => self.replay_turn(host),
                 Event::Drain(from, to) => self.drain(from, *to),
                 Event::GaugeEnds(gauge) => self.end_gauge(*gauge),
@@ -197,10 +203,7 @@ impl<'a> World<'a> {
         if !host.config.founder {
             inputs.push(Input::Seeds(seeds.into_iter().filter(Contact::dialable).collect()));
         }
-        for (announcement, lanes) in host.spools.values() {
-            let lanes = lanes.iter().map(|lane| (lane.len() as u64, lane.last().is_some_and(|chunk| chunk.last)));
-            inputs.push(Input::Restore { announcement: announcement.clone(), lanes: lanes.collect() });
-        }
+        inputs.extend(host.spools.values().flat_map(Spool::restore));
         if let Some(receiver) = host.receiver.as_ref().filter(|receiver| receiver.done_at.is_none() && !receiver.failed)
         {
             let (at, live) =
@@ -256,7 +259,8 @@ impl<'a> World<'a> {
         let (now, host) = (self.now, &mut self.hosts[number]);
         match output {
             Output::Send { to, message } => self.send(number, to, message),
-            Output::Chunk { to, chunk } => self.queue_chunk(number, to, chunk),
+            Output::Chunk { to, chunk } => self.queue_cargo(number, to, Cargo::Live(chunk)),
+            Output::Upload { to, session, upload } => self.upload(number, to, session, upload),
             Output::Persist(write) => {
                 let done = Input::Persisted(write.number);
                 host.unsynced.push_back(write);
@@ -265,24 +269,8 @@ impl<'a> World<'a> {
             Output::Plan(job) => self.later(now + PLANNING, number, Input::Planned(job.run())),
             Output::Probe { id, to, depth } => self.probe(number, id, to, depth),
             Output::Gauge { id, from, max_bytes } => self.begin_gauge(number, id, from, max_bytes),
-            Output::OpenSpool(announcement) => {
-                let lanes = vec![Vec::new(); announcement.lanes as usize];
-                host.spools.insert(announcement.session, (announcement, lanes));
-            }
-            Output::Store(chunk) => {
-                let (session, lane, next) = (chunk.session, chunk.lane, chunk.seq + 1);
-                let spool = host.spools.get_mut(&session).filter(|_| !host.disk_full);
-                let stored = spool.map(|(_, lanes)| lanes[lane as usize].push(chunk));
-                let full = || Input::SpoolFailed { session, reason: "the disk is full".into() };
-                self.later(now + DISK, number, stored.map_or_else(full, |()| Input::Stored { session, lane, next }));
-            }
-            Output::Load { session, lane, reader, from, bytes } => {
-                let stored =
-                    host.spools.get(&session).map_or(&[][..], |(_, lanes)| &lanes[lane as usize][from as usize..]);
-                let count = bytes / stored.first().map_or(1, |chunk| chunk.data.len().max(1)) + 1;
-                let chunks = stored.iter().take(count).cloned().collect();
-                self.later(now + DISK, number, Input::Loaded { session, lane, reader, chunks });
-            }
+            Output::OpenSpool(announcement) => drop(host.spools.insert(announcement.session, Spool::new(announcement))),
+            Output::StorePage(page) => self.write_spool(number, page.session(), |spool| spool.add_page(page)),
             Output::Discard(session) => drop(host.spools.remove(&session)),
             Output::Status { status, .. } => self.status = Some(status.unwrap_or_default()),
             Output::Stopped(result) => {
@@ -294,6 +282,40 @@ impl<'a> World<'a> {
             }
             client => self.on_client_output(number, client),
         }
+    }
+
+    fn upload(&mut self, number: usize, to: Contact, session: SessionId, upload: Upload) {
+        let host = &self.hosts[number];
+        if let Upload::Chunk { index, .. } = upload
+            && host.spools.get(&session).is_some_and(|spool| !spool.held.contains(index))
+        {
+            self.checks.violate(self.now, format!("{} sends chunk {index}, which it does not hold", host.config.name));
+        }
+        let parcel = Parcel { from: host.config.contact.id, session, upload };
+        self.queue_cargo(number, to, Cargo::File(Box::new(parcel)));
+    }
+
+    fn on_parcel(&mut self, number: usize, Parcel { from, session, upload }: Parcel) {
+        match upload {
+            Upload::Page(page) => {
+                self.input(number, Input::File { session, event: FileEvent::PageArrived { from, page } })
+            }
+            Upload::Chunk { index, .. } => self.write_spool(number, session, |spool| spool.add_chunk(from, index)),
+        }
+    }
+
+    /// Changes a spool, and tells the member once the write is done.
+    pub fn write_spool(&mut self, number: usize, session: SessionId, write: impl FnOnce(&mut Spool) -> Option<Input>) {
+        let host = &mut self.hosts[number];
+        let result = match host.spools.get_mut(&session) {
+            Some(_) if host.disk_full => {
+                host.spools.remove(&session);
+                Some(Input::SpoolFailed { session, reason: "the disk is full".into() })
+            }
+            spool => spool.and_then(write),
+        };
+        result.into_iter().for_each(|input| self.later(self.now + DISK, number, input));
+        self.read_file(number);
     }
 
     /// The host behind a contact, if a packet from `from` gets there. A closed port answers with a reset.
@@ -324,11 +346,11 @@ impl<'a> World<'a> {
         self.later(at, to, Input::Message { from: self.hosts[from].config.contact, message });
     }
 
-    fn queue_chunk(&mut self, from: usize, to: Contact, chunk: Arc<Chunk>) {
+    fn queue_cargo(&mut self, from: usize, to: Contact, cargo: Cargo) {
         let Some(target) = self.reach(from, to) else { return };
         let path = self.wire.path(from, target);
-        path.queued_bytes += chunk.data.len();
-        path.queue.push_back(chunk);
+        path.queued_bytes += cargo.data_bytes();
+        path.queue.push_back(cargo);
         let (queued_bytes, first, free_at) = (path.queued_bytes, path.queue.len() == 1, path.free_at);
         self.checks.on_queue(self.now, &self.hosts[from].config, queued_bytes);
         match (first, free_at <= self.now) {
@@ -341,12 +363,12 @@ impl<'a> World<'a> {
     fn drain(&mut self, from: usize, to: Contact) {
         let open = self.hosts[from].is_up() && self.reach(from, to).is_some();
         let (target, path) = (number(to), self.wire.path(from, number(to)));
-        let Some(chunk) = path.queue.pop_front().filter(|_| open) else {
+        let Some(cargo) = path.queue.pop_front().filter(|_| open) else {
             return (path.queue, path.queued_bytes) = Default::default();
         };
-        path.queued_bytes -= chunk.data.len();
+        path.queued_bytes -= cargo.data_bytes();
         let more = !path.queue.is_empty();
-        let at = self.wire.transmit(self.now, (from, target), chunk.encoded_len(), true, &mut self.rng);
+        let at = self.wire.transmit(self.now, (from, target), cargo.encoded_bytes(), true, &mut self.rng);
         if more {
             let free_at = self.wire.path(from, target).free_at;
             self.schedule(free_at, Event::Drain(from, Box::new(to)));
@@ -355,10 +377,12 @@ impl<'a> World<'a> {
         if sender.corrupts {
             self.later(at, target, Input::Corrupt { from: sender.config.contact.id });
         } else if !(sender.drops && self.rng.random_bool(DROPPED)) {
-            self.schedule(
-                at,
-                Event::Turn(target, self.hosts[target].life, Cause::Chunk(sender.config.contact.id, chunk)),
-            );
+            let life = self.hosts[target].life;
+            let event = match cargo {
+                Cargo::Live(chunk) => Event::Turn(target, life, Cause::Chunk(sender.config.contact.id, chunk)),
+                Cargo::File(parcel) => Event::Arrive(target, life, parcel),
+            };
+            self.schedule(at, event);
         }
     }
 }

@@ -4,8 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use treecast_leader::{Job, Planned, Policy, Write};
 use treecast_proto::{
-    Announcement, Chunk, ClusterId, Contact, GroupStatus, HostId, Message, Outcome, SessionId, Trace,
+    Announcement, Chunk, ClusterId, Contact, FlowState, GroupStatus, HostId, Message, Outcome, SessionId, Trace,
 };
+use treecast_swarm::{Event, Page, Upload};
 
 /// A host's settings.
 #[derive(Clone, Debug)]
@@ -67,13 +68,15 @@ pub enum Input {
     MayFound,
     /// A message from another host.
     Message { from: Contact, message: Message },
-    /// A chunk from another host. The driver has checked `signature` against the chunk's own `signer`.
+    /// A live chunk from another host. The driver has checked `signature` against the chunk's own `signer`.
     Chunk { from: HostId, chunk: Arc<Chunk> },
-    /// A chunk from this host failed that check, and was dropped.
+    /// A chunk or a page from this host failed that check, and was dropped.
     Corrupt { from: HostId },
     /// A connection to this host broke or could not be made, and what was queued on it is lost.
     /// Not for a connection that was closed for being idle.
     LinkDown { peer: HostId },
+    /// The connection on which a parent sends files broke, or could not be made.
+    BulkDown { parent: HostId },
     /// Every [`Write`] up to this number is on disk.
     Persisted(u64),
     /// The result of [`Output::Plan`].
@@ -83,25 +86,23 @@ pub enum Input {
     /// The result of [`Output::Gauge`], and the bytes that it took.
     Gauged { id: u64, mbps: Option<f64>, bytes: u64 },
 
-    /// A spool found on disk at start-up: the number of chunks in each lane, and whether each ends with its last.
-    Restore { announcement: Announcement, lanes: Vec<(u64, bool)> },
-    /// The lane's chunks below `next` are in the spool.
-    Stored { session: SessionId, lane: u32, next: u64 },
-    /// The spool could not be written or read.
+    /// A file that an earlier run left on disk. Its pages follow, as [`Event::PageStored`].
+    Restore(Announcement),
+    /// A file's pages or chunks arrived, were stored or were lost.
+    File { session: SessionId, event: Event },
+    /// The file could not be written to disk, and the driver has deleted what it had of it.
     SpoolFailed { session: SessionId, reason: String },
-    /// The answer to [`Output::Load`]: at least one chunk, in order.
-    Loaded { session: SessionId, lane: u32, reader: u64, chunks: Vec<Arc<Chunk>> },
 
     /// A local sender starts a session, or resumes a restored one. The member fills in `source` and `source_name`.
     Announce(Announcement),
-    /// The next signed chunk of a lane of a local session. A complete stream's is already in the spool.
+    /// The next signed chunk of a lane of a local live stream.
     Publish(Arc<Chunk>),
     /// The local sender went away. Before the last chunk, that aborts a complete stream.
     Withdraw(SessionId),
 
     /// A local receiver starts. `next` passes over a stream that has already finished.
     Subscribe { receiver: ReceiverId, name: String, next: bool, resume: Option<Resume> },
-    /// The receiver has taken this many bytes of `data`. It is given a few megabytes ahead at most.
+    /// A live receiver has taken this many bytes of `data`. It is given a few megabytes ahead at most.
     Consumed { receiver: ReceiverId, bytes: usize },
     /// The receiver is gone: with every byte verified, or for a reason.
     Unsubscribe { receiver: ReceiverId, result: Result<(), String> },
@@ -151,12 +152,12 @@ pub enum Output {
     /// Time a short download. Always answered by [`Input::Gauged`], within five seconds.
     Gauge { id: u64, from: Contact, max_bytes: u64 },
 
-    /// Make a spool for a complete stream of another host.
+    /// Make a spool for another host's file, or answer [`Input::SpoolFailed`].
     OpenSpool(Announcement),
-    /// Append to the lane's spool, then answer [`Input::Stored`] (one answer may cover many) or `SpoolFailed`.
-    Store(Arc<Chunk>),
-    /// Read about `bytes` of stored chunks from `from` on, then answer [`Input::Loaded`] or `SpoolFailed`.
-    Load { session: SessionId, lane: u32, reader: u64, from: u64, bytes: usize },
+    /// Add the page to its file's spool, then answer [`Event::PageStored`] or `SpoolFailed`.
+    StorePage(Arc<Page>),
+    /// Send on the bulk connection, which the child opened by asking. The child's window bounds what is queued.
+    Upload { to: Contact, session: SessionId, upload: Upload },
     /// Delete the session's spool, if it has one.
     Discard(SessionId),
 
@@ -167,8 +168,9 @@ pub enum Output {
     Refused { session: SessionId, reason: String },
 
     /// The receiver's blocks now come from this session. A live receiver gets one for each restart of the source.
+    /// A file's receiver is served by the driver, from the spool.
     Begin { receiver: ReceiverId, announcement: Announcement },
-    /// The next block, with its stripes put together in `data`. `lane` tells descriptions apart.
+    /// The next live block, with its stripes put together in `data`. `lane` tells descriptions apart.
     Deliver { receiver: ReceiverId, chunk: Arc<Chunk> },
     /// These many blocks of a live stream could not be repaired in time.
     Skipped { receiver: ReceiverId, blocks: u64 },
@@ -199,13 +201,13 @@ pub struct Vitals {
     pub applied: u64,
     /// A hash of every command applied so far: equal wherever `cluster` and `applied` are.
     pub applied_digest: u64,
-    /// Each lane that it carries.
+    /// Each lane that it carries, and each edge that brings it a file.
     pub flows: Vec<FlowVitals>,
     /// Totals since it started.
     pub counters: Counters,
 }
 
-/// One lane at one host.
+/// One lane of a live stream at one host, or one of the edges that bring it a file.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct FlowVitals {
@@ -213,11 +215,11 @@ pub struct FlowVitals {
     pub stream: String,
     /// Its session.
     pub session: SessionId,
-    /// The tree's number.
+    /// The tree's number. A file's edges are numbered by their rate, the fastest first.
     pub lane: u32,
     /// Where the data comes from now.
     pub parent: Option<HostId>,
-    /// How many hosts it feeds.
+    /// How many hosts it feeds. A file counts them all on its first edge.
     pub children: usize,
     /// The recent incoming rate.
     pub mbps: f64,
@@ -225,6 +227,22 @@ pub struct FlowVitals {
     pub lag_blocks: u64,
     /// Held in memory.
     pub buffered_bytes: usize,
+    /// For a file: all that this parent has sent.
+    pub received_bytes: u64,
+}
+
+impl FlowVitals {
+    pub(crate) fn of(stream: &str, state: &FlowState) -> Self {
+        Self {
+            stream: stream.into(),
+            session: state.session,
+            lane: state.lane,
+            parent: (state.parent != 0).then_some(state.parent),
+            mbps: state.mbps.into(),
+            lag_blocks: state.lag_blocks,
+            ..Self::default()
+        }
+    }
 }
 
 /// Totals that only rise.

@@ -4,7 +4,8 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
-use treecast_proto::{Chunk, Contact, HostId, Message, message::Body};
+use treecast_proto::{Chunk, Contact, HostId, Message, SessionId, message::Body};
+use treecast_swarm::Upload;
 
 use crate::{Config, Counters, Output};
 
@@ -102,11 +103,20 @@ impl Io {
     }
 
     pub fn upload(&mut self, to: Contact, chunk: Arc<Chunk>) {
-        if let Some(budget) = &mut self.upload {
-            budget.spend(self.now, weight(&chunk) as f64);
-        }
-        self.counters.sent_bytes += chunk.data.len() as u64;
+        self.count_upload(chunk.data.len(), weight(&chunk));
         self.emit(Output::Chunk { to, chunk });
+    }
+
+    pub fn upload_file(&mut self, to: Contact, session: SessionId, upload: Upload) {
+        self.count_upload(upload.bytes(), upload.bytes() + CHUNK_OVERHEAD);
+        self.emit(Output::Upload { to, session, upload });
+    }
+
+    fn count_upload(&mut self, data_bytes: usize, wire_bytes: usize) {
+        if let Some(budget) = &mut self.upload {
+            budget.spend(self.now, wire_bytes as f64);
+        }
+        self.counters.sent_bytes += data_bytes as u64;
     }
 }
 

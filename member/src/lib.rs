@@ -3,8 +3,8 @@
 //! Internal to treecast: this API may change in any release.
 //!
 //! A [`Member`] has two halves that barely know each other. `cluster` finds and keeps a place in the group. `stream`
-//! carries data, one `flow` for each lane of each session, from the last view that `cluster` gave it. So data keeps
-//! flowing, and repairs itself, while the cluster has no leader.
+//! carries data, with one `flow` for each lane of a live stream and one swarm for each file, from the last view that
+//! `cluster` gave it. So data keeps flowing, and repairs itself, while the cluster has no leader.
 
 mod api;
 mod cluster;
@@ -64,6 +64,7 @@ impl Member {
                 membership.on_link_down(io, peer);
                 streams.on_link_down(io, peer);
             }
+            Input::BulkDown { parent } => streams.on_bulk_down(io, parent),
             Input::Seeds(seeds) => membership.on_seeds(io, seeds),
             Input::MayFound => io.config.founder = true,
             Input::Persisted(number) => membership.on_persisted(io, number),
@@ -71,10 +72,9 @@ impl Member {
             Input::Probed { id, trace } => membership.on_probed(io, id, trace),
             Input::Gauged { id, mbps, bytes } => membership.errands.on_gauged(io, id, mbps, bytes),
             Input::Status { id, routes } => membership.ask_status(io, id, routes),
-            Input::Restore { announcement, lanes } => streams.restore(io, announcement, &lanes),
-            Input::Stored { session, lane, next } => streams.on_stored(io, session, lane, next),
+            Input::Restore(announcement) => streams.restore(io, announcement),
+            Input::File { session, event } => streams.on_file_event(io, session, event),
             Input::SpoolFailed { session, reason } => streams.on_spool_failed(io, session, &reason),
-            Input::Loaded { session, lane, reader, chunks } => streams.on_loaded(io, session, lane, reader, chunks),
             Input::Announce(announcement) => streams.announce(io, announcement),
             Input::Publish(chunk) => streams.publish(io, chunk),
             Input::Withdraw(session) => streams.withdraw(io, session),
@@ -97,6 +97,8 @@ impl Member {
             Body::Beat(beat) => streams.on_beat(io, from.id, beat),
             Body::Leave(leave) => streams.on_leave(from.id, leave),
             Body::Fetch(fetch) => streams.on_fetch(io, from, fetch),
+            Body::Interest(interest) => streams.on_interest(io, from, &interest),
+            Body::Have(have) => streams.on_have(io, from.id, &have),
             Body::Tally(tally) => streams.on_tally(io, tally),
             Body::View(view) => {
                 if membership.on_view(io, from, &view) {
@@ -117,7 +119,7 @@ impl Member {
         io.now = now;
         if late > STALL {
             membership.forgive(late);
-            streams.forgive(late);
+            streams.forgive(io, late);
         }
         if io.deadline <= now {
             streams.tick(io);

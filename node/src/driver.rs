@@ -19,7 +19,10 @@ use treecast_proto::{Chunk, Contact, GroupStatus, message::Body};
 
 use crate::{
     Error, Keys,
-    disk::{Opened, spooler},
+    bulk::{Downloads, Uploads},
+    disk::Opened,
+    files::{self, Spools},
+    inbox::Inbox,
     net::{self, Purpose, links::Links},
     probe,
     seeds::Seeds,
@@ -40,6 +43,11 @@ pub struct Driver {
     pub keys: Keys,
     pub signer: Signer,
     pub serves_gauges: bool,
+    /// Runs all that touches a file's bytes.
+    pub data_runtime: Handle,
+    pub spools: Arc<Spools>,
+    pub uploads: Uploads,
+    pub downloads: Downloads,
     /// Set once, when the node should end.
     pub stopped: watch::Sender<Option<Result<(), Error>>>,
     state: Mutex<State>,
@@ -69,7 +77,15 @@ pub struct State {
 pub struct Queues {
     /// Absent with a temporary data directory, which no later run could read.
     pub store: Option<mpsc::Sender<Write>>,
-    pub spooler: Option<mpsc::Sender<spooler::Command>>,
+    pub spooler: Option<mpsc::Sender<files::Command>>,
+}
+
+/// What a node needs to carry files.
+pub struct DataPlane {
+    pub runtime: Handle,
+    pub spools: Arc<Spools>,
+    /// The spools' way into the member, which the driver connects.
+    pub inbox: Inbox,
 }
 
 impl State {
@@ -81,18 +97,37 @@ impl State {
         self.now
     }
 
-    pub fn spool(&self, command: spooler::Command) {
+    pub fn spool(&self, commands: impl IntoIterator<Item = files::Command>) {
         if let Some(spooler) = &self.disk.spooler {
             // It ends only with the node.
-            let _ = spooler.send(command);
+            commands.into_iter().for_each(|command| _ = spooler.send(command));
         }
     }
 }
 
 impl Driver {
-    pub fn new(config: Config, listen: SocketAddr, keys: Keys, opened: Opened, disk: Queues) -> Arc<Self> {
+    pub fn new(
+        config: Config,
+        listen: SocketAddr,
+        keys: Keys,
+        opened: Opened,
+        disk: Queues,
+        data: DataPlane,
+    ) -> Arc<Self> {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Arc::new(Self {
+        let DataPlane { runtime: data_runtime, spools, inbox } = data;
+        let driver = Arc::new(Self {
+            uploads: Uploads::new(spools.clone()),
+            downloads: Downloads::new(
+                data_runtime.clone(),
+                config.contact,
+                listen.ip(),
+                keys.clone(),
+                spools.clone(),
+                inbox.clone(),
+            ),
+            data_runtime,
+            spools,
             contact: config.contact,
             name: config.name.clone(),
             listen,
@@ -116,7 +151,14 @@ impl Driver {
             verifier: Mutex::default(),
             deadline_moved: Notify::new(),
             runtime: Handle::current(),
-        })
+        });
+        let weak = Arc::downgrade(&driver);
+        inbox.connect(move |input| {
+            if let Some(driver) = weak.upgrade() {
+                driver.input(input);
+            }
+        });
+        driver
     }
 
     /// Runs `action` under the mutex, then carries out all that follows from it.
@@ -225,8 +267,10 @@ impl Driver {
                 state.input(Input::Message { from: self.contact, message });
             }
             Output::Send { to, message } => {
-                if to.dialable() && matches!(message.body, Some(Body::Pull(_) | Body::Fetch(_))) {
-                    state.links.open(&to, Purpose::Data);
+                match &message.body {
+                    Some(Body::Pull(_) | Body::Fetch(_)) if to.dialable() => state.links.open(&to, Purpose::Data),
+                    Some(Body::Interest(interest)) if !interest.leave => self.downloads.keep_open(to),
+                    _ => {}
                 }
                 state.links.send_message(&to, message);
             }
@@ -256,15 +300,15 @@ impl Driver {
                     driver.input(Input::Gauged { id, mbps, bytes });
                 });
             }
-            Output::OpenSpool(announcement) => state.spool(spooler::Command::Open(Box::new(announcement))),
-            Output::Store(chunk) => state.spool(spooler::Command::Store(chunk)),
-            Output::Load { session, lane, reader, from, bytes } => {
-                state.spool(spooler::Command::Load { session, lane, reader, from, bytes });
-            }
-            Output::Discard(session) => state.spool(spooler::Command::Discard(session)),
+            Output::OpenSpool(announcement) => state.spool(self.spools.begin(announcement)),
+            Output::StorePage(page) => state.spool([files::Command::AddPage(page)]),
+            Output::Upload { to, session, upload } => self.uploads.push(to.id, session, upload),
+            Output::Discard(session) => state.spool(self.spools.discard(session)),
             Output::Progress { session, receivers, finished } => state.sessions.progress(session, receivers, finished),
             Output::Refused { session, reason } => state.sessions.refuse(session, reason),
-            Output::Begin { receiver, announcement } => state.receivers.begin(receiver, announcement),
+            Output::Begin { receiver, announcement } => {
+                state.receivers.begin(receiver, announcement, &self.spools, &self.data_runtime)
+            }
             Output::Deliver { receiver, chunk } => state.receivers.deliver(receiver, chunk),
             Output::Skipped { receiver, blocks } => state.receivers.skipped(receiver, blocks),
             Output::Failed { receiver, reason } => state.receivers.fail(receiver, reason),

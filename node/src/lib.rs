@@ -2,10 +2,14 @@
 //!
 //! Internal to treecast: this API may change in any release.
 
+mod bulk;
 mod client;
 mod disk;
 mod driver;
 mod error;
+mod files;
+mod handover;
+mod inbox;
 mod keys;
 mod net;
 mod node;
@@ -14,7 +18,7 @@ mod seeds;
 mod service;
 mod signing;
 
-pub use client::{Client, Event, Receiver, SendOptions, Sender};
+pub use client::{Client, Cutter, Event, Receiver, SendOptions, Sender};
 pub use disk::panic_is_expected;
 pub use error::Error;
 pub use keys::{Credentials, Keys};
@@ -31,4 +35,9 @@ fn random_bytes<const N: usize>() -> [u8; N] {
 /// A random identifier. Never zero, which means "none" on the wire.
 fn random_id() -> u64 {
     u64::from_le_bytes(random_bytes()).max(1)
+}
+
+/// Takes a lock whether or not a thread has panicked under it. A panic ends the node by other means.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -8,25 +8,34 @@ use std::{
     time::Duration,
 };
 
-use tokio::sync::{oneshot, watch};
+use tokio::{
+    runtime::Runtime,
+    sync::{oneshot, watch},
+};
 use tonic_health::{ServingStatus, server::HealthReporter};
 use tracing::{info, warn};
 use treecast_member::{Config, Input, Vitals};
 use treecast_proto::{Contact, GroupStatus, check_name};
+use treecast_swarm::Event;
 
 use crate::{
     Client, Error, Keys,
-    disk::{DataDir, spooler::Spooler},
-    driver::{Driver, Queues},
+    disk::DataDir,
+    driver::{DataPlane, Driver, Queues},
+    files::{Restored, Spools},
+    inbox::Inbox,
     net::listen,
     probe, seeds,
-    service::Services,
+    service::{Services, send},
+    signing::Signer,
 };
 
 /// The port of a node whose address names none.
 pub const DEFAULT_PORT: u16 = 7400;
 /// How long a hand-over may take before the node ends regardless.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(15);
+/// Each moves several gigabits a second, and one disk takes no more than these write.
+const MAX_DATA_THREADS: usize = 8;
 
 /// How to run a node.
 #[derive(Clone, Debug)]
@@ -110,18 +119,19 @@ impl Node {
         let (alive, ended) = watch::channel(());
 
         let thread = thread::Builder::new().name("node".into()).spawn(move || {
-            // One thread relays gigabits a second, and its tasks wake each other with no system call.
-            let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-                Ok(runtime) => runtime,
+            let (runtime, data_runtime) = match runtimes() {
+                Ok(runtimes) => runtimes,
                 Err(error) => return drop(started.send(Err(failed(error)))),
             };
-            let running = match runtime.block_on(launch(options)) {
+            let running = match runtime.block_on(launch(options, &data_runtime)) {
                 Ok(running) => running,
                 Err(error) => return drop(started.send(Err(error))),
             };
             let _ = started.send(Ok(Self { driver: running.driver.clone(), ended }));
             runtime.block_on(until_done(&running.driver, &alive));
             runtime.shutdown_background();
+            // This waits, so that nothing writes to the data directory once it is let go.
+            drop(data_runtime);
             running.close();
         });
         thread.map_err(failed)?;
@@ -186,6 +196,14 @@ impl Node {
     }
 }
 
+/// The member and live streams have one thread, whose tasks wake each other with no system call. Files have the rest.
+fn runtimes() -> std::io::Result<(Runtime, Runtime)> {
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let mut data = tokio::runtime::Builder::new_multi_thread();
+    data.worker_threads(cores.min(MAX_DATA_THREADS)).thread_name("data").enable_all();
+    Ok((tokio::runtime::Builder::new_current_thread().enable_all().build()?, data.build()?))
+}
+
 struct Running {
     driver: Arc<Driver>,
     threads: Vec<thread::JoinHandle<()>>,
@@ -202,7 +220,7 @@ impl Running {
     }
 }
 
-async fn launch(mut options: Options) -> Result<Running, Error> {
+async fn launch(mut options: Options, data_runtime: &Runtime) -> Result<Running, Error> {
     let (tcp, udp) = listen::bind(options.listen)?;
     options.listen = tcp.local_addr().map_err(failed)?;
     let (directory, store, opened) = DataDir::open(options.data_dir.as_deref())?;
@@ -217,18 +235,29 @@ async fn launch(mut options: Options) -> Result<Running, Error> {
     }
     let ((writes, write_queue), (commands, command_queue)) = (mpsc::channel(), mpsc::channel());
     let queues = Queues { store: store.is_some().then_some(writes), spooler: Some(commands) };
-    let driver = Driver::new(config, options.listen, options.keys.clone(), opened, queues);
+    let (inbox, signer) = (Inbox::default(), Signer::new(&opened.identity.signing_key));
+    let (spools, restored) =
+        Spools::open(directory.path(), options.spool_limit, &config.name, &signer, inbox.clone()).map_err(failed)?;
+    let spools = Arc::new(spools);
+    let data = DataPlane { runtime: data_runtime.handle().clone(), spools: spools.clone(), inbox };
+    let driver = Driver::new(config, options.listen, options.keys.clone(), opened, queues, data);
+    restored.into_iter().for_each(|file| restore(&driver, file));
 
-    let spooler = Spooler::restore(driver.clone(), directory.spools(), options.spool_limit).map_err(failed)?;
     let named = |name: &str| thread::Builder::new().name(name.into());
-    let mut threads = vec![named("spool").spawn(move || spooler.run(&command_queue)).map_err(failed)?];
+    let spool = move || command_queue.into_iter().for_each(|command| spools.obey(command));
+    let mut threads = vec![named("spool").spawn(spool).map_err(failed)?];
     if let Some(store) = store {
         let driver = driver.clone();
         threads.push(named("store").spawn(move || store.run(&driver, &write_queue)).map_err(failed)?);
     }
     let (services, health) = Services::new(driver.clone());
     health.set_service_status("", ServingStatus::NotServing).await;
-    tokio::spawn(listen::serve(tcp.try_into().map_err(failed)?, options.keys.clone(), services));
+    tokio::spawn(listen::serve(
+        tcp.try_into().map_err(failed)?,
+        options.keys.clone(),
+        services,
+        data_runtime.handle().clone(),
+    ));
     tokio::spawn(probe::answer_echoes(udp.try_into().map_err(failed)?, options.keys));
     tokio::spawn(driver.clone().keep_time());
     tokio::spawn(keep_house(driver.clone(), health));
@@ -237,6 +266,20 @@ async fn launch(mut options: Options) -> Result<Running, Error> {
     }
     info!(name = driver.name, listen = %options.listen, %advertised, founder, "node started");
     Ok(Running { driver, threads, directory })
+}
+
+/// Tells the member of a file that an earlier run left.
+fn restore(driver: &Arc<Driver>, Restored { spool, is_own }: Restored) {
+    let mut announcement = spool.announcement.clone();
+    let session = announcement.session;
+    if is_own {
+        announcement.source = Some(driver.contact);
+        send::restore(driver, announcement.clone());
+    }
+    driver.input(Input::Restore(announcement));
+    for (page, held) in spool.pages() {
+        driver.input(Input::File { session, event: Event::PageStored { page, held } });
+    }
 }
 
 /// The address to advertise, and whether to found the group.
@@ -282,6 +325,9 @@ async fn keep_house(driver: Arc<Driver>, health: HealthReporter) {
             state.links.sweep();
             state.seeds.joined |= vitals.cluster.is_some();
         });
+        driver.uploads.sweep();
+        driver.downloads.sweep();
+        driver.spools.trim_cache();
         if std::mem::replace(&mut ready, vitals.leader.is_some()) != ready {
             health.set_service_status("", if ready { ServingStatus::Serving } else { ServingStatus::NotServing }).await;
         }

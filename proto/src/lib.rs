@@ -3,6 +3,7 @@
 //! Internal to treecast: this Rust API may change in any release. The `.proto` files only ever grow.
 
 mod address;
+mod mesh;
 mod stream;
 
 #[allow(missing_docs, clippy::large_enum_variant, clippy::doc_lazy_continuation, reason = "generated")]
@@ -11,7 +12,7 @@ mod generated {
 }
 
 pub use generated::*;
-pub use stream::{MAX_BLOCK_BYTES, MAX_LANES, check_name};
+pub use stream::{CARRIES_CHUNKS, MAX_BLOCK_BYTES, MAX_LANES, check_name};
 
 /// The version of the protocol between nodes.
 pub const WIRE_VERSION: u32 = 1;

@@ -6,7 +6,16 @@ use crate::Announcement;
 pub const MAX_LANES: u32 = 16;
 /// The largest block, before striping. It holds the largest UDP datagram with room to spare.
 pub const MAX_BLOCK_BYTES: usize = 1 << 20;
+/// The `reason` in the part or outcome of a host that is receiving a chunked file. A leader of release 0.1 passes it
+/// on, so the source can tell which of its receivers are too old.
+pub const CARRIES_CHUNKS: &str = "fetching chunks";
 const MAX_NAME_BYTES: usize = 255;
+/// The length of an Ed25519 public key.
+const KEY_BYTES: usize = 32;
+/// Follows the key in the announcement of a file that travels as a manifest and chunks, and is followed by the most
+/// trees that the file may use. Fields of their own would not do, because a leader of release 0.1 passes
+/// announcements on without the fields that it does not know.
+const CHUNKED_FORMAT: u8 = 2;
 
 /// Checks a host, stream or zone name, and says what is wrong with it.
 pub fn check_name(name: &str) -> Result<(), String> {
@@ -34,6 +43,33 @@ impl Announcement {
         } else {
             Ok(())
         }
+    }
+
+    /// Makes it the announcement of a file that travels as a manifest and chunks, on up to `max_trees` trees.
+    #[doc(hidden)]
+    pub fn mark_chunked(&mut self, max_trees: Option<u32>) {
+        let max_trees = max_trees.map_or(0, |trees| trees.min(MAX_LANES) as u8);
+        self.signer = [self.key(), &[CHUNKED_FORMAT, max_trees]].concat().into();
+        self.lanes = 1;
+        self.parity = 0;
+    }
+
+    /// Whether it is such a file. Release 0.1 sends files as numbered blocks, which no later release carries.
+    #[doc(hidden)]
+    pub fn is_chunked(&self) -> bool {
+        !self.live && self.lanes == 1 && self.signer.get(KEY_BYTES) == Some(&CHUNKED_FORMAT)
+    }
+
+    /// The most trees that such a file may use; `None` for as many as are of use.
+    #[doc(hidden)]
+    pub fn max_trees(&self) -> Option<u32> {
+        self.signer.get(KEY_BYTES + 1).copied().filter(|&trees| trees > 0).map(u32::from)
+    }
+
+    /// The source's public key.
+    #[doc(hidden)]
+    pub fn key(&self) -> &[u8] {
+        &self.signer[..self.signer.len().min(KEY_BYTES)]
     }
 
     /// How many lanes it takes to rebuild a block of a striped stream.

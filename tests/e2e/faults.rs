@@ -192,5 +192,5 @@ fn an_aborted_stream_leaves_no_spool_for_a_restart_to_offer() {
     transfer.sender.signal(Signal::SIGINT);
     transfer.receivers[0].fails(1, "the sender stopped");
     group.kill("a0");
-    assert_eq!(fs::read_dir(group.path("a0.data/spools")).unwrap().count(), 0);
+    assert_eq!(fs::read_dir(group.path("a0.data/files")).unwrap().count(), 0);
 }

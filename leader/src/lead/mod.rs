@@ -11,6 +11,7 @@ mod shape;
 mod status;
 mod steering;
 mod survey;
+mod trees;
 mod wishes;
 
 use std::{collections::VecDeque, time::Duration};
@@ -161,7 +162,7 @@ impl Leader {
             Body::Borrow(borrow) => self.survey.on_borrow(cx, from, borrow, &self.sessions),
             Body::StatusAsk(ask) => self.queries.on_status_ask(cx, from, ask, &self.directory),
             Body::ReportAsk(ask) => {
-                let report = status::report(cx, &ask, &self.roster);
+                let report = status::report(cx, &ask, &self.roster, &self.sessions);
                 cx.send(from, Body::Report(report));
             }
             Body::Report(report) => self.queries.on_report(cx, report, &self.sessions),

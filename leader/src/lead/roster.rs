@@ -36,6 +36,8 @@ pub struct Roster {
 struct Presence {
     heard: Duration,
     suspect: bool,
+    /// A host of release 0.1 does not.
+    carries_chunks: Option<bool>,
     flows: Vec<FlowState>,
     view: View,
 }
@@ -49,6 +51,11 @@ impl Roster {
 
     pub fn is_suspect(&self, host: HostId) -> bool {
         self.hosts.get(&host).is_some_and(|presence| presence.suspect)
+    }
+
+    /// `None` until the host has sent a heartbeat as a member.
+    pub fn carries_chunks(&self, host: HostId) -> Option<bool> {
+        self.hosts.get(&host)?.carries_chunks
     }
 
     pub fn flows(&self, host: HostId) -> &[FlowState] {
@@ -79,6 +86,7 @@ impl Roster {
         }
         let presence = self.hosts.entry(from.id).or_default();
         (presence.heard, presence.flows) = (cx.now, heartbeat.flows);
+        presence.carries_chunks = Some(heartbeat.carries_chunks);
         if (heartbeat.term, heartbeat.serial) == (cx.term, presence.view.serial) && !joining {
             cx.send(from, Body::Pulse(Pulse { cluster: cx.cluster, term: cx.term }));
         } else if presence.view.serial > 0 {

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use treecast_proto::{
-    Announcement, ClusterId, Contact, Feed, HostId, Offer, Role, Route, SessionId, Starved, View, command,
+    Announcement, ClusterId, ClusterPlan, Contact, Feed, HostId, Offer, Role, Route, SessionId, Starved, View, command,
 };
 
 use super::{Context, directory::Directory, roster::Roster, session::Session};
@@ -52,6 +52,11 @@ impl Sessions {
         self.sessions.values().flat_map(Session::downstream)
     }
 
+    /// The rate and the bottleneck of each file's plan.
+    pub fn file_figures(&self) -> impl Iterator<Item = ClusterPlan> {
+        self.sessions.values().filter_map(Session::file_figures)
+    }
+
     /// Adds a member's own parts to its view.
     pub fn fill(&self, host: HostId, view: &mut View) {
         self.sessions.values().for_each(|session| session.fill(host, view));
@@ -92,6 +97,7 @@ impl Sessions {
         let Some(session) = self.sessions.get_mut(&planned.session) else { return };
         match (planned.result, &mut session.steering) {
             (Found::Tree(plan), _) => session.on_planned(planned.id, plan),
+            (Found::HostMesh(mesh), _) => session.on_mesh_planned(planned.id, mesh),
             (Found::Spine(spine), Some(steering)) => steering.on_planned(cx, planned.id, spine, directory),
             (Found::Spine(_), None) => {}
         }

@@ -11,7 +11,13 @@ use treecast_proto::{
     ReportAsk, StatusAsk, StatusReply, StreamStatus, TreeStatus, message::Body, report::Flow,
 };
 
-use super::{Context, directory::Directory, roster::Roster, sessions::Sessions};
+use super::{
+    Context,
+    directory::Directory,
+    roster::Roster,
+    sessions::Sessions,
+    trees::{FlowEdge, covering_trees, lane_tree},
+};
 
 /// Time to open a connection across the world and get an answer.
 const PATIENCE: Duration = Duration::from_millis(1200);
@@ -65,7 +71,7 @@ impl Queries {
 }
 
 /// This cluster's share.
-pub fn report(cx: &Context, ask: &ReportAsk, roster: &Roster) -> Report {
+pub fn report(cx: &Context, ask: &ReportAsk, roster: &Roster, sessions: &Sessions) -> Report {
     let state = cx.state;
     let name = |host: Contact| state.members.get(&host.id).map(|record| record.name.clone());
     let members = state.members.iter().map(|(&host, record)| HostStatus {
@@ -89,7 +95,7 @@ pub fn report(cx: &Context, ask: &ReportAsk, roster: &Roster) -> Report {
     let alive = state.members.keys().filter(|&&host| !roster.is_suspect(host));
     let flows = alive.flat_map(|&host| roster.flows(host).iter().map(move |&state| Flow { host, state: Some(state) }));
     let figures = |plan: &ClusterPlan| ClusterPlan { lanes: Vec::new(), bottleneck: plan.bottleneck.clone(), ..*plan };
-    let plans = state.plans.values().map(figures).collect();
+    let plans = state.plans.values().map(figures).chain(sessions.file_figures()).collect();
     Report { id: ask.id, cluster: cx.cluster, status: Some(status.into()), flows: flows.collect(), plans }
 }
 
@@ -113,24 +119,23 @@ fn stream(announcement: &Announcement, reports: &[Report], names: &BTreeMap<Host
         let flows = reports.iter().flat_map(|report| &report.flows).filter_map(|flow| Some((flow.host, flow.state?)));
         flows.filter(|(_, state)| state.session == announcement.session)
     };
-    let tree = |lane: u32| {
-        let mut children: BTreeMap<HostId, Vec<_>> = BTreeMap::new();
-        for (host, state) in flows().filter(|(host, state)| state.lane == lane && *host != source) {
-            children.entry(state.parent).or_default().push((host, state));
-        }
-        // Walking down from the source leaves out what is cut off, so the result is a tree even during a repair.
-        let (mut edges, mut parents, mut placed) = (Vec::new(), vec![source], BTreeSet::new());
-        while let Some(parent) = parents.pop() {
-            let parent_name = names.get(&parent).copied().unwrap_or(&announcement.source_name);
-            for (host, state) in children.remove(&parent).unwrap_or_default() {
-                let Some(name) = names.get(&host).filter(|_| placed.insert(host)) else { continue };
-                let (mbps, lag_blocks) = (state.mbps.into(), state.lag_blocks);
-                edges.push(EdgeStatus { host: name.to_string(), parent: parent_name.into(), mbps, lag_blocks });
-                parents.push(host);
-            }
-        }
+    let edges: Vec<_> = flows().filter(|(host, _)| *host != source && names.contains_key(host)).collect();
+    let name =
+        |host: HostId| names.get(&host).map_or_else(|| announcement.source_name.clone(), |name| name.to_string());
+    let describe = |tree: Vec<FlowEdge>| {
+        let edge = |(host, state): FlowEdge| EdgeStatus {
+            host: name(host),
+            parent: name(state.parent),
+            mbps: state.mbps.into(),
+            lag_blocks: state.lag_blocks,
+        };
+        let mut edges: Vec<_> = tree.into_iter().map(edge).collect();
         edges.sort_by(|a, b| a.host.cmp(&b.host));
         TreeStatus { edges }
+    };
+    let trees = match announcement.live {
+        true => (0..announcement.lanes).map(|lane| lane_tree(source, &edges, lane)).collect(),
+        false => covering_trees(source, &edges),
     };
     let plans = reports.iter().flat_map(|report| &report.plans);
     let plans = plans.filter(|plan| plan.session == announcement.session && !plan.bottleneck.is_empty());
@@ -143,6 +148,6 @@ fn stream(announcement: &Announcement, reports: &[Report], names: &BTreeMap<Host
         rate_mbps: announcement.rate_mbps,
         planned_mbps: narrowest.map_or(0.0, |plan| plan.mbps),
         bottleneck: narrowest.map_or_else(String::new, |plan| plan.bottleneck.clone()),
-        trees: (0..announcement.lanes).map(tree).collect(),
+        trees: trees.into_iter().map(describe).collect(),
     }
 }

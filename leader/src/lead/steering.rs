@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use rand::Rng;
 use treecast_proto::{
-    Announcement, Census, ClusterId, ClusterPlan, Contact, Offer, Role, SessionId, message::Body, role,
+    Announcement, Census, ClusterId, ClusterPlan, Contact, Offer, Role, SessionId, Traffic, message::Body, role,
 };
 use treecast_underlay::infer::coordinates::from_wire;
 
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     Job, Output,
-    plan::{Spine, SpineJob, Stop, Work, lane_rate},
+    plan::{ClusterMeshJob, Spine, SpineJob, Stop, Work, lane_rate},
 };
 
 /// A new stream waits this long for offers, so that one dead leader does not hold up its start.
@@ -25,6 +25,8 @@ const CENSUS_PATIENCE: Duration = Duration::from_secs(4);
 const RETURN_PATIENCE: Duration = Duration::from_millis(80);
 /// New measurements alone re-plan at most this often.
 const REPLAN_AFTER: Duration = Duration::from_secs(3);
+/// The same for a file, which learns of its links only by using them.
+const FILE_REPLAN_AFTER: Duration = Duration::from_millis(1500);
 
 pub struct Steering {
     session: SessionId,
@@ -68,6 +70,7 @@ impl Steering {
     /// Says whether the offer calls for a review now.
     pub fn on_offer(&mut self, cx: &mut Context, from: Contact, mut offer: Offer) -> bool {
         offer.routes.truncate(128);
+        offer.inflows.truncate(128);
         offer.starved.retain(|starved| starved.mbps.is_finite());
         if let Some(role) = self.roles.get(&offer.cluster).filter(|_| offer.wanted) {
             cx.send(from, Body::Role(role.clone()));
@@ -77,6 +80,7 @@ impl Steering {
         if let Some(old) = old.filter(|_| !news) {
             self.urgent |= old.starved != offer.starved || (old.spare_children == 0) != (offer.spare_children == 0);
             self.remeasured |= old.routes != offer.routes || old.spare_children != offer.spare_children;
+            self.remeasured |= old.inflows != offer.inflows || old.own_copies != offer.own_copies;
         }
         self.offers.insert(offer.cluster, offer);
         news || self.urgent
@@ -118,7 +122,8 @@ impl Steering {
         let others = self.offers.values().filter(|offer| offer.wanted && offer.cluster != cx.cluster);
         let known = others.map(|offer| offer.cluster).filter(|&cluster| directory.get(cluster).is_some());
         let brief = ([cx.cluster].into_iter().chain(known).collect::<Vec<_>>(), lane_rate(announcement));
-        let remeasured = self.urgent || self.remeasured && cx.since(self.searched) >= REPLAN_AFTER;
+        let pause = if announcement.live { REPLAN_AFTER } else { FILE_REPLAN_AFTER };
+        let remeasured = self.urgent || self.remeasured && cx.since(self.searched) >= pause;
         let mut search = true;
         if let Some(last) = &self.planned {
             if *last == brief && !remeasured {
@@ -137,16 +142,17 @@ impl Steering {
             let name = format!("cluster {cluster:016x}");
             Stop { offer: self.offers[cluster].clone(), name, point: from_wire(&place.point) }
         };
-        let job = SpineJob {
-            stops: brief.0.iter().map(stop).collect(),
-            lanes: announcement.lanes as usize,
-            lane_mbps: brief.1,
-            previous: self.spine.lanes.clone(),
-            search,
+        let stops = brief.0.iter().map(stop).collect();
+        let work = if announcement.live {
+            let (lanes, previous) = (announcement.lanes as usize, self.spine.lanes.clone());
+            Work::Spine(SpineJob { stops, lanes, lane_mbps: brief.1, previous, search })
+        } else {
+            let (max_trees, previous) = (announcement.max_trees(), self.spine.clone());
+            Work::ClusterMesh(ClusterMeshJob { now: cx.now, stops, max_trees, previous })
         };
         let id = cx.rng.random();
         (self.job, self.planned) = (Some(id), Some(brief));
-        cx.outputs.push_back(Output::Plan(Box::new(Job { id, session: self.session, work: Work::Spine(job) })));
+        cx.outputs.push_back(Output::Plan(Box::new(Job { id, session: self.session, work })));
     }
 
     pub fn on_planned(&mut self, cx: &mut Context, id: u64, mut spine: Spine, directory: &Directory) {
@@ -172,10 +178,16 @@ impl Steering {
                 roles.entry(edge.parent).or_insert_with(|| blank.clone()).lanes[lane].downstream.push(edge.child);
             }
         }
+        for edge in &spine.edges {
+            let traffic = |id| Traffic { id, mbps: edge.mbps as f32, routers: edge.routers, ..Traffic::default() };
+            roles.entry(edge.child).or_insert_with(|| blank.clone()).upstream.push(traffic(edge.parent));
+            roles.entry(edge.parent).or_insert_with(|| blank.clone()).downstream.push(traffic(edge.child));
+        }
         // From the clock, so that it also rises when a source comes back to this leader.
         self.serial = cx.now_ms().max(self.serial + 1);
         for (cluster, role) in &mut roles {
             role.reserved = spine.reserved.remove(cluster).unwrap_or_default();
+            role.transit = spine.transit.get(cluster).cloned().unwrap_or_default();
             role.serial = self.roles.get(cluster).map_or(0, |held| held.serial);
             if self.roles.get(cluster) != Some(role) {
                 role.serial = self.serial;

@@ -2,10 +2,12 @@
 
 mod backups;
 mod draft;
+mod mesh;
 mod spine;
 mod tree;
 
 pub use backups::Order;
+pub use mesh::{ClusterMeshJob, EdgeReport, HostMesh, HostMeshBrief, HostMeshJob};
 pub use spine::{Spine, SpineJob, Stop};
 pub use tree::{Host, TreeJob};
 use treecast_proto::{Announcement, ClusterPlan, SessionId};
@@ -29,6 +31,8 @@ pub struct Job {
 pub enum Work {
     Spine(SpineJob),
     Tree(TreeJob),
+    ClusterMesh(ClusterMeshJob),
+    HostMesh(HostMeshJob),
 }
 
 /// What a [`Job`] found.
@@ -43,6 +47,7 @@ pub struct Planned {
 pub enum Found {
     Spine(Spine),
     Tree(ClusterPlan),
+    HostMesh(HostMesh),
 }
 
 impl Job {
@@ -51,6 +56,8 @@ impl Job {
         let result = match self.work {
             Work::Spine(job) => Found::Spine(job.run()),
             Work::Tree(job) => Found::Tree(job.run()),
+            Work::ClusterMesh(job) => Found::Spine(job.run()),
+            Work::HostMesh(job) => Found::HostMesh(job.run()),
         };
         Planned { id: self.id, session: self.session, result }
     }

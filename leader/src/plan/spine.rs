@@ -1,20 +1,19 @@
-//! The tree of clusters, which the leader of the source's cluster plans.
+//! A live stream's tree of clusters, which the leader of the source's cluster plans.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use treecast_planner::{Options, Spare};
-use treecast_proto::{ClusterId, Edge, Load, Offer};
+use treecast_planner::Options;
+use treecast_proto::{ClusterId, Edge, Load, Offer, Traffic};
 use treecast_underlay::infer::{
     Atlas, Link, LinkKey,
     coordinates::{Point, distance},
 };
 
 use super::draft::{Draft, ENOUGH_WAYS, NOISE, breadth_first, quantile};
+use super::mesh::{Estimates, MeshEdge};
 
 /// Up to this many clusters, every pair is a path. Beyond, only those near a traced one.
 const ALL_PAIRS: usize = 24;
-/// Up to this many clusters, a file takes the way of least traffic.
-const MAX_CHAINED: usize = 16;
 
 /// One cluster on the spine.
 #[derive(Clone, Debug)]
@@ -43,6 +42,12 @@ pub struct Spine {
     pub reserved: BTreeMap<ClusterId, Vec<Load>>,
     pub mbps: f64,
     pub bottleneck: String,
+    /// For a file, whose one lane is the heaviest tree: every edge, and what they put on each cluster's inner links.
+    pub edges: Vec<MeshEdge>,
+    pub transit: BTreeMap<ClusterId, Vec<Traffic>>,
+    /// For a file: what it has shown of the links, and a digest of what it was planned from.
+    pub estimates: Estimates,
+    pub fingerprint: u64,
 }
 
 impl SpineJob {
@@ -72,9 +77,6 @@ impl SpineJob {
         let search = self.search || previous.is_empty();
         let options = Options {
             goal: draft.goal(self.lane_mbps.map(|mbps| mbps * self.lanes as f64)),
-            // Delay means little to a file, and links between sites are the ones that cost. But the least traffic is
-            // a chain, and one through many clusters takes seconds to fill.
-            spare: if self.lane_mbps.is_some() || ids.len() > MAX_CHAINED { Spare::Delay } else { Spare::Traffic },
             trees: self.lanes,
             slack: NOISE,
             effort: 0.5,
@@ -99,6 +101,7 @@ impl SpineJob {
             reserved: reserved.collect(),
             mbps: plan.bandwidth_mbps.unwrap_or(0.0),
             bottleneck: draft.bottleneck(&plan, &names),
+            ..Spine::default()
         })
     }
 

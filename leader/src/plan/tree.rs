@@ -1,4 +1,4 @@
-//! The trees inside one cluster.
+//! A live stream's trees inside one cluster.
 //!
 //! The rest of the group stands in as extra hosts: a root for the cluster upstream, and a leaf for each cluster
 //! downstream. So the planner itself picks the ingress and the egresses, and counts their copies on shared links.

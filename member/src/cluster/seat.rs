@@ -71,7 +71,8 @@ impl Seat {
             redirect.leader.filter(|_| redirect.cluster == self.cluster && redirect.leader != self.leader)
         {
             // Its answer, a view or a dismissal, is what counts.
-            io.send(leader, Body::Heartbeat(Heartbeat { cluster: self.cluster, ..Heartbeat::default() }));
+            let heartbeat = Heartbeat { cluster: self.cluster, carries_chunks: true, ..Heartbeat::default() };
+            io.send(leader, Body::Heartbeat(heartbeat));
         }
     }
 
@@ -89,8 +90,8 @@ impl Seat {
         let record = (record.revision != self.revision).then(|| record.clone().into());
         let doubting = self.leader.is_none() || io.since(self.heard) >= DOUBT_AFTER;
         self.deadline = io.now + if doubting || record.is_some() { HURRIED } else { HEARTBEAT };
-        let heartbeat =
-            Heartbeat { cluster: self.cluster, record, term: self.version.0, serial: self.version.1, flows };
+        let (term, serial) = self.version;
+        let heartbeat = Heartbeat { cluster: self.cluster, record, term, serial, flows, carries_chunks: true };
         for &host in supernodes.iter().filter(|&&host| doubting && Some(host) != self.leader) {
             io.send(host, Body::Heartbeat(heartbeat.clone()));
         }

@@ -268,5 +268,6 @@ impl Walk {
 }
 
 fn join(io: &mut Io, leader: Contact, record: &Record) {
-    io.send(leader, Body::Heartbeat(Heartbeat { record: Some(record.clone().into()), ..Heartbeat::default() }));
+    let heartbeat = Heartbeat { record: Some(record.clone().into()), carries_chunks: true, ..Heartbeat::default() };
+    io.send(leader, Body::Heartbeat(heartbeat));
 }

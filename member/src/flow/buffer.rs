@@ -1,41 +1,29 @@
-//! The recent chunks of one lane, and cursors that read on from there or from the spool.
+//! The recent chunks of one lane.
 
 use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
 use treecast_proto::{Chunk, SessionId};
 
-use crate::{
-    Output,
-    io::{Io, weight},
-};
+use crate::io::weight;
 
 /// A live stream is kept this long: for repair, and for a late joiner to find a keyframe. It bounds the delay too.
 const LIVE_SPAN: Duration = Duration::from_secs(10);
 const LIVE_BYTES: usize = 32 << 20;
 /// A gap in a live stream is given up this long after later data arrived.
 const REPAIR_SPAN: Duration = Duration::from_millis(1500);
-/// A spooled stream stays in memory only so that children who keep up never wait for the disk.
-const SPOOLED_SPAN: Duration = Duration::from_secs(3);
-const SPOOLED_BYTES: usize = 8 << 20;
-/// With this much waiting for the disk or behind a gap, the parent is told to hold on.
-const UNSTORED_BYTES: usize = 16 << 20;
 const MAX_SLOTS: u64 = 1 << 17;
-const LOAD_BYTES: usize = 512 << 10;
 /// Far beyond any real stream, and far below where sums overflow.
 pub const MAX_SEQ: u64 = 1 << 62;
 
 pub struct Buffer {
     pub session: SessionId,
     pub lane: u32,
-    pub live: bool,
     /// False until a live joiner knows where it starts.
     pub positioned: bool,
     /// The first chunk in memory.
     pub base: u64,
     /// Every chunk before this has arrived or been given up.
     pub next: u64,
-    /// Every chunk before this is in the spool.
-    pub stored: u64,
     /// One past the last chunk, once that is known.
     pub end: Option<u64>,
     pub bytes: usize,
@@ -45,14 +33,17 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    pub fn new(session: SessionId, lane: u32, live: bool, lanes: u32) -> Self {
-        let (share, slots) = (lanes as usize, VecDeque::new());
-        Self { session, lane, live, positioned: !live, base: 0, next: 0, stored: 0, end: None, bytes: 0, share, slots }
+    pub fn new(session: SessionId, lane: u32, lanes: u32) -> Self {
+        let share = lanes as usize;
+        Self { session, lane, positioned: false, base: 0, next: 0, end: None, bytes: 0, share, slots: VecDeque::new() }
     }
 
-    /// Starts afresh at `seq`. For a spooled lane, all before it is on disk.
+    /// Starts afresh at `seq`.
     pub fn position(&mut self, seq: u64) {
-        (self.positioned, self.base, self.next, self.stored, self.bytes) = (true, seq, seq, seq, 0);
+        self.positioned = true;
+        self.base = seq;
+        self.next = seq;
+        self.bytes = 0;
         self.slots.clear();
     }
 
@@ -65,10 +56,6 @@ impl Buffer {
         self.end.is_some_and(|end| self.next >= end)
     }
 
-    pub fn is_full(&self) -> bool {
-        !self.live && self.bytes > UNSTORED_BYTES / self.share.min(4)
-    }
-
     /// The chunk and when it arrived.
     pub fn get(&self, seq: u64) -> Option<&(Arc<Chunk>, Duration)> {
         self.slots.get(usize::try_from(seq.checked_sub(self.base)?).ok()?)?.as_ref()
@@ -78,7 +65,7 @@ impl Buffer {
     pub fn insert(&mut self, now: Duration, chunk: Arc<Chunk>) -> bool {
         let seq = chunk.seq;
         let far = seq.saturating_sub(self.base) >= MAX_SLOTS;
-        if seq >= MAX_SEQ || !self.live && (far || seq > self.next && self.is_full()) {
+        if seq >= MAX_SEQ {
             return false;
         }
         if !self.positioned || far && seq - self.head().min(seq) > MAX_SLOTS / 2 {
@@ -122,8 +109,7 @@ impl Buffer {
     /// Gives up the gaps that are past repair, and says whether there were any.
     pub fn give_up_gaps(&mut self, now: Duration) -> bool {
         let before = self.next;
-        while self.live
-            && let Some((later, at)) = (self.next..self.head()).find_map(|seq| Some((seq, self.get(seq)?.1)))
+        while let Some((later, at)) = (self.next..self.head()).find_map(|seq| Some((seq, self.get(seq)?.1)))
             && now >= at + REPAIR_SPAN
         {
             self.next = later;
@@ -132,13 +118,12 @@ impl Buffer {
         self.next != before
     }
 
-    /// Drops the oldest chunks beyond the limits. A spooled lane keeps what is not on disk yet.
+    /// Drops the oldest chunks beyond the limits.
     pub fn trim(&mut self, now: Duration) {
-        let (span, bytes) = if self.live { (LIVE_SPAN, LIVE_BYTES) } else { (SPOOLED_SPAN, SPOOLED_BYTES) };
         while let Some(front) = self.slots.front() {
-            let crowded = self.bytes > bytes / self.share || self.slots.len() as u64 > MAX_SLOTS / 2;
-            let old = front.as_ref().map_or(self.base < self.next, |(_, at)| now >= *at + span);
-            if !(crowded || old) || !self.live && self.base >= self.stored {
+            let crowded = self.bytes > LIVE_BYTES / self.share || self.slots.len() as u64 > MAX_SLOTS / 2;
+            let old = front.as_ref().map_or(self.base < self.next, |(_, at)| now >= *at + LIVE_SPAN);
+            if !(crowded || old) {
                 break;
             }
             self.bytes -= self.slots.pop_front().flatten().map_or(0, |(chunk, _)| weight(&chunk));
@@ -158,40 +143,6 @@ impl Buffer {
     }
 }
 
-/// A position in a lane.
-pub struct Cursor {
-    pub next: u64,
-    id: u64,
-    loaded: VecDeque<Arc<Chunk>>,
-    loading: bool,
-}
-
-impl Cursor {
-    pub fn new(io: &mut Io, next: u64) -> Self {
-        Self { next: next.min(MAX_SEQ), id: io.draw_id(), loaded: VecDeque::new(), loading: false }
-    }
-
-    /// The chunk at the cursor, and when it arrived. If that is only in the spool, it is asked for.
-    pub fn peek(&mut self, io: &mut Io, buffer: &Buffer) -> Option<(Arc<Chunk>, Duration)> {
-        while self.loaded.pop_front_if(|chunk| chunk.seq < self.next).is_some() {}
-        if self.next >= buffer.base || buffer.live {
-            return buffer.get(self.next).cloned();
-        }
-        if self.loaded.is_empty() && !std::mem::replace(&mut self.loading, true) {
-            let (session, lane) = (buffer.session, buffer.lane);
-            io.emit(Output::Load { session, lane, reader: self.id, from: self.next, bytes: LOAD_BYTES });
-        }
-        self.loaded.front().map(|chunk| (chunk.clone(), Duration::ZERO))
-    }
-
-    /// Takes the chunks if they are the ones that this cursor asked for.
-    pub fn on_loaded(&mut self, reader: u64, chunks: &mut Vec<Arc<Chunk>>) {
-        if reader == self.id {
-            (self.loaded, self.loading) = (std::mem::take(chunks).into(), false);
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -201,7 +152,7 @@ mod tests {
     }
 
     fn live(chunks: &[(u64, bool)]) -> Buffer {
-        let mut buffer = Buffer::new(1, 0, true, 1);
+        let mut buffer = Buffer::new(1, 0, 1);
         for &(seq, entry) in chunks {
             buffer.insert(at(seq), Arc::new(Chunk { seq, entry, ..Chunk::default() }));
         }
@@ -223,14 +174,5 @@ mod tests {
         let buffer = live(&[(0, false), (1, true), (2, false), (3, true), (4, false)]);
         assert_eq!([0, 3, 9].map(|back| buffer.start(at(5), at(back))), [3, 1, 0]);
         assert_eq!(live(&[(0, false), (1, false)]).start(at(5), at(0)), 2);
-    }
-
-    #[test]
-    fn a_spooled_lane_keeps_what_is_not_on_disk() {
-        let mut buffer = Buffer::new(1, 0, false, 1);
-        (0..4).for_each(|seq| assert!(buffer.insert(at(0), Arc::new(Chunk { seq, ..Chunk::default() }))));
-        buffer.stored = 3;
-        buffer.trim(at(60));
-        assert_eq!((buffer.base, buffer.head()), (3, 4));
     }
 }

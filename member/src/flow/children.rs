@@ -4,10 +4,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use treecast_proto::{Beat, Chunk, Contact, HostId, Pull, message::Body};
 
-use super::{
-    buffer::{Buffer, Cursor},
-    pace::Pace,
-};
+use super::buffer::{Buffer, MAX_SEQ};
 use crate::io::{Io, weight};
 
 /// A live child hears from its parent at every tick unless data has just been sent.
@@ -30,7 +27,6 @@ pub struct Standing<'a> {
 #[derive(Default)]
 pub struct Children {
     list: Vec<Child>,
-    pace: Pace,
 }
 
 struct Child {
@@ -38,8 +34,8 @@ struct Child {
     token: u32,
     /// The plan gives it another parent.
     backup: bool,
-    /// Absent while it, or this host, has no position in a live stream.
-    cursor: Option<Cursor>,
+    /// The next chunk to send. Absent while it, or this host, has no position in the stream.
+    cursor: Option<u64>,
     start: Option<u64>,
     /// When its receiver began to wait.
     waiting_since: Duration,
@@ -49,8 +45,6 @@ struct Child {
     heard: Duration,
     beaten: Duration,
     fed: Duration,
-    /// Bytes sent in this period of the pace, and when the pace next lets one go.
-    paced: (usize, Duration),
 }
 
 /// Tells a host to find another parent.
@@ -93,7 +87,7 @@ impl Children {
                 while let Some((_, bytes)) = child.in_flight.pop_front_if(|(seq, _)| *seq < next) {
                     child.flight_bytes -= bytes;
                 }
-                cursor.next = cursor.next.max(next.min(buffer.head()));
+                *cursor = next.min(buffer.head()).max(*cursor);
             }
             return;
         }
@@ -102,7 +96,7 @@ impl Children {
             contact: from,
             token: pull.token,
             backup: pull.backup,
-            cursor: pull.next.map(|next| Cursor::new(io, next)),
+            cursor: pull.next.map(|next| next.min(MAX_SEQ)),
             start: pull.next,
             waiting_since: io.now.saturating_sub(Duration::from_millis(pull.back_ms.into())),
             window,
@@ -111,17 +105,9 @@ impl Children {
             heard: io.now,
             beaten: io.now,
             fed: io.now,
-            paced: (0, io.now),
         };
         child.beat(io, buffer, standing);
         self.list.push(child);
-    }
-
-    pub fn on_loaded(&mut self, reader: u64, chunks: &mut Vec<Arc<Chunk>>) {
-        self.list
-            .iter_mut()
-            .filter_map(|child| child.cursor.as_mut())
-            .for_each(|cursor| cursor.on_loaded(reader, chunks));
     }
 
     /// Sends whatever the windows and the upload cap allow, one chunk to each child in turn.
@@ -129,12 +115,9 @@ impl Children {
         let mut sent = true;
         while std::mem::take(&mut sent) {
             for index in 0..self.list.len() {
-                let Some(chunk) = self.list[index].due(io, buffer) else { continue };
+                let Some(chunk) = self.list[index].due(buffer) else { continue };
                 if !io.may_upload() {
                     return self.list.rotate_left(index);
-                }
-                if !self.pace.admit(io, &mut self.list[index].paced, weight(&chunk)) {
-                    continue;
                 }
                 self.list[index].send(io, chunk);
                 sent = true;
@@ -168,21 +151,12 @@ impl Children {
         }
     }
 
-    /// Keeps the children of a file from outrunning a sibling that the plan's bottleneck holds back.
-    pub fn pace(&mut self, io: &Io, buffer: &Buffer, planned_mbps: f64) {
-        let sent = self
-            .list
-            .iter_mut()
-            .map(|child| (&mut child.paced.0, child.cursor.as_ref().is_some_and(|at| at.next < buffer.next)));
-        self.pace.adjust(io.now, planned_mbps, sent);
-    }
-
     pub fn tick(&mut self, io: &mut Io, buffer: &Buffer, standing: Standing) {
         self.list.retain(|child| io.since(child.heard) < FORGET_AFTER);
         for child in &mut self.list {
             let unheard = io.since(child.fed) >= LIVE_QUIET
                 || child.flight_bytes > BACKLOG_BYTES && child.flight_bytes * 3 > child.window;
-            if io.since(child.beaten) >= if buffer.live && unheard { LIVE_QUIET } else { BEAT } {
+            if io.since(child.beaten) >= if unheard { LIVE_QUIET } else { BEAT } {
                 child.beat(io, buffer, standing);
             }
         }
@@ -192,8 +166,8 @@ impl Children {
 impl Child {
     fn beat(&mut self, io: &mut Io, buffer: &Buffer, standing: Standing) {
         if self.cursor.is_none() && buffer.positioned {
-            let start = if buffer.live { buffer.start(io.now, io.since(self.waiting_since)) } else { 0 };
-            (self.cursor, self.start) = (Some(Cursor::new(io, start)), Some(start));
+            self.start = Some(buffer.start(io.now, io.since(self.waiting_since)));
+            self.cursor = self.start;
         }
         self.beaten = io.now;
         let beat = Beat {
@@ -210,19 +184,15 @@ impl Child {
         io.send(self.contact, Body::Beat(beat));
     }
 
-    fn due(&mut self, io: &mut Io, buffer: &Buffer) -> Option<Arc<Chunk>> {
+    fn due(&mut self, buffer: &Buffer) -> Option<Arc<Chunk>> {
         let cursor = self.cursor.as_mut().filter(|_| self.flight_bytes < self.window)?;
-        if buffer.live {
-            // Live data goes on past a gap, which every host below then repairs sideways for itself.
-            cursor.next = (cursor.next.max(buffer.base)..buffer.head()).find(|&seq| buffer.get(seq).is_some())?;
-        }
-        cursor.peek(io, buffer).map(|(chunk, _)| chunk)
+        // Data goes on past a gap, which every host below then repairs sideways for itself.
+        *cursor = (buffer.base.max(*cursor)..buffer.head()).find(|&seq| buffer.get(seq).is_some())?;
+        buffer.get(*cursor).map(|(chunk, _)| chunk.clone())
     }
 
     fn send(&mut self, io: &mut Io, chunk: Arc<Chunk>) {
-        if let Some(cursor) = &mut self.cursor {
-            cursor.next = chunk.seq + 1;
-        }
+        self.cursor = Some(chunk.seq + 1);
         self.in_flight.push_back((chunk.seq, weight(&chunk)));
         self.flight_bytes += weight(&chunk);
         self.fed = io.now;

@@ -14,8 +14,6 @@ const QUEUEING: Duration = Duration::from_millis(100);
 const PERIOD: Duration = Duration::from_secs(1);
 /// Fewer blocks than this may simply be on their way.
 const BACKLOG_BLOCKS: u64 = 16;
-/// A file is not held to more than this, as beyond it the limit is more often a disk or a processor than a link.
-const FILE_MBPS: f64 = 100.0;
 
 pub struct Meter {
     pub mbps: f64,
@@ -57,13 +55,7 @@ impl Meter {
     }
 
     /// Closes a period if one is due, and says whether the host has been starving for long enough to complain.
-    pub fn is_starving(
-        &mut self,
-        now: Duration,
-        (head, parent_head): (u64, u64),
-        live: bool,
-        planned_mbps: f64,
-    ) -> bool {
+    pub fn is_starving(&mut self, now: Duration, head: u64, parent_head: u64) -> bool {
         let (last, elapsed) = (self.period, now.saturating_sub(self.period.began));
         if elapsed < PERIOD {
             return false;
@@ -71,15 +63,11 @@ impl Meter {
         self.period = Period { began: now, bytes: 0, head, parent_head };
         (self.mbps, self.earlier_head) = (last.bytes as f64 * 8e-6 / elapsed.as_secs_f64(), last.head);
         let (behind, was_behind) = (parent_head.saturating_sub(head), last.parent_head.saturating_sub(last.head));
-        let short = if live {
-            // Either the backlog grows quickly, or it is over a second long and does not shrink.
-            let got = head.saturating_sub(last.head);
-            behind >= BACKLOG_BLOCKS && (behind > was_behind + got / 8 || behind > got && behind >= was_behind)
-        } else {
-            behind.min(was_behind) >= BACKLOG_BLOCKS && self.mbps < 0.5 * planned_mbps.min(FILE_MBPS)
-        };
+        // Either the backlog grows quickly, or it is over a second long and does not shrink.
+        let got = head.saturating_sub(last.head);
+        let short = behind >= BACKLOG_BLOCKS && (behind > was_behind + got / 8 || behind > got && behind >= was_behind);
         self.strikes = if short { self.strikes + 1 } else { (self.strikes + 1).min(0) };
-        let starving = self.strikes >= if live { 2 } else { 3 };
+        let starving = self.strikes >= 2;
         if starving {
             // Time for the leaders to act before the next complaint.
             self.strikes = -1;
@@ -95,7 +83,7 @@ mod tests {
     /// The second in which a live host first complains, if it starts `behind` a parent that makes 100 blocks in each.
     fn complains(behind: u64, gets: u64) -> Option<u64> {
         let mut meter = Meter::new(Duration::ZERO);
-        (1..60).find(|&at| meter.is_starving(Duration::from_secs(at), (at * gets, behind + at * 100), true, 6.0))
+        (1..60).find(|&at| meter.is_starving(Duration::from_secs(at), at * gets, behind + at * 100))
     }
 
     #[test]

@@ -1,9 +1,8 @@
-//! One lane of one session at this host: what it holds, where that comes from, and who pulls it.
+//! One lane of a live stream at this host: what it holds, where that comes from, and who pulls it.
 
 pub mod buffer;
 mod children;
 mod meter;
-mod pace;
 mod upstream;
 
 use std::{sync::Arc, time::Duration};
@@ -16,10 +15,7 @@ use treecast_proto::{
 };
 use upstream::Upstream;
 
-use crate::{
-    Output,
-    io::{Budget, Io, weight},
-};
+use crate::io::{Budget, Io, weight};
 
 /// How long a recovery neighbour gets before the next is asked, beside the round trip.
 const FETCH_PATIENCE: Duration = Duration::from_millis(60);
@@ -27,7 +23,8 @@ const FETCH_PATIENCE: Duration = Duration::from_millis(60);
 const REPAIR_BYTES: f64 = 2e6;
 /// Data that the parent says it sent, and that has not come after this long, was lost with a connection.
 const LIVE_LOSS: Duration = Duration::from_millis(500);
-const FILE_LOSS: Duration = Duration::from_secs(5);
+/// The longest that is added to that wait while nothing new comes.
+const MAX_LOSS_WAIT: Duration = Duration::from_secs(5);
 /// A host that sent bad data is passed over this many times as long as one that failed.
 const CORRUPT_SHUN: u32 = 30;
 
@@ -41,7 +38,6 @@ pub struct Flow {
     /// The host's own identity, as the whole path when it needs nobody upstream.
     own_path: [HostId; 1],
     last_parent: Option<HostId>,
-    planned_mbps: f64,
     neighbours: Vec<Contact>,
     /// How many hosts have been asked for the present gap, and when the next is.
     repair: (usize, Duration),
@@ -52,7 +48,7 @@ pub struct Flow {
 
 impl Flow {
     pub fn new(io: &Io, announcement: &Announcement, lane: u32, is_source: bool) -> Self {
-        let mut buffer = Buffer::new(announcement.session, lane, announcement.live, announcement.lanes);
+        let mut buffer = Buffer::new(announcement.session, lane, announcement.lanes);
         buffer.positioned |= is_source;
         Self {
             buffer,
@@ -62,7 +58,6 @@ impl Flow {
             is_source,
             own_path: [io.me()],
             last_parent: None,
-            planned_mbps: 0.0,
             neighbours: Vec::new(),
             repair: (0, io.now),
             repair_budget: Budget::new(REPAIR_BYTES, Duration::from_secs(1)),
@@ -95,9 +90,9 @@ impl Flow {
         }
     }
 
-    pub fn assign(&mut self, io: &mut Io, lane: &LaneAssignment, mbps: f64) {
+    pub fn assign(&mut self, io: &mut Io, lane: &LaneAssignment) {
         self.upstream.assign(io, &self.buffer, &lane.parents);
-        (self.neighbours, self.planned_mbps) = (lane.neighbours.iter().take(4).copied().collect(), mbps);
+        self.neighbours = lane.neighbours.iter().take(4).copied().collect();
     }
 
     /// Makes a live lane that has no position yet start no later than what came after `since`.
@@ -124,8 +119,7 @@ impl Flow {
 
     /// `from` is absent for the source's own chunks.
     pub fn on_chunk(&mut self, io: &mut Io, from: Option<HostId>, chunk: Arc<Chunk>) {
-        let (bytes, next, positioned, had_gap) =
-            (weight(&chunk), self.buffer.next, self.buffer.positioned, self.has_gap());
+        let (bytes, positioned, had_gap) = (weight(&chunk), self.buffer.positioned, self.has_gap());
         let new = self.buffer.insert(io.now, chunk);
         if new {
             self.progressed = io.now;
@@ -136,13 +130,9 @@ impl Flow {
         }
         match from {
             None => {
-                self.buffer.stored = self.buffer.next;
                 self.upstream.meter.count(io.now, bytes, Duration::ZERO);
             }
             Some(from) => {
-                for seq in (next..self.buffer.next).filter(|_| !self.buffer.live) {
-                    self.buffer.get(seq).into_iter().for_each(|(chunk, _)| io.emit(Output::Store(chunk.clone())));
-                }
                 let pulled = self.upstream.on_data(io, &self.buffer, from, bytes);
                 self.flowed = io.now;
                 io.counters.duplicate_chunks += u64::from(!new);
@@ -164,12 +154,8 @@ impl Flow {
         if io.now >= self.repair.1 {
             let parent = self.upstream.parent.as_ref().map(|parent| (parent.contact, parent.rtt));
             let neighbour = self.neighbours.get(self.repair.0 % (self.neighbours.len() + 1)).copied();
-            let mut patience = FETCH_PATIENCE + parent.map_or(Duration::ZERO, |(_, rtt)| rtt);
-            if neighbour.is_none() && !self.buffer.live {
-                // The parent has it in its spool, if not in memory.
-                self.upstream.pull_parent(io, &self.buffer, true);
-                patience += FILE_LOSS;
-            } else if let Some(host) = neighbour.or(parent.map(|(contact, _)| contact)) {
+            let patience = FETCH_PATIENCE + parent.map_or(Duration::ZERO, |(_, rtt)| rtt);
+            if let Some(host) = neighbour.or(parent.map(|(contact, _)| contact)) {
                 for gap in self.buffer.gaps() {
                     let (session, lane) = (self.buffer.session, self.buffer.lane);
                     io.send(host, Body::Fetch(Fetch { session, lane, from: gap.start, to: gap.end }));
@@ -190,12 +176,6 @@ impl Flow {
             self.repair_budget.spend(io.now, weight(chunk) as f64);
             io.upload(from, chunk.clone());
         }
-    }
-
-    pub fn on_stored(&mut self, io: &mut Io, next: u64) {
-        self.buffer.stored = self.buffer.stored.max(next.min(self.buffer.next));
-        self.buffer.trim(io.now);
-        self.upstream.on_room(io, &self.buffer);
     }
 
     /// A connection broke, or the host sent bad data.
@@ -237,30 +217,27 @@ impl Flow {
             }
         }
         self.watch_parent(io);
-        if !self.buffer.live {
-            self.children.pace(io, &self.buffer, self.planned_mbps);
-        }
         self.with_children(|children, buffer, standing| children.tick(io, buffer, standing));
         self.pump(io);
     }
 
     /// Notices data that was lost with nothing after it, and a way from the parent that is too narrow.
     fn watch_parent(&mut self, io: &mut Io) {
-        let (head, live) = (self.buffer.head(), self.buffer.live);
+        let head = self.buffer.head();
         let parent = self.upstream.parent.as_ref().map(|link| (link.contact.id, link.head, link.sent, link.rtt));
         let (id, parent_head, sent, rtt) = parent.unwrap_or_default();
         if sent <= head {
             self.flowed = io.now;
-        } else if io.since(self.flowed) >= rtt + if live { LIVE_LOSS } else { FILE_LOSS } {
+        } else if io.since(self.flowed) >= rtt + LIVE_LOSS {
             // The longer nothing new has come, the likelier it is only queued, and the longer the next wait.
-            self.flowed = io.now + io.since(self.progressed).min(FILE_LOSS);
+            self.flowed = io.now + io.since(self.progressed).min(MAX_LOSS_WAIT);
             self.upstream.pull_parent(io, &self.buffer, true);
         }
-        let starving = self.upstream.meter.is_starving(io.now, (head, parent_head), live, self.planned_mbps);
+        let starving = self.upstream.meter.is_starving(io.now, head, parent_head);
         if starving {
             self.upstream.pardon();
         }
-        if let Some(parent) = self.upstream.stranded(io.now).filter(|_| live).or(starving.then_some(id)) {
+        if let Some(parent) = self.upstream.stranded(io.now).or(starving.then_some(id)) {
             let (session, lane) = (self.buffer.session, self.buffer.lane);
             let mbps = if starving { self.upstream.meter.mbps } else { 0.0 };
             io.complaints.push(Body::Starved(Starved { session, lane, parent, mbps }));
@@ -276,6 +253,7 @@ impl Flow {
             parent: parent.or(self.last_parent.filter(|_| self.buffer.is_whole())).unwrap_or(0),
             mbps: self.upstream.meter.mbps as f32,
             lag_blocks: self.upstream.source_head.saturating_sub(self.buffer.next),
+            ..FlowState::default()
         }
     }
 }

@@ -15,8 +15,6 @@ use crate::io::Io;
 
 /// Two beats of a live parent, and time for TCP to resend one. Round trips come on top.
 const LIVE_SILENCE: Duration = Duration::from_millis(350);
-/// A file can wait, and its links are saturated on purpose.
-const FILE_SILENCE: Duration = Duration::from_millis(1500);
 /// A parent that is cut off gets this long to repair itself. Deeper hosts wait longer, so the highest moves first.
 const UNFED_PATIENCE: (Duration, Duration) = (Duration::from_millis(700), Duration::from_millis(100));
 /// How long to wait on one backup before courting the next as well.
@@ -48,7 +46,6 @@ pub struct Upstream {
     /// While it has no parent, the one that it had.
     lost: Option<Lost>,
     unacked_bytes: usize,
-    closed: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -89,7 +86,6 @@ impl Upstream {
             depth: 0,
             lost: None,
             unacked_bytes: 0,
-            closed: false,
         }
     }
 
@@ -165,7 +161,7 @@ impl Upstream {
             (link.token, link.sent, link.earned) = (io.rng.random(), 0, FIRST_WINDOW);
         }
         // Live data that came past a gap must open the window all the same.
-        let next = if buffer.live && !fresh && link.answered { buffer.head() } else { buffer.next };
+        let next = if !fresh && link.answered { buffer.head() } else { buffer.next };
         let pull = Pull {
             backup: self.candidates.first() != Some(&link.contact),
             replaces: self.lost.map_or(0, |lost| lost.host),
@@ -174,7 +170,7 @@ impl Upstream {
             token: link.token,
             next: buffer.positioned.then_some(next),
             back_ms: if buffer.positioned { 0 } else { io.since(self.waiting_since).as_millis().min(60_000) as u32 },
-            window: if link.open && !buffer.is_full() { self.meter.window.min(link.earned) as u32 } else { 0 },
+            window: if link.open { self.meter.window.min(link.earned) as u32 } else { 0 },
         };
         link.pulled = io.now;
         io.send(link.contact, Body::Pull(pull));
@@ -184,14 +180,8 @@ impl Upstream {
     pub fn pull_parent(&mut self, io: &mut Io, buffer: &Buffer, fresh: bool) {
         if let Some(mut parent) = self.parent.take() {
             self.pull(io, buffer, &mut parent, fresh);
-            (self.parent, self.unacked_bytes, self.closed) = (Some(parent), 0, buffer.is_full());
-        }
-    }
-
-    /// Reopens the window once the disk has caught up.
-    pub fn on_room(&mut self, io: &mut Io, buffer: &Buffer) {
-        if self.closed && !buffer.is_full() {
-            self.pull_parent(io, buffer, false);
+            self.parent = Some(parent);
+            self.unacked_bytes = 0;
         }
     }
 
@@ -291,7 +281,7 @@ impl Upstream {
             };
             self.pull(io, buffer, &mut link, true);
             self.suitors.push(link);
-            let hedge = if buffer.live { HEDGE } else { 4 * HEDGE } + self.lost.map_or(zero, |lost| lost.rtt / 2);
+            let hedge = HEDGE + self.lost.map_or(zero, |lost| lost.rtt / 2);
             self.next_hedge = io.now + if self.depth == 0 { FIRST_HEDGE } else { hedge };
         }
         if self.parent.is_none() && self.next_hedge > io.now {
@@ -311,7 +301,7 @@ impl Upstream {
 
     fn check_parent(&mut self, io: &mut Io, buffer: &Buffer) {
         let Some(parent) = &self.parent else { return };
-        let silence = if buffer.live { LIVE_SILENCE } else { FILE_SILENCE } + parent.rtt / 2;
+        let silence = LIVE_SILENCE + parent.rtt / 2;
         let patience = silence + UNFED_PATIENCE.0 + UNFED_PATIENCE.1 * self.depth.min(20);
         if io.since(parent.heard) < silence && (!self.path.is_empty() || io.since(parent.fed) < patience) {
             return io.wake(parent.heard + silence);

@@ -6,8 +6,7 @@ use treecast_proto::{Announcement, Chunk, SessionId, Want};
 
 use super::{
     Streams,
-    reader::Reader,
-    session::Session,
+    session::{Carrier, Session},
     source::{LINGER, Source},
 };
 use crate::{Output, ReceiverId, Resume, io::Io};
@@ -45,8 +44,8 @@ impl Streams {
         newest.max_by_key(|known| known.age_order()).filter(|known| !known.aborted)
     }
 
-    pub fn restore(&mut self, io: &mut Io, mut announcement: Announcement, lanes: &[(u64, bool)]) {
-        if announcement.check().is_err() || announcement.live || lanes.len() != announcement.lanes as usize {
+    pub fn restore(&mut self, io: &mut Io, mut announcement: Announcement) {
+        if announcement.check().is_err() || !announcement.is_chunked() {
             return io.emit(Output::Discard(announcement.session));
         }
         let mut source = None;
@@ -54,12 +53,7 @@ impl Streams {
             (announcement.source, announcement.source_name) = (Some(io.config.contact), io.config.name.clone());
             source.insert(Source::new(io, &announcement)).unattended = Some(io.now);
         }
-        let mut session = Session::new(io, announcement, source);
-        for (flow, &(chunks, ended)) in session.flows.iter_mut().zip(lanes) {
-            flow.buffer.position(chunks);
-            flow.buffer.end = ended.then_some(chunks);
-        }
-        self.sessions.insert(session.announcement.session, session);
+        self.sessions.insert(announcement.session, Session::new(io, announcement, source));
         io.record_changed = true;
         io.wake(io.now);
     }
@@ -122,7 +116,9 @@ impl Streams {
         let Some(session) = self.sessions.get_mut(&chunk.session) else { return };
         let Some(source) = &mut session.source else { return };
         source.count(if chunk.lane < session.announcement.data_lanes() { chunk.data.len() } else { 0 });
-        session.on_chunk(io, None, chunk);
+        if let Some(live) = session.live() {
+            live.on_chunk(io, None, chunk);
+        }
     }
 
     pub fn withdraw(&mut self, io: &mut Io, id: SessionId) {
@@ -132,10 +128,8 @@ impl Streams {
         if let Some(source) = &mut session.source {
             source.close(io, &mut session.announcement, ended);
             if session.announcement.aborted {
-                session.fail(io, "the sender stopped before the end");
+                session.give_up(io, "the sender stopped before the end");
                 // At once, or a restart would find the spool and offer the stream again.
-                session.lame = true;
-                session.flows.iter_mut().for_each(|flow| flow.close(io));
                 io.emit(Output::Discard(id));
             }
         }
@@ -150,7 +144,7 @@ impl Streams {
 
     /// Gives waiting receivers their sessions, and moves live ones on when their source has started again.
     pub(super) fn match_receivers(&mut self, io: &mut Io) {
-        let live = self.sessions.values().filter(|session| session.announcement.live && !session.readers.is_empty());
+        let live = self.sessions.values().filter(|session| session.announcement.live && session.has_receivers());
         let is_replaced =
             |old: &Announcement| self.newest(&old.name).is_some_and(|new| new.age_order() > old.age_order());
         let replaced: Vec<_> =
@@ -163,21 +157,13 @@ impl Streams {
                 continue;
             };
             let resume = waiter.resume.filter(|at| at.session == announcement.session).map(|at| at.seq);
-            let session = self.open(io, &announcement);
+            // Whatever kept the host from carrying the session, such as a full disk, may have passed.
+            let has_failed = |held: &Session| held.failure.is_some() && held.source.is_none();
+            if self.sessions.get(&announcement.session).is_some_and(has_failed) {
+                self.end(io, announcement.session);
+            }
+            self.open(io, &announcement).add_receiver(io, waiter.id, waiter.since, resume);
             io.record_changed = true;
-            if session.lame {
-                io.emit(Output::Failed { receiver: waiter.id, reason: "the node could not spool this stream".into() });
-                continue;
-            }
-            for flow in &mut session.flows {
-                flow.reach_back(waiter.since);
-                if let Some(seq) = resume.filter(|_| !flow.buffer.positioned && !announcement.descriptions) {
-                    flow.buffer.position(seq.min(crate::flow::buffer::MAX_SEQ));
-                }
-            }
-            session.readers.push(Reader::new(io, waiter.id, &session.announcement, waiter.since, resume));
-            io.emit(Output::Begin { receiver: waiter.id, announcement });
-            session.deliver(io);
         }
     }
 
@@ -204,7 +190,8 @@ impl Streams {
     /// Makes a live session's receivers wait for the next one.
     fn detach(&mut self, io: &mut Io, id: SessionId) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
-        for reader in session.readers.extract_if(.., |reader| !reader.has_ended()) {
+        let Carrier::Live(live) = &mut session.carrier else { return };
+        for reader in live.readers.extract_if(.., |reader| !reader.has_ended()) {
             let mut waiter = Waiter::new(io, reader.id, session.announcement.name.clone());
             if session.announcement.finished || session.missing.is_none() {
                 // It wants the next session from its first block, which is a moment older than the news of it.
@@ -216,12 +203,10 @@ impl Streams {
     }
 
     pub(super) fn end(&mut self, io: &mut Io, id: SessionId) {
-        if self.sessions.get(&id).is_some_and(|session| session.announcement.live) {
-            self.detach(io, id);
-        }
+        self.detach(io, id);
         let Some(mut session) = self.sessions.remove(&id) else { return };
-        session.fail(io, SOURCE_LOST);
-        session.flows.iter_mut().for_each(|flow| flow.close(io));
+        session.fail_receivers(io, SOURCE_LOST);
+        session.close(io);
         if let Some(announced) = self.announced.as_mut().filter(|_| session.source.is_some()) {
             announced.retain(|known| known.session != id);
         }
@@ -241,10 +226,10 @@ impl Streams {
     }
 
     pub fn on_consumed(&mut self, io: &mut Io, id: ReceiverId, bytes: usize) {
-        for session in self.sessions.values_mut() {
-            if let Some(reader) = session.readers.iter_mut().find(|reader| reader.id == id) {
+        for live in self.sessions.values_mut().filter_map(Session::live) {
+            if let Some(reader) = live.readers.iter_mut().find(|reader| reader.id == id) {
                 reader.on_consumed(bytes);
-                return reader.pump(io, &session.flows);
+                return reader.pump(io, &live.flows);
             }
         }
     }
@@ -255,13 +240,7 @@ impl Streams {
             return;
         }
         self.waiters.retain(|waiter| waiter.id != id);
-        for session in self.sessions.values_mut() {
-            if let Some(reader) = session.readers.extract_if(.., |reader| reader.id == id).next() {
-                // Leaving a live stream is no failure.
-                let counts = !session.announcement.live || reader.has_ended();
-                session.result = counts.then(|| result.clone());
-            }
-        }
+        self.sessions.values_mut().for_each(|session| session.remove_receiver(id, &result));
         io.record_changed = true;
     }
 }

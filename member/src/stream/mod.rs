@@ -1,5 +1,7 @@
 //! Every stream at this host, and the routing of inputs to them.
 
+mod file;
+mod live;
 mod local;
 mod reader;
 mod session;
@@ -13,12 +15,18 @@ use std::{
 };
 
 use local::Waiter;
-use session::Session;
+use session::{Carrier, Session};
 use treecast_proto::{
-    Announcement, Beat, Chunk, Contact, Fetch, FlowState, HostId, Leave, Pull, Record, SessionId, Tally, View,
+    Announcement, Beat, Chunk, Contact, Fetch, FlowState, Have, HostId, Interest, Leave, Pull, Record, SessionId,
+    Tally, View,
 };
+use treecast_swarm::Event;
 
-use crate::{FlowVitals, Output, flow::Flow, io::Io};
+use crate::{
+    FlowVitals, Output,
+    flow::{Flow, refuse},
+    io::Io,
+};
 
 /// The period of the streams' timers while all is well. Anything more urgent asks for its own tick.
 const TICK: Duration = Duration::from_millis(110);
@@ -40,25 +48,24 @@ pub struct Streams {
 
 impl Streams {
     fn flow(&mut self, session: SessionId, lane: u32) -> Option<&mut Flow> {
-        self.sessions.get_mut(&session)?.flows.get_mut(lane as usize)
-    }
-
-    fn flows(&mut self) -> impl Iterator<Item = &mut Flow> {
-        self.sessions.values_mut().flat_map(|session| &mut session.flows)
+        self.sessions.get_mut(&session)?.live()?.flows.get_mut(lane as usize)
     }
 
     /// The session of another host's announcement, begun if need be.
     fn open(&mut self, io: &mut Io, announcement: &Announcement) -> &mut Session {
         self.sessions.entry(announcement.session).or_insert_with(|| {
-            if !announcement.live {
-                io.emit(Output::OpenSpool(announcement.clone()));
-            }
             let mut session = Session::new(io, announcement.clone(), None);
+            if announcement.is_chunked() {
+                io.emit(Output::OpenSpool(announcement.clone()));
+            } else if !announcement.live {
+                let source = &announcement.source_name;
+                session.give_up(io, &format!("the node on {source} is too old to send files to this one; upgrade it"));
+            }
             for (from, pull, at) in std::mem::take(&mut self.early) {
                 if pull.session != announcement.session {
                     self.early.push_back((from, pull, at));
-                } else if io.since(at) < Duration::from_secs(1) {
-                    session.on_pull(io, from, pull);
+                } else if let Some(live) = session.live().filter(|_| io.since(at) < Duration::from_secs(1)) {
+                    live.on_pull(io, from, pull);
                 }
             }
             io.wake(io.now);
@@ -73,6 +80,11 @@ impl Streams {
         };
         view.announcements.retain(|known| known.check().is_ok() && !is_stale(known));
         for announcement in view.announcements.iter().filter(|known| !known.aborted) {
+            // A source that was upgraded offers its kept files again, in the present format.
+            let is_outdated = |held: &Session| held.source.is_none() && !held.announcement.is_chunked();
+            if announcement.is_chunked() && self.sessions.get(&announcement.session).is_some_and(is_outdated) {
+                self.end(io, announcement.session);
+            }
             if view.assignments.iter().any(|assignment| assignment.session == announcement.session) {
                 self.open(io, announcement);
             }
@@ -94,7 +106,7 @@ impl Streams {
             };
             (session.missing, session.announcement.finished) = (None, announcement.finished);
             if announcement.aborted {
-                session.fail(io, "the sender stopped before the end");
+                session.fail_receivers(io, "the sender stopped before the end");
             }
         }
         if !self.sessions.is_empty() {
@@ -104,7 +116,11 @@ impl Streams {
 
     pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull) {
         if let Some(session) = self.sessions.get_mut(&pull.session) {
-            return session.on_pull(io, from, pull);
+            return match session.live() {
+                Some(live) => live.on_pull(io, from, pull),
+                // Only a host of release 0.1 pulls a file.
+                None => refuse(io, from, &pull),
+            };
         }
         self.early.retain(|(host, held, _)| (host.id, held.session, held.lane) != (from.id, pull.session, pull.lane));
         self.early.truncate(MAX_EARLY_PULLS - 1);
@@ -124,9 +140,8 @@ impl Streams {
     }
 
     pub fn on_fetch(&mut self, io: &mut Io, from: Contact, fetch: Fetch) {
-        let willing =
-            io.config.relay || self.sessions.get(&fetch.session).is_some_and(|session| session.source.is_some());
-        if let Some(flow) = self.flow(fetch.session, fetch.lane).filter(|_| willing) {
+        let live = self.sessions.get_mut(&fetch.session).and_then(Session::live).filter(|live| live.may_relay());
+        if let Some(flow) = live.and_then(|live| live.flows.get_mut(fetch.lane as usize)) {
             flow.on_fetch(io, from, fetch);
         }
     }
@@ -135,26 +150,55 @@ impl Streams {
         let Some(session) = self.sessions.get_mut(&chunk.session).filter(|session| session.source.is_none()) else {
             return;
         };
+        let Carrier::Live(live) = &mut session.carrier else { return };
         if chunk.signer != session.announcement.signer {
             return self.on_corrupt(io, from);
         }
         io.counters.received_bytes += chunk.data.len() as u64;
-        session.on_chunk(io, Some(from), chunk);
+        live.on_chunk(io, Some(from), chunk);
         if io.since(self.ticked) + EARLY_TICK >= TICK && io.now < io.deadline {
             self.tick(io);
         }
     }
 
+    pub fn on_interest(&mut self, io: &mut Io, from: Contact, interest: &Interest) {
+        // A child that has heard of the file before this host has asks again.
+        if let Some(file) = self.sessions.get_mut(&interest.session).and_then(Session::file) {
+            file.drive(io, |swarm, now| swarm.on_interest(now, from, interest));
+        }
+    }
+
+    pub fn on_have(&mut self, io: &mut Io, from: HostId, have: &Have) {
+        if let Some(file) = self.sessions.get_mut(&have.session).and_then(Session::file) {
+            file.drive(io, |swarm, now| swarm.on_have(now, from, have));
+        }
+    }
+
+    pub fn on_file_event(&mut self, io: &mut Io, id: SessionId, event: Event) {
+        let Some(session) = self.sessions.get_mut(&id).filter(|session| session.failure.is_none()) else { return };
+        if let (Event::ChunkLost(chunk), Some(_)) = (&event, &session.source) {
+            // Any other host fetches the chunk again, but a source has no parent.
+            let reason = format!("the spool on {} failed: chunk {chunk} is damaged", io.config.name);
+            self.on_spool_failed(io, id, &reason);
+            return io.emit(Output::Discard(id));
+        }
+        if let Some(file) = session.file() {
+            file.on_event(io, event);
+        }
+    }
+
     pub fn on_corrupt(&mut self, io: &mut Io, from: HostId) {
         io.counters.corrupt_chunks += 1;
-        self.flows().for_each(|flow| flow.on_peer_failed(io, from, true));
-        io.wake(io.now);
+        self.sessions.values_mut().for_each(|session| session.on_peer_failed(io, from, true));
     }
 
     pub fn on_link_down(&mut self, io: &mut Io, peer: HostId) {
-        for flow in self.flows() {
-            flow.on_peer_failed(io, peer, false);
-            io.wake(io.now);
+        self.sessions.values_mut().for_each(|session| session.on_peer_failed(io, peer, false));
+    }
+
+    pub fn on_bulk_down(&mut self, io: &mut Io, parent: HostId) {
+        for file in self.sessions.values_mut().filter_map(Session::file) {
+            file.drive(io, |swarm, now| swarm.on_parent_down(now, parent));
         }
     }
 
@@ -164,37 +208,18 @@ impl Streams {
         }
     }
 
-    pub fn on_stored(&mut self, io: &mut Io, session: SessionId, lane: u32, next: u64) {
-        if let Some(flow) = self.flow(session, lane) {
-            flow.on_stored(io, next);
-        }
-    }
-
-    pub fn on_loaded(&mut self, io: &mut Io, session: SessionId, lane: u32, reader: u64, mut chunks: Vec<Arc<Chunk>>) {
-        let Some(session) = self.sessions.get_mut(&session) else { return };
-        if let Some(flow) = session.flows.get_mut(lane as usize) {
-            flow.children.on_loaded(reader, &mut chunks);
-            flow.pump(io);
-        }
-        session.readers.iter_mut().for_each(|local| local.on_loaded(reader, &mut chunks));
-        session.deliver(io);
-    }
-
-    /// The host drops out of the stream, and says so. Its children move, and nobody else is harmed.
     pub fn on_spool_failed(&mut self, io: &mut Io, id: SessionId, reason: &str) {
-        let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.lame) else { return };
+        let Some(session) = self.sessions.get_mut(&id).filter(|session| session.failure.is_none()) else { return };
         tracing::warn!(stream = session.announcement.name, reason, "the spool failed");
-        (session.lame, io.record_changed) = (true, true);
-        session.fail(io, reason);
-        session.flows.iter_mut().for_each(|flow| flow.close(io));
+        session.give_up(io, reason);
         if let Some(source) = &mut session.source {
-            source.close(io, &mut session.announcement, false);
+            source.abort(io, &mut session.announcement);
             io.emit(Output::Refused { session: id, reason: reason.into() });
         }
     }
 
-    pub fn forgive(&mut self, stall: Duration) {
-        self.flows().for_each(|flow| flow.forgive(stall));
+    pub fn forgive(&mut self, io: &mut Io, stall: Duration) {
+        self.sessions.values_mut().for_each(|session| session.forgive(io, stall));
     }
 
     pub fn tick(&mut self, io: &mut Io) {
@@ -236,24 +261,10 @@ impl Streams {
     }
 
     pub fn flow_states(&self) -> Vec<FlowState> {
-        self.sessions.values().flat_map(|session| &session.flows).map(Flow::state).collect()
+        self.sessions.values().flat_map(Session::flow_states).collect()
     }
 
     pub fn vitals(&self) -> Vec<FlowVitals> {
-        let flows = self.sessions.values().flat_map(|session| session.flows.iter().map(move |flow| (session, flow)));
-        let vitals = flows.map(|(session, flow)| {
-            let state = flow.state();
-            FlowVitals {
-                stream: session.announcement.name.clone(),
-                session: state.session,
-                lane: state.lane,
-                parent: (state.parent != 0).then_some(state.parent),
-                children: flow.children.len(),
-                mbps: state.mbps.into(),
-                lag_blocks: state.lag_blocks,
-                buffered_bytes: flow.buffer.bytes,
-            }
-        });
-        vitals.collect()
+        self.sessions.values().flat_map(Session::vitals).collect()
     }
 }

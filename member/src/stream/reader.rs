@@ -1,4 +1,4 @@
-//! Handing a session's blocks to one local receiver: in order, put together, and no faster than it takes them.
+//! Handing a live stream's blocks to one local receiver: in order, put together, and no faster than it takes them.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,7 +7,7 @@ use treecast_proto::{Announcement, Chunk};
 use super::stripe;
 use crate::{
     Output, ReceiverId,
-    flow::{Flow, buffer::Cursor},
+    flow::{Flow, buffer::MAX_SEQ},
     io::Io,
 };
 
@@ -29,21 +29,21 @@ struct Track {
     lanes: usize,
     /// How many of them make a block.
     needed: usize,
-    /// One for each lane, all at the same block; none until a live receiver has a position.
-    cursors: Vec<Cursor>,
+    /// The next block; `None` until the receiver has a position.
+    next: Option<u64>,
     ended: bool,
 }
 
 impl Reader {
     /// `since` is when the receiver began to wait, and `resume` the first block that it lacks.
-    pub fn new(io: &mut Io, id: ReceiverId, announcement: &Announcement, since: Duration, resume: Option<u64>) -> Self {
+    pub fn new(id: ReceiverId, announcement: &Announcement, since: Duration, resume: Option<u64>) -> Self {
         let lanes = announcement.lanes as usize;
-        let track = |first_lane, lanes, needed| Track { first_lane, lanes, needed, cursors: Vec::new(), ended: false };
+        let track = |first_lane, lanes, needed| Track { first_lane, lanes, needed, next: None, ended: false };
         let mut tracks = vec![track(0, lanes, announcement.data_lanes() as usize)];
         if announcement.descriptions {
             tracks = (0..lanes).map(|lane| track(lane, 1, 1)).collect();
-        } else if let Some(seq) = resume.or((!announcement.live).then_some(0)) {
-            tracks[0].position(io, seq);
+        } else {
+            tracks[0].next = resume.map(|seq| seq.min(MAX_SEQ));
         }
         Self { id, since, tracks, outstanding: 0 }
     }
@@ -56,18 +56,13 @@ impl Reader {
         self.outstanding = self.outstanding.saturating_sub(bytes);
     }
 
-    pub fn on_loaded(&mut self, reader: u64, chunks: &mut Vec<Arc<Chunk>>) {
-        self.tracks.iter_mut().flat_map(|track| &mut track.cursors).for_each(|cursor| cursor.on_loaded(reader, chunks));
-    }
-
     pub fn pump(&mut self, io: &mut Io, flows: &[Flow]) {
         for track in &mut self.tracks {
             let flows = &flows[track.first_lane..][..track.lanes];
-            if track.cursors.is_empty() {
+            if track.next.is_none() {
                 let positioned = flows.iter().map(|flow| &flow.buffer).filter(|buffer| buffer.positioned);
                 let starts = positioned.map(|buffer| buffer.start(io.now, io.since(self.since)));
-                let Some(start) = nth_least(starts, track.needed) else { continue };
-                track.position(io, start);
+                track.next = nth_least(starts, track.needed);
             }
             while !track.ended && self.outstanding < CREDIT_BYTES {
                 let Some(step) = track.step(io, flows) else { break };
@@ -93,37 +88,21 @@ fn nth_least(values: impl Iterator<Item = u64>, n: usize) -> Option<u64> {
 }
 
 impl Track {
-    fn position(&mut self, io: &mut Io, seq: u64) {
-        self.cursors = (0..self.lanes).map(|_| Cursor::new(io, seq)).collect();
-    }
-
     /// The next block, or the number of live blocks that are lost; `None` if it is too soon to tell.
     fn step(&mut self, io: &mut Io, flows: &[Flow]) -> Option<Result<Arc<Chunk>, u64>> {
-        let seq = self.cursors[0].next;
+        let seq = self.next?;
         if flows.iter().all(|flow| flow.buffer.head() <= seq) {
             return None;
         }
-        if let ([cursor], [flow]) = (&mut self.cursors[..], flows)
-            && let Some((chunk, _)) = cursor.peek(io, &flow.buffer)
-        {
-            cursor.next += 1;
-            return Some(Ok(chunk));
-        }
-        let (mut stripes, mut arrived) = (Vec::with_capacity(self.lanes), Duration::ZERO);
-        for (cursor, flow) in self.cursors.iter_mut().zip(flows) {
-            // Parity is not read from the spool while the data is there.
-            let spare = stripes.len() >= self.needed && stripes[..self.needed].iter().all(Option::is_some);
-            let stripe = if spare { None } else { cursor.peek(io, &flow.buffer) };
-            arrived = stripe.as_ref().map_or(arrived, |(_, at)| arrived.max(*at));
-            stripes.push(stripe.map(|(chunk, _)| chunk));
-        }
-        let live = flows[0].buffer.live;
+        let held = flows.iter().map(|flow| flow.buffer.get(seq));
+        let arrived = held.clone().flatten().map(|(_, at)| *at).max().unwrap_or_default();
+        let stripes: Vec<_> = held.map(|stripe| stripe.map(|(chunk, _)| chunk.clone())).collect();
         let (next, step) = if stripes.iter().flatten().count() >= self.needed {
             if stripes[..self.needed].contains(&None) && io.now < arrived + PARITY_GRACE {
                 io.wake(arrived + PARITY_GRACE);
                 return None;
             }
-            // Stripes that do not fit together are the source's own doing. A file then fails its checksum.
+            // Stripes that do not fit together are the source's own doing.
             (seq + 1, stripe::join(&stripes, self.needed).ok_or(1))
         } else {
             // The first block from here on that each lane holds or may still get.
@@ -133,10 +112,10 @@ impl Track {
                     .find(|&seq| buffer.get(seq).is_some())
                     .unwrap_or(seq.max(buffer.next))
             };
-            let next = live.then(|| nth_least(flows.iter().map(hope), self.needed))?.filter(|&next| next > seq)?;
+            let next = nth_least(flows.iter().map(hope), self.needed).filter(|&next| next > seq)?;
             (next, Err(next - seq))
         };
-        self.cursors.iter_mut().for_each(|cursor| cursor.next = next);
+        self.next = Some(next);
         Some(step)
     }
 }

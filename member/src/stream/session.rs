@@ -1,123 +1,206 @@
-//! One session at this host: its lanes, its local receivers, and how long it is kept.
+//! One session at this host: what carries it, how its local receivers fared, and how long it is kept.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use treecast_proto::{Announcement, Assignment, Chunk, Contact, HostId, Part, Pull, outcome::State};
+use treecast_proto::{Announcement, Assignment, CARRIES_CHUNKS, FlowState, HostId, Part, outcome::State};
 
-use super::{reader::Reader, source::Source};
+use super::{file::File, live::Live, source::Source};
 use crate::{
-    Output,
-    flow::{Flow, refuse},
+    api::{FlowVitals, Output, ReceiverId},
+    flow::Flow,
     io::Io,
 };
 
+pub enum Carrier {
+    Live(Live),
+    File(Box<File>),
+}
+
 pub struct Session {
     pub announcement: Announcement,
-    pub flows: Vec<Flow>,
-    pub readers: Vec<Reader>,
+    pub carrier: Carrier,
     pub source: Option<Source>,
     /// Whether the plan has a place for this host.
     pub assigned: bool,
-    /// How many children its uplink carries, if that is known to matter.
-    room: Option<u32>,
     /// Since when the leader has not listed the session.
     pub missing: Option<Duration>,
     /// How the last local receiver ended.
     pub result: Option<Result<(), String>>,
-    /// The spool has failed.
-    pub lame: bool,
+    /// Why the host cannot carry the session, as when its disk is full.
+    pub failure: Option<String>,
 }
 
 impl Session {
     pub fn new(io: &Io, announcement: Announcement, source: Option<Source>) -> Self {
-        let flows = (0..announcement.lanes).map(|lane| Flow::new(io, &announcement, lane, source.is_some())).collect();
-        Self {
-            announcement,
-            flows,
-            readers: Vec::new(),
-            source,
-            assigned: false,
-            room: None,
-            missing: None,
-            result: None,
-            lame: false,
-        }
+        let carrier = match announcement.live {
+            true => Carrier::Live(Live::new(io, &announcement, source.is_some())),
+            false => Carrier::File(Box::new(File::new(io, &announcement, source.is_some()))),
+        };
+        Self { announcement, carrier, source, assigned: false, missing: None, result: None, failure: None }
+    }
+
+    pub fn live(&mut self) -> Option<&mut Live> {
+        if let Carrier::Live(live) = &mut self.carrier { Some(live) } else { None }
+    }
+
+    pub fn file(&mut self) -> Option<&mut File> {
+        if let Carrier::File(file) = &mut self.carrier { Some(file) } else { None }
     }
 
     pub fn has_ended(&self) -> bool {
-        self.flows.iter().all(|flow| flow.buffer.is_whole())
+        match &self.carrier {
+            Carrier::Live(live) => live.has_ended(),
+            Carrier::File(file) => file.swarm().is_whole(),
+        }
     }
 
     pub fn children(&self) -> usize {
-        self.flows.iter().map(|flow| flow.children.len()).sum()
+        match &self.carrier {
+            Carrier::Live(live) => live.children(),
+            Carrier::File(file) => file.swarm().children(),
+        }
+    }
+
+    pub fn has_receivers(&self) -> bool {
+        match &self.carrier {
+            Carrier::Live(live) => !live.readers.is_empty(),
+            Carrier::File(file) => !file.receivers.is_empty(),
+        }
     }
 
     pub fn assign(&mut self, io: &mut Io, assignment: Option<&Assignment>) {
-        // With no assignment the lanes keep their last parents: the cluster may only be between plans.
+        // With no assignment the host keeps its last parents: the cluster may only be between plans.
         self.assigned = assignment.is_some();
-        if let Some(assignment) = assignment {
-            self.room = assignment.room;
-            self.flows
-                .iter_mut()
-                .zip(&assignment.lanes)
-                .for_each(|(flow, lane)| flow.assign(io, lane, assignment.lane_mbps));
+        match (&mut self.carrier, assignment) {
+            (Carrier::Live(live), Some(assignment)) => live.assign(io, assignment),
+            (Carrier::File(file), Some(assignment)) => {
+                file.drive(io, |swarm, now| swarm.assign(now, &assignment.file_parents()));
+            }
+            (_, None) => {}
         }
     }
 
-    pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull) {
-        let willing = (io.config.relay || self.source.is_some()) && !self.lame;
-        let freed = usize::from(self.flows.iter().any(|flow| flow.children.contains(pull.replaces)));
-        let fits = self.room.filter(|_| pull.backup).is_none_or(|room| self.children() < room as usize + freed);
-        let known = self.flows.get(pull.lane as usize).is_some_and(|flow| flow.children.contains(from.id));
-        // A guest may be waiting for this very host to be fed before it moves under it, so the plan comes first.
-        let room = known
-            || !io.leaving
-                && (fits && self.children() < io.config.max_children as usize
-                    || !pull.backup && self.flows.iter_mut().any(|flow| flow.children.make_room(io, &flow.buffer)));
-        match self.flows.get_mut(pull.lane as usize) {
-            Some(flow) if willing && room => flow.on_pull(io, from, pull),
-            _ => refuse(io, from, &pull),
+    /// `since` is when the receiver began to wait, and `resume` the first block that it lacks.
+    pub fn add_receiver(&mut self, io: &mut Io, id: ReceiverId, since: Duration, resume: Option<u64>) {
+        if let Some(reason) = &self.failure {
+            self.result = Some(Err(reason.clone()));
+            return io.emit(Output::Failed { receiver: id, reason: reason.clone() });
+        }
+        io.emit(Output::Begin { receiver: id, announcement: self.announcement.clone() });
+        match &mut self.carrier {
+            Carrier::Live(live) => {
+                live.add_receiver(id, &self.announcement, since, resume);
+                live.deliver(io);
+            }
+            Carrier::File(file) => file.receivers.push(id),
         }
     }
 
-    pub fn on_chunk(&mut self, io: &mut Io, from: Option<HostId>, chunk: Arc<Chunk>) {
-        let lane = chunk.lane as usize;
-        if let Some(flow) = self.flows.get_mut(lane).filter(|_| !self.lame) {
-            flow.on_chunk(io, from, chunk);
-            self.deliver(io);
-            self.flows[lane].buffer.trim(io.now);
+    pub fn remove_receiver(&mut self, id: ReceiverId, result: &Result<(), String>) {
+        match &mut self.carrier {
+            Carrier::Live(live) => {
+                if let Some(reader) = live.readers.extract_if(.., |reader| reader.id == id).next() {
+                    // Leaving a live stream is no failure.
+                    self.result = reader.has_ended().then(|| result.clone());
+                }
+            }
+            Carrier::File(file) => {
+                if file.receivers.extract_if(.., |receiver| *receiver == id).next().is_some() {
+                    self.result = Some(result.clone());
+                }
+            }
         }
     }
 
-    pub fn deliver(&mut self, io: &mut Io) {
-        self.readers.iter_mut().for_each(|reader| reader.pump(io, &self.flows));
+    /// Ends every local receiver that cannot have all its data.
+    pub fn fail_receivers(&mut self, io: &mut Io, reason: &str) {
+        let failed: Vec<_> = match &mut self.carrier {
+            Carrier::Live(live) => {
+                live.readers.extract_if(.., |reader| !reader.has_ended()).map(|reader| reader.id).collect()
+            }
+            Carrier::File(file) if file.swarm().is_whole() && self.failure.is_none() => Vec::new(),
+            Carrier::File(file) => std::mem::take(&mut file.receivers),
+        };
+        for receiver in failed {
+            io.emit(Output::Failed { receiver, reason: reason.into() });
+            self.result = Some(Err(reason.into()));
+            io.record_changed = true;
+        }
     }
 
-    /// Ends every local receiver that has not had all its data.
-    pub fn fail(&mut self, io: &mut Io, reason: &str) {
-        for reader in self.readers.extract_if(.., |reader| !reader.has_ended()) {
-            io.emit(Output::Failed { receiver: reader.id, reason: reason.into() });
-            (self.result, io.record_changed) = (Some(Err(reason.into())), true);
+    /// The host drops out of the session. Its children move, and nobody else is harmed.
+    pub fn give_up(&mut self, io: &mut Io, reason: &str) {
+        self.failure = Some(reason.into());
+        io.record_changed = true;
+        self.fail_receivers(io, reason);
+        self.close(io);
+    }
+
+    /// Lets go of parents and children.
+    pub fn close(&mut self, io: &mut Io) {
+        match &mut self.carrier {
+            Carrier::Live(live) => live.flows.iter_mut().for_each(|flow| flow.close(io)),
+            Carrier::File(file) => file.drive(io, |swarm, _| swarm.close()),
+        }
+    }
+
+    /// A connection broke, or the host sent bad data.
+    pub fn on_peer_failed(&mut self, io: &mut Io, host: HostId, corrupt: bool) {
+        match &mut self.carrier {
+            Carrier::Live(live) => live.flows.iter_mut().for_each(|flow| flow.on_peer_failed(io, host, corrupt)),
+            Carrier::File(file) if corrupt => file.drive(io, |swarm, now| swarm.on_corrupt(now, host)),
+            Carrier::File(file) => file.drive(io, |swarm, now| swarm.on_link_down(now, host)),
+        }
+        io.wake(io.now);
+    }
+
+    pub fn forgive(&mut self, io: &mut Io, stall: Duration) {
+        match &mut self.carrier {
+            Carrier::Live(live) => live.flows.iter_mut().for_each(|flow| flow.forgive(stall)),
+            Carrier::File(file) => file.drive(io, |swarm, _| swarm.discount_pause(stall)),
         }
     }
 
     pub fn part(&self) -> Option<Part> {
+        let lame = self.failure.is_some();
         let (state, reason) = match &self.result {
-            _ if !self.readers.is_empty() => (State::Receiving, ""),
+            _ if self.has_receivers() => (State::Receiving, if self.announcement.live { "" } else { CARRIES_CHUNKS }),
             Some(Ok(())) => (State::Done, ""),
             Some(Err(reason)) => (State::Failed, reason.as_str()),
-            None => self.lame.then_some((State::Relaying, ""))?,
+            None => lame.then_some((State::Relaying, ""))?,
         };
-        Some(Part { session: self.announcement.session, state: state.into(), reason: reason.into(), lame: self.lame })
+        Some(Part { session: self.announcement.session, state: state.into(), reason: reason.into(), lame })
+    }
+
+    pub fn flow_states(&self) -> Vec<FlowState> {
+        match &self.carrier {
+            Carrier::Live(live) => live.flows.iter().map(Flow::state).collect(),
+            Carrier::File(file) => file.states(),
+        }
+    }
+
+    pub fn vitals(&self) -> Vec<FlowVitals> {
+        match &self.carrier {
+            Carrier::Live(live) => live.vitals(&self.announcement.name),
+            Carrier::File(file) => file.vitals(&self.announcement.name),
+        }
     }
 
     /// Says whether the session is still of use.
     pub fn tick(&mut self, io: &mut Io) -> bool {
-        let wanted = !self.lame && (self.assigned || !self.readers.is_empty());
-        self.flows.iter_mut().for_each(|flow| flow.tick(io, wanted));
-        self.deliver(io);
-        self.flows.iter_mut().for_each(|flow| flow.buffer.trim(io.now));
-        let (ended, busy) = (self.has_ended(), self.children() > 0 || !self.readers.is_empty());
+        let wanted = self.failure.is_none() && (self.assigned || self.has_receivers());
+        let progressed = match &mut self.carrier {
+            Carrier::Live(live) => {
+                live.tick(io, wanted);
+                live.progressed()
+            }
+            Carrier::File(file) => {
+                file.tick(io, wanted && self.source.is_none());
+                file.swarm().progressed()
+            }
+        };
+        let ended = self.has_ended();
+        let busy = self.children() > 0 || self.has_receivers();
         if let Some(source) = &mut self.source {
             source.tick(io, &mut self.announcement, ended);
             let serving = busy && ended && !self.announcement.live;
@@ -126,8 +209,8 @@ impl Session {
         if self.announcement.live && !wanted && !busy && self.result.is_none() {
             return false;
         }
+        let Some(missing) = self.missing else { return true };
         // Data that still comes in shows that the source, or a host with all of it, is there after all.
-        let quiet_since = self.flows.iter().map(|flow| flow.progressed).chain(self.missing).max().unwrap_or(io.now);
-        self.missing.is_none() || io.since(quiet_since) < io.config.source_patience || ended && busy
+        io.since(missing.max(progressed)) < io.config.source_patience || ended && busy
     }
 }

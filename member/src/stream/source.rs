@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use treecast_proto::{Announcement, ClusterId, Outcome, Tally, outcome::State};
+use treecast_proto::{Announcement, CARRIES_CHUNKS, ClusterId, Outcome, Tally, outcome::State};
 
 use crate::{Output, io::Io};
 
@@ -12,6 +12,8 @@ const MISSING_PATIENCE: Duration = Duration::from_secs(15);
 const LIVE_END_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a stream that is over stays announced, so that every host hears of it.
 pub const LINGER: Duration = Duration::from_secs(3);
+/// A host that waits for a file, and has not shown in this time that it can fetch chunks, runs release 0.1.
+const TOO_OLD_AFTER: Duration = Duration::from_secs(6);
 const RATE_PERIOD: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -35,6 +37,8 @@ struct Receiver {
     outcome: Outcome,
     cluster: ClusterId,
     missing: Option<Duration>,
+    /// Since when it has been listed with no sign that it can fetch chunks.
+    unproven: Option<Duration>,
 }
 
 impl Source {
@@ -56,8 +60,13 @@ impl Source {
                 receiver.missing.get_or_insert(io.now);
             }
         }
-        for outcome in tally.outcomes {
-            let receiver = Receiver { outcome, cluster: tally.cluster, missing: None };
+        for mut outcome in tally.outcomes {
+            let mut unproven = self.receivers.get(&outcome.host).map_or(Some(io.now), |known| known.unproven);
+            if outcome.reason == CARRIES_CHUNKS {
+                outcome.reason.clear();
+                unproven = None;
+            }
+            let receiver = Receiver { outcome, cluster: tally.cluster, missing: None, unproven };
             let host = receiver.outcome.host.clone();
             self.news |= self.receivers.get(&host).is_none_or(|old| old.outcome != receiver.outcome);
             self.receivers.insert(host, receiver);
@@ -98,11 +107,14 @@ impl Source {
                 receiver.missing.get_or_insert(io.now);
             }
             let missing = receiver.missing.map_or(Duration::ZERO, |since| io.since(since));
+            let too_old = !live && receiver.unproven.is_some_and(|since| io.since(since) >= TOO_OLD_AFTER);
             let reason = match ended {
                 // Viewers of a live stream come and go.
                 _ if live && missing >= LINGER => return false,
                 Some(ended) if live && ended >= LIVE_END_PATIENCE => "it did not reach the end in time",
                 _ if missing >= MISSING_PATIENCE => "its host left the group",
+                // Only at the end, so that it still counts for a sender that waits for a number of receivers.
+                Some(_) if too_old => "its node is too old to receive files from this one; upgrade it",
                 _ => return true,
             };
             (receiver.outcome.state, receiver.outcome.reason) = (State::Failed.into(), reason.into());
@@ -121,6 +133,12 @@ impl Source {
             announcement.rate_mbps = (mbps * 100.0).ceil() / 100.0;
             io.record_changed = true;
         }
+    }
+
+    /// The file cannot be served any more, even if it was sent to its end.
+    pub fn abort(&mut self, io: &mut Io, announcement: &mut Announcement) {
+        self.expires = None;
+        self.close(io, announcement, false);
     }
 
     /// The sender is done or gone. A complete stream that reached its end is kept for late receivers.

@@ -1,10 +1,12 @@
 //! The client of a running node. Its senders and receivers carry on across a restart of that node.
 
+mod cutter;
 mod receiver;
 mod sender;
 
 use std::time::Duration;
 
+pub use cutter::Cutter;
 pub use receiver::{Event, Receiver};
 pub use sender::{SendOptions, Sender};
 use tokio::time::{Instant, sleep, timeout};
@@ -46,7 +48,7 @@ impl Client {
     /// The whole group, with the measured routes or without.
     pub async fn status(&self, routes: bool) -> Result<GroupStatus, Error> {
         let call = |mut stub: Stub| async move { Ok(stub.status(StatusRequest { routes }).await?.into_inner()) };
-        Ok(self.call(START_PATIENCE, call).await?.1)
+        Ok(self.call(Purpose::Client, START_PATIENCE, call).await?.1)
     }
 
     /// Starts a stream.
@@ -60,14 +62,19 @@ impl Client {
     }
 
     /// Connects and makes a call, again and again while the node is out of reach. The stub keeps the connection open.
-    async fn call<T, F>(&self, patience: Duration, call: impl Fn(Stub) -> F) -> Result<(Stub, T), Error>
+    async fn call<T, F>(
+        &self,
+        purpose: Purpose,
+        patience: Duration,
+        call: impl Fn(Stub) -> F,
+    ) -> Result<(Stub, T), Error>
     where
         F: Future<Output = Result<T, Status>>,
     {
         let began = Instant::now();
         loop {
             let attempt = async {
-                let stub = self.connect().await?;
+                let stub = self.connect(purpose).await?;
                 let answer = timeout(CALL_TIMEOUT, call(stub.clone())).await;
                 let answer = answer.map_err(|_| Error::unreachable(&self.address, "it does not answer"))?;
                 Ok((stub, answer.map_err(|status| self.error(&status))?))
@@ -80,21 +87,21 @@ impl Client {
     }
 
     /// Like [`Self::call`], after a connection broke.
-    async fn call_again<T, F>(&self, live: bool, call: impl Fn(Stub) -> F) -> Result<(Stub, T), Error>
+    async fn call_again<T, F>(&self, purpose: Purpose, live: bool, call: impl Fn(Stub) -> F) -> Result<(Stub, T), Error>
     where
         F: Future<Output = Result<T, Status>>,
     {
         tracing::warn!("lost the connection to the node at {}; reconnecting", self.address);
         sleep(RETRY_EVERY / 10).await;
-        self.call(if live { LIVE_PATIENCE } else { RESTART_PATIENCE }, call).await
+        self.call(purpose, if live { LIVE_PATIENCE } else { RESTART_PATIENCE }, call).await
     }
 
-    async fn connect(&self) -> Result<Stub, Error> {
+    async fn connect(&self, purpose: Purpose) -> Result<Stub, Error> {
         // If the file cannot be read just now, the keys in hand may still do.
         let _ = self.keys.reload();
         let mut failure = Error::unreachable(&self.address, "the name has no address");
         for address in seeds::resolve(&self.address, DEFAULT_PORT).await? {
-            match dial::connect(&self.keys, None, address, Purpose::Client).await {
+            match dial::connect(&self.keys, None, address, purpose).await {
                 Ok(channel) => return Ok(TreecastClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES)),
                 Err(Error::Unreachable { reason, .. }) => failure = Error::unreachable(&self.address, reason),
                 Err(error) => return Err(error),

@@ -1,20 +1,22 @@
 //! Receiving a stream: in order, once, and for a complete stream verified from end to end.
 
-use std::time::Duration;
+use std::{fs::File, time::Duration};
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
 use treecast_proto::{
-    Announcement, Block, ReceiveReply, ReceiveRequest, receive_reply,
+    Announcement, Block, ReceiveReply, ReceiveRequest,
+    receive_reply::{self, Handover},
     receive_request::{Body, Subscribe, Verdict},
 };
 
-use super::{Client, START_PATIENCE, Stub};
-use crate::Error;
+use super::{Client, RESTART_PATIENCE, START_PATIENCE, Stub};
+use crate::{Error, handover, net::Purpose};
 
 /// How long a verdict may take to reach a node that is restarting. The data is safe by then either way.
 const VERDICT_PATIENCE: Duration = Duration::from_secs(5);
+const TAKEN_OVER: &str = "another stream of the same name took over before the end";
 
 /// What a receiver is told.
 #[derive(Clone, Debug)]
@@ -38,6 +40,8 @@ pub struct Receiver {
     /// For each description, the first block not given yet; `None` before the first.
     next: Vec<Option<u64>>,
     hasher: blake3::Hasher,
+    /// The node waits to be handed a file, and sends no blocks on this call.
+    handover: Option<Handover>,
 }
 
 struct Call {
@@ -55,26 +59,84 @@ impl Call {
 
 impl Receiver {
     pub(super) async fn start(client: Client, name: &str, next: bool) -> Result<Self, Error> {
-        let subscription = Subscribe { name: name.into(), next, receiver: crate::random_id(), ..Subscribe::default() };
-        let (_stub, call) = client.call(START_PATIENCE, |stub| Call::open(stub, subscription.clone())).await?;
-        Ok(Self { client, subscription, _stub, call, current: None, next: Vec::new(), hasher: blake3::Hasher::new() })
+        let subscription = Subscribe {
+            name: name.into(),
+            next,
+            receiver: crate::random_id(),
+            offers_file: true,
+            ..Subscribe::default()
+        };
+        let (_stub, call) =
+            client.call(Purpose::Client, START_PATIENCE, |stub| Call::open(stub, subscription.clone())).await?;
+        Ok(Self {
+            client,
+            subscription,
+            _stub,
+            call,
+            current: None,
+            next: Vec::new(),
+            hasher: blake3::Hasher::new(),
+            handover: None,
+        })
     }
 
     /// Waits for the next event. No event is lost if the wait is given up.
     pub async fn next(&mut self) -> Result<Event, Error> {
         loop {
+            if self.handover.is_some() && self.current.as_ref().is_some_and(|current| !current.live) {
+                self.ask_for_blocks().await?;
+            }
             let reply = self.call.replies.message().await;
             let event = match self.client.sift(reply)?.map(|reply| reply.body) {
                 Some(Some(receive_reply::Body::Begin(announcement))) => self.on_begin(announcement)?,
                 Some(Some(receive_reply::Body::Block(block))) => self.on_block(block)?,
                 Some(Some(receive_reply::Body::Skipped(blocks))) => Some(Event::Skipped(blocks)),
-                Some(None) => None,
+                Some(Some(receive_reply::Body::Handover(handover))) => {
+                    self.handover = Some(handover);
+                    None
+                }
+                Some(Some(receive_reply::Body::Written(_)) | None) => None,
                 None => self.reconnect().await.map(|()| None)?,
             };
             if let Some(event) = event {
                 return Ok(event);
             }
         }
+    }
+
+    /// Has the node write a complete stream straight into an empty `file`, which is much cheaper than taking its blocks.
+    /// Call it right after the stream's [`Event::Begin`]. `progress` is told how many bytes are written.
+    ///
+    /// It gives the stream's length once every chunk is in the file, checked against the sender's signed list. It gives
+    /// `None`, with nothing written, if the node cannot do that, as when it is on another machine: go on with
+    /// [`Self::next`] then.
+    pub async fn write_into(&mut self, file: &File, mut progress: impl FnMut(u64)) -> Result<Option<u64>, Error> {
+        if self.handover.take_if(|offer| handover::send(offer, file).is_ok()).is_none() {
+            return Ok(None);
+        }
+        loop {
+            let reply = self.call.replies.message().await;
+            match self.client.sift(reply)?.map(|reply| reply.body) {
+                Some(Some(receive_reply::Body::Written(written))) if written.digest.is_empty() => {
+                    progress(written.bytes)
+                }
+                Some(Some(receive_reply::Body::Written(written))) => return Ok(Some(written.bytes)),
+                // The node has restarted, and writes the file again.
+                Some(Some(receive_reply::Body::Handover(offer))) => handover::send(&offer, file)
+                    .map_err(|error| Error::Failed(format!("cannot hand the output to the node again: {error}")))?,
+                Some(Some(receive_reply::Body::Begin(other))) if self.is_current(&other) => {}
+                Some(Some(receive_reply::Body::Begin(_))) => return Err(Error::Failed(TAKEN_OVER.into())),
+                Some(Some(receive_reply::Body::Block(_) | receive_reply::Body::Skipped(_))) => {
+                    return Err(Error::Failed("the node came back unable to write the output".into()));
+                }
+                Some(None) => {}
+                None => self.reconnect().await?,
+            }
+        }
+    }
+
+    fn is_current(&self, announcement: &Announcement) -> bool {
+        self.current.as_ref().is_some_and(|current| current.session == announcement.session)
     }
 
     /// Reads a whole complete stream into memory, and tells the sender that it arrived.
@@ -127,7 +189,7 @@ impl Receiver {
             if current.session == announcement.session {
                 return Ok(None);
             } else if !current.live && self.next[0].is_some() {
-                return Err(Error::Failed("another stream of the same name took over before the end".into()));
+                return Err(Error::Failed(TAKEN_OVER.into()));
             }
         }
         self.next = vec![None; if announcement.descriptions { announcement.lanes as usize } else { 1 }];
@@ -156,7 +218,28 @@ impl Receiver {
         Ok(Some(Event::Block(block)))
     }
 
+    /// Calls again with no offer of a file, on a connection that the node serves from its data threads.
+    async fn ask_for_blocks(&mut self) -> Result<(), Error> {
+        let subscription = Subscribe { offers_file: false, ..self.resumption() };
+        let open = |stub| Call::open(stub, subscription.clone());
+        (self._stub, self.call) = self.client.call(Purpose::BulkClient, RESTART_PATIENCE, open).await?;
+        self.subscription.offers_file = false;
+        self.handover = None;
+        Ok(())
+    }
+
     async fn reconnect(&mut self) -> Result<(), Error> {
+        let subscription = self.resumption();
+        let live = self.current.as_ref().is_some_and(|current| current.live);
+        let purpose = if live || subscription.offers_file { Purpose::Client } else { Purpose::BulkClient };
+        let open = |stub| Call::open(stub, subscription.clone());
+        (self._stub, self.call) = self.client.call_again(purpose, live, open).await?;
+        self.handover = None;
+        Ok(())
+    }
+
+    /// The subscription that carries on from here.
+    fn resumption(&self) -> Subscribe {
         let mut subscription = self.subscription.clone();
         let live = self.current.as_ref().is_some_and(|current| current.live);
         // Descriptions have no common position, so they start at the live edge and repeats are dropped.
@@ -165,7 +248,6 @@ impl Receiver {
         {
             (subscription.resume, subscription.resume_seq, subscription.resume_live) = (current.session, next, live);
         }
-        (self._stub, self.call) = self.client.call_again(live, |stub| Call::open(stub, subscription.clone())).await?;
-        Ok(())
+        subscription
     }
 }

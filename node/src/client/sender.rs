@@ -12,17 +12,20 @@ use treecast_proto::{
     send_reply::{self, Accepted},
     send_request::{Body, Start, Withdraw},
 };
+use treecast_swarm::{MAX_CUT_BYTES, first_cut};
 
 use super::{CALL_TIMEOUT, Client, START_PATIENCE, Stub};
-use crate::Error;
+use crate::{Error, net::Purpose};
 
 const LANE_BLOCK_BYTES: usize = 64 << 10;
 /// The most that is kept for sending again. It holds four of the largest blocks, as the node's acknowledgements need.
 const WINDOW_BYTES: usize = 6 << 20;
-/// Small blocks in flight. Past this the writer waits, so under load its input gathers into larger ones.
+/// Small live blocks in flight. Past this the writer waits, so under load its input gathers into larger ones.
 const WINDOW_SMALL_BLOCKS: usize = 12;
+/// The same for a complete stream, whose blocks the node acknowledges a page at a time.
+const WINDOW_FILE_BLOCKS: usize = 1024;
 
-/// How to send a stream. The default is a complete stream over one tree.
+/// How to send a stream. The default is a complete stream over the best mix of trees.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct SendOptions {
@@ -32,9 +35,9 @@ pub struct SendOptions {
     pub datagrams: bool,
     /// The rate to plan for; zero if unknown. Pacing is the writer's job.
     pub rate_mbps: f64,
-    /// How many trees carry the stream. Zero means one.
+    /// How many trees carry a live stream, where zero means one. The most that any other may use, or zero for no limit.
     pub trees: u32,
-    /// How many of them carry parity.
+    /// How many of a live stream's trees carry parity.
     pub parity: u32,
     /// Each tree carries a description of its own, and not a stripe.
     pub descriptions: bool,
@@ -63,8 +66,9 @@ impl Sender {
         let SendOptions { live, datagrams, rate_mbps, trees: lanes, parity, descriptions, size } = options;
         let start =
             Start { name: name.into(), live, datagrams, rate_mbps, lanes, parity, descriptions, size, resume: 0 };
-        let (stub, call) = client.call(START_PATIENCE, |stub| Call::open(stub, start.clone())).await?;
-        let ((blocks, queue), (report, standing)) = (mpsc::channel(1), watch::channel(Standing::default()));
+        let (stub, call) = client.call(purpose(live), START_PATIENCE, |stub| Call::open(stub, start.clone())).await?;
+        let ((blocks, queue), (report, standing)) =
+            (mpsc::channel(if live { 1 } else { 16 }), watch::channel(Standing::default()));
         let mut pump =
             Pump { client, start, _stub: stub, call, kept: VecDeque::new(), kept_bytes: 0, taken: 0, report };
         tokio::spawn(async move {
@@ -80,11 +84,15 @@ impl Sender {
         LANE_BLOCK_BYTES * stripes as usize
     }
 
-    /// Writes bytes of any length.
+    /// Writes bytes of any length. More than a block of a complete stream is cut by its content, so that hosts which
+    /// hold some of it from another stream need not fetch that again.
     pub async fn write(&mut self, data: impl Into<Bytes>) -> Result<(), Error> {
         let mut data = data.into();
+        let by_content =
+            !self.options.live && !self.options.datagrams && data.len() > self.block_bytes().max(MAX_CUT_BYTES);
         while !data.is_empty() {
-            let part = data.split_to(data.len().min(self.block_bytes()));
+            let length = if by_content { first_cut(&data) } else { data.len().min(self.block_bytes()) };
+            let part = data.split_to(length);
             self.write_block(Block { data: part, entry: true, ..Block::default() }).await?;
         }
         Ok(())
@@ -234,6 +242,9 @@ impl Pump {
     }
 
     fn has_room(&self) -> bool {
+        if !self.start.live {
+            return self.kept_bytes < WINDOW_BYTES && self.kept.len() < WINDOW_FILE_BLOCKS;
+        }
         let small = self.kept.back().is_some_and(|block| block.data.len() < LANE_BLOCK_BYTES / 2);
         self.kept_bytes < WINDOW_BYTES && !(small && self.kept.len() >= WINDOW_SMALL_BLOCKS)
     }
@@ -255,7 +266,8 @@ impl Pump {
 
     async fn reconnect(&mut self) -> Result<(), Error> {
         let start = Start { resume: self.call.accepted.session, ..self.start.clone() };
-        (self._stub, self.call) = self.client.call_again(start.live, |stub| Call::open(stub, start.clone())).await?;
+        (self._stub, self.call) =
+            self.client.call_again(purpose(start.live), start.live, |stub| Call::open(stub, start.clone())).await?;
         let Accepted { session, blocks } = self.call.accepted;
         if session != start.resume {
             // Receivers may have had these from the old session, and a live stream takes a gap over a repeat.
@@ -268,4 +280,8 @@ impl Pump {
         self.kept.iter().for_each(|block| self.call.send(Body::Block(block.clone())));
         Ok(())
     }
+}
+
+fn purpose(live: bool) -> Purpose {
+    if live { Purpose::Client } else { Purpose::BulkClient }
 }

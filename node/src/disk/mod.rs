@@ -1,8 +1,5 @@
-//! The data directory: a `format` file, which is also the lock, the store, and a spool for each complete stream.
+//! The data directory: a `format` file, which is also the lock, and the store. `files` keeps the rest.
 
-mod recent;
-mod spool;
-pub mod spooler;
 mod store;
 
 use std::{
@@ -19,7 +16,7 @@ use treecast_proto::HostId;
 
 use crate::Error;
 
-const FORMAT: &str = "treecast data directory, format 1\n";
+const FORMAT: &str = "treecast data directory, format 2\n";
 
 /// Who the host is. It lives in the store, so that it cannot outlast the Raft state that goes with it.
 pub struct Identity {
@@ -60,10 +57,10 @@ impl DataDir {
         open().map_err(|error| Error::Failed(format!("cannot use the data directory {}: {error}", path.display())))
     }
 
-    pub fn spools(&self) -> PathBuf {
+    pub fn path(&self) -> &Path {
         match self {
-            Self::Given { path, .. } => path.join("spools"),
-            Self::Temporary(directory) => directory.path().join("spools"),
+            Self::Given { path, .. } => path,
+            Self::Temporary(directory) => directory.path(),
         }
     }
 }
@@ -81,13 +78,14 @@ fn lock(path: &Path) -> io::Result<File> {
         let text = String::from_utf8_lossy(&found);
         if let Some(Ok(version)) =
             text.strip_prefix("treecast data directory, format ").map(|v| v.trim().parse::<u32>())
-            && version > 1
+            && version > 2
         {
             return Err(io::Error::other(format!(
-                "it has format {version}, from a later release, and this one reads 1"
+                "it has format {version}, from a later release, and this one reads 1 and 2"
             )));
         }
-        // New or damaged. The store and the spools check themselves.
+        // New, damaged, or of format 1, whose store is the same and whose spools are converted.
+        // The store and the spools check themselves.
         file.set_len(0)?;
         file.write_all(FORMAT.as_bytes())?;
     }
@@ -115,7 +113,7 @@ mod tests {
     #[test]
     fn a_later_format_is_left_alone() {
         let folder = TempDir::new().unwrap();
-        fs::write(folder.path().join("format"), FORMAT.replace('1', "2")).unwrap();
-        assert!(refusal(folder.path()).contains("format 2"));
+        fs::write(folder.path().join("format"), FORMAT.replace('2', "3")).unwrap();
+        assert!(refusal(folder.path()).contains("format 3"));
     }
 }

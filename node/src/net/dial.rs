@@ -83,7 +83,7 @@ async fn secure(keys: &Keys, stream: TcpStream, purpose: Purpose) -> io::Result<
     let name = purpose.server_name().try_into().expect("the names are valid");
     let mut stream = TlsConnector::from(keys.ring().tls.client.clone()).connect(name, Socket::buffered(stream)).await?;
     let peer_key = tls::peer_key(stream.get_ref().1).into();
-    if purpose == Purpose::Client {
+    if purpose.is_client() {
         // Waits for the node's first bytes, or for its refusal of our key. Nodes spare the round trip.
         stream.fill_buf().await?;
     }

@@ -25,7 +25,7 @@ const LARGE_BYTES: usize = 32 << 10;
 const BUFFER_BYTES: usize = 8 << 10;
 
 /// Writes all that comes before the chunk's data, and gives the data.
-pub fn head(mut chunk: Chunk, buffer: &mut impl BufMut) -> Bytes {
+fn head(mut chunk: Chunk, buffer: &mut impl BufMut) -> Bytes {
     let data = std::mem::take(&mut chunk.data);
     chunk.encode_raw(buffer);
     open_field(DATA_FIELD, data.len(), buffer);

@@ -5,11 +5,11 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 use socket2::{Domain, Socket, Type};
-use tokio::{io::BufReader, net::TcpListener, sync::Semaphore};
+use tokio::{io::BufReader, net::TcpListener, runtime::Handle, sync::Semaphore};
 use tokio_rustls::TlsAcceptor;
 use tracing::debug;
 
-use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, Scope, cork::Corked, socket, tls};
+use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, Scope, congestion::Congestion, cork::Corked, socket, tls};
 use crate::{Error, Keys, service::Services};
 
 /// Past either limit, a new connection is closed at once. Strangers can fill only the first.
@@ -47,7 +47,8 @@ pub fn bind(address: SocketAddr) -> Result<(std::net::TcpListener, std::net::Udp
     })
 }
 
-pub async fn serve(listener: TcpListener, keys: Keys, services: Services) {
+/// Connections that carry files are handed to `data_runtime`.
+pub async fn serve(listener: TcpListener, keys: Keys, services: Services, data_runtime: Handle) {
     let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
     let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
@@ -62,13 +63,21 @@ pub async fn serve(listener: TcpListener, keys: Keys, services: Services) {
         };
         let Ok(handshake) = handshakes.clone().try_acquire_owned() else { continue };
         let (keys, services, connections) = (keys.clone(), services.clone(), connections.clone());
+        let data_runtime = data_runtime.clone();
         tokio::spawn(async move {
             let result = async {
                 let accept = TlsAcceptor::from(keys.ring().tls.server.clone()).accept(socket::Socket::buffered(stream));
-                let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, accept).await??;
+                let mut stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, accept).await??;
                 drop(handshake);
                 let _place = connections.try_acquire().map_err(|_| io::Error::other("too many connections"))?;
-                converse(stream, &keys, services).await
+                if !matches!(Purpose::of(stream.get_ref().1.server_name()), Purpose::Bulk | Purpose::BulkClient) {
+                    return converse(stream, &keys, services).await;
+                }
+                let on_data_threads = async move {
+                    stream.get_mut().0.get_mut().adopt()?;
+                    converse(stream, &keys, services).await
+                };
+                data_runtime.spawn(on_data_threads).await?
             };
             if let Err(error) = result.await {
                 debug!(%from, %error, "a connection ended");
@@ -80,11 +89,14 @@ pub async fn serve(listener: TcpListener, keys: Keys, services: Services) {
 async fn converse(
     stream: tokio_rustls::server::TlsStream<BufReader<socket::Socket>>,
     keys: &Keys,
-    services: Services,
+    mut services: Services,
 ) -> io::Result<()> {
     let (socket, session) = stream.get_ref();
     let (purpose, peer_key) = (Purpose::of(session.server_name()), tls::peer_key(session));
     purpose.tune(&socket.get_ref().0)?;
+    if matches!(purpose, Purpose::Bulk | Purpose::Probe) {
+        services.congestion = Congestion::choose(&socket.get_ref().0);
+    }
     let scope = Scope::default();
     let connection = Builder::new(scope.executor())
         .initial_stream_window_size(purpose.window())

@@ -1,5 +1,6 @@
 //! Connections: TLS, dialling and accepting, and the links between nodes.
 
+pub mod congestion;
 mod cork;
 pub mod dial;
 pub mod encode;
@@ -31,9 +32,14 @@ const MAX_FRAME_BYTES: u32 = 256 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Purpose {
     Control,
+    /// Live chunks.
     Data,
+    /// Files.
+    Bulk,
     Probe,
     Client,
+    /// A client that sends a file, or takes one as blocks.
+    BulkClient,
 }
 
 impl Purpose {
@@ -41,21 +47,27 @@ impl Purpose {
         match self {
             Self::Control => "control.treecast",
             Self::Data => "data.treecast",
+            Self::Bulk => "bulk.treecast",
+            Self::BulkClient => "bulk-client.treecast",
             Self::Probe => "probe.treecast",
             Self::Client => "treecast",
         }
     }
 
     fn of(server_name: Option<&str>) -> Self {
-        let between_nodes = [Self::Control, Self::Data, Self::Probe];
-        between_nodes.into_iter().find(|purpose| Some(purpose.server_name()) == server_name).unwrap_or(Self::Client)
+        let named = [Self::Control, Self::Data, Self::Bulk, Self::Probe, Self::BulkClient];
+        named.into_iter().find(|purpose| Some(purpose.server_name()) == server_name).unwrap_or(Self::Client)
+    }
+
+    fn is_client(self) -> bool {
+        matches!(self, Self::Client | Self::BulkClient)
     }
 
     /// The HTTP/2 receive window. 500 Mbit/s over 100 ms keeps 6.25 MB in flight, and half a window may be unreturned.
     fn window(self) -> u32 {
         match self {
-            Self::Data | Self::Probe => 16 << 20,
-            Self::Control | Self::Client => 2 << 20,
+            Self::Data | Self::Bulk | Self::Probe => 16 << 20,
+            Self::Control | Self::Client | Self::BulkClient => 2 << 20,
         }
     }
 
@@ -63,7 +75,7 @@ impl Purpose {
     /// where the same chunks would otherwise wait in the link's queue.
     fn send_buffer(self) -> usize {
         match self {
-            Self::Data | Self::Client => 512 << 10,
+            Self::Data | Self::Bulk | Self::Client | Self::BulkClient => 512 << 10,
             Self::Control | Self::Probe => 128 << 10,
         }
     }
@@ -77,11 +89,11 @@ impl Purpose {
         #[cfg(target_os = "linux")]
         {
             // A client may rightly stop reading for as long as its output blocks.
-            if self != Self::Client {
+            if !self.is_client() {
                 socket.set_tcp_user_timeout(Some(Duration::from_secs(20)))?;
             }
             // What waits in a socket cannot be taken back when a child moves.
-            if matches!(self, Self::Data | Self::Probe) {
+            if matches!(self, Self::Data | Self::Bulk | Self::Probe) {
                 socket.set_tcp_notsent_lowat(128 << 10)?;
             }
         }

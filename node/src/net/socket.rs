@@ -26,6 +26,12 @@ impl Socket {
     pub fn buffered(stream: TcpStream) -> BufReader<Self> {
         BufReader::with_capacity(READ_BUFFER_BYTES, Self(stream))
     }
+
+    /// Has the present runtime watch the socket, in place of the one that accepted it.
+    pub fn adopt(&mut self) -> io::Result<()> {
+        self.0 = TcpStream::from_std(socket2::SockRef::from(&self.0).try_clone()?.into())?;
+        Ok(())
+    }
 }
 
 impl AsyncRead for Socket {

@@ -25,7 +25,7 @@ use treecast_proto::{
 
 use crate::{
     driver::Driver,
-    net::{HANDSHAKE_TIMEOUT, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES},
+    net::{HANDSHAKE_TIMEOUT, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, congestion::Congestion},
 };
 
 /// How long a client whose call broke has to come back, before the group is told that it is gone.
@@ -36,12 +36,22 @@ pub struct Services {
     driver: Arc<Driver>,
     gauges: Arc<Semaphore>,
     health: HealthReporter,
+    /// Of the connection that this clone serves.
+    pub congestion: Congestion,
 }
 
 impl Services {
     pub fn new(driver: Arc<Driver>) -> (Self, HealthReporter) {
         let health = HealthReporter::new();
-        (Self { driver, gauges: Arc::new(Semaphore::new(peer::MAX_GAUGES)), health: health.clone() }, health)
+        (
+            Self {
+                driver,
+                gauges: Arc::new(Semaphore::new(peer::MAX_GAUGES)),
+                health: health.clone(),
+                congestion: Congestion::LossBased,
+            },
+            health,
+        )
     }
 }
 

@@ -6,11 +6,13 @@ use std::{
 };
 
 use bytes::Bytes;
+use tokio_stream::StreamExt;
 use tonic::{Request, Response, Status, Streaming, body::Body, codegen::BoxStream};
-use treecast_proto::{EchoReply, EchoRequest, Filler, Frame, GaugeRequest, peer_server::Peer};
+use treecast_proto::{BulkFrame, BulkRequest, EchoReply, EchoRequest, Filler, Frame, GaugeRequest, peer_server::Peer};
 
 use super::Services;
 use crate::net::{
+    congestion::Congestion,
     encode::Frames,
     link::{self, Outbox},
 };
@@ -34,6 +36,7 @@ pub fn with_frames(mut response: hyper::Response<Body>) -> hyper::Response<Body>
 #[tonic::async_trait]
 impl Peer for Services {
     type LinkStream = tokio_stream::Empty<Result<Frame, Status>>;
+    type BulkStream = BoxStream<BulkFrame>;
     type GaugeStream = BoxStream<Filler>;
 
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
@@ -41,6 +44,14 @@ impl Peer for Services {
         let mut response = Response::new(tokio_stream::empty());
         response.extensions_mut().insert::<Bypass>(Arc::new(Mutex::new(Some(outbox))));
         Ok(response)
+    }
+
+    async fn bulk(&self, request: Request<BulkRequest>) -> Result<Response<Self::BulkStream>, Status> {
+        let child =
+            request.into_inner().contact.ok_or_else(|| Status::invalid_argument("the caller must name itself"))?;
+        self.congestion.warn_if_loss_based();
+        let frames = self.driver.uploads.frames(child.id, self.congestion == Congestion::LossBased);
+        Ok(Response::new(Box::pin(frames.map(Ok))))
     }
 
     async fn echo(&self, _: Request<EchoRequest>) -> Result<Response<EchoReply>, Status> {

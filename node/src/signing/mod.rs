@@ -1,9 +1,12 @@
-//! A source's signature on each chunk, which every hop checks.
+//! A source's signature on each live chunk and each page of a file, which every hop checks.
+
+mod pages;
 
 use std::sync::LazyLock;
 
 use bytes::Bytes;
 use ed25519_dalek::{Signature, Signer as _, SigningKey, Verifier as _, VerifyingKey};
+pub use pages::open_page;
 use treecast_proto::Chunk;
 
 /// How many sources' keys are kept.

@@ -134,7 +134,12 @@ impl Reception<'_> {
                 None => receiver.next().await,
             };
             match event? {
-                Event::Begin(announcement) => self.begin(announcement).await?,
+                Event::Begin(announcement) => {
+                    self.begin(announcement).await?;
+                    if self.let_node_write(receiver).await? {
+                        break;
+                    }
+                }
                 Event::Block(block) => {
                     let ended = self.write(block).await?;
                     if ended {
@@ -172,6 +177,28 @@ impl Reception<'_> {
         let pacer = Pacer::new(announcement.live);
         self.run = Some(Run { announcement, started: vec![false; descriptions], unfinished: descriptions, pacer });
         Ok(())
+    }
+
+    /// Has the node write a file straight into its staged output, and tells whether it could.
+    async fn let_node_write(&mut self, receiver: &mut Receiver) -> anyhow::Result<bool> {
+        let is_framed = self.run.as_ref().is_none_or(|run| run.announcement.datagrams);
+        let ([Output::Staged { file, flusher, .. }], false) = (&mut self.outputs[..], is_framed) else {
+            return Ok(false);
+        };
+        let (file, bar) = (file.as_file(), &self.bar);
+        let mut flushed = Ok(());
+        let mut told = 0;
+        let progress = |bytes: u64| {
+            bar.set_position(bytes);
+            if flushed.is_ok() {
+                flushed = flusher.wrote(file, bytes.saturating_sub(told) as usize);
+            }
+            told = bytes;
+        };
+        let written = receiver.write_into(file, progress).await?;
+        flushed.with_context(|| format!("cannot write {}", self.job.outputs[0]))?;
+        self.ending.bytes += written.unwrap_or(0);
+        Ok(written.is_some())
     }
 
     /// Tells whether that was the end.

@@ -48,7 +48,7 @@ pub struct Flusher {
 impl Flusher {
     const BATCH_BYTES: usize = 2 << 20;
 
-    fn wrote(&mut self, file: &File, bytes: usize) -> io::Result<()> {
+    pub fn wrote(&mut self, file: &File, bytes: usize) -> io::Result<()> {
         self.unflushed += bytes;
         if self.unflushed >= Self::BATCH_BYTES && self.running.as_ref().is_none_or(|flush| flush.is_finished()) {
             self.wait()?;

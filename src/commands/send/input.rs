@@ -1,4 +1,4 @@
-//! Reads files, pipes and UDP, and gathers whatever has arrived into blocks. It never waits to fill one.
+//! Reads files, pipes and UDP into blocks. A live block is whatever has arrived, and a file is cut by its content.
 
 use std::{
     fs::{self, File},
@@ -7,16 +7,19 @@ use std::{
     os::{fd::AsFd, unix::fs::FileTypeExt},
     path::PathBuf,
     sync::Arc,
+    time::{Duration, Instant},
 };
 
 use anyhow::Context;
 use bytes::Bytes;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 use tokio::{
     runtime::Handle,
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
 };
 use treecast::Block;
+use treecast_node::Cutter;
 
 use super::mpegts::Marker;
 use crate::{endpoint::Endpoint, exit::BadInput};
@@ -24,6 +27,8 @@ use crate::{endpoint::Endpoint, exit::BadInput};
 /// How much is read ahead. UDP cannot be held back, so it gets room for a node's restart.
 const READ_AHEAD_BYTES: usize = 2 << 20;
 const UDP_AHEAD_BYTES: usize = 16 << 20;
+/// A slow pipe's bytes wait no longer than this for enough others to be cut by their content.
+const MAX_HOLD: Duration = Duration::from_millis(50);
 /// What a piece costs besides its data.
 const PIECE_BYTES: usize = 256;
 
@@ -87,7 +92,8 @@ pub struct Intake {
     pieces: mpsc::UnboundedReceiver<Piece>,
     /// The piece that did not fit in the last block.
     ahead: Option<Piece>,
-    block_bytes: usize,
+    /// Pieces are gathered into blocks up to this size. A file's pieces are its blocks.
+    block_bytes: Option<usize>,
 }
 
 impl Intake {
@@ -107,11 +113,14 @@ impl Intake {
             };
             let runtime = Handle::current();
             std::thread::Builder::new().spawn(move || {
-                let read = |file| runtime.block_on(feed.read_bytes(file, block_bytes, live));
+                let read = |file| match live {
+                    true => runtime.block_on(feed.read_live_bytes(file, block_bytes)),
+                    false => runtime.block_on(feed.read_file(file)),
+                };
                 feed.end(file.or_else(File::open).and_then(read));
             })?;
         }
-        Ok(Self { pieces, ahead: None, block_bytes })
+        Ok(Self { pieces, ahead: None, block_bytes: live.then_some(block_bytes) })
     }
 
     /// `None` once every input has ended. Nothing is lost if the wait is given up.
@@ -121,6 +130,7 @@ impl Intake {
             None => self.pieces.recv().await,
         };
         let Some((mut block, _)) = first.transpose()? else { return Ok(None) };
+        let Some(block_bytes) = self.block_bytes else { return Ok(Some(block)) };
         let (mut parts, mut length) = (vec![block.data.clone()], block.data.len());
         while self.ahead.is_none()
             && let Ok(piece) = self.pieces.try_recv()
@@ -129,7 +139,7 @@ impl Intake {
             let fits = |more: &Block| {
                 more.description == block.description
                     && more.tables.is_empty()
-                    && length + more.data.len() <= self.block_bytes
+                    && length + more.data.len() <= block_bytes
             };
             match piece {
                 Ok((more, _)) if fits(&more) => {
@@ -168,21 +178,36 @@ impl Feed {
     }
 
     /// Blocks its thread.
-    async fn read_bytes(&self, mut file: File, block_bytes: usize, live: bool) -> io::Result<()> {
-        let (mut buffer, mut marker) = (vec![0; block_bytes], Marker::default());
+    async fn read_file(&self, mut file: File) -> io::Result<()> {
+        let mut cutter = Cutter::default();
+        let mut deadline = Instant::now();
         loop {
-            let data = match file.read(&mut buffer) {
-                Ok(0) => break,
-                Ok(length) => Bytes::copy_from_slice(&buffer[..length]),
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                // The other end of a pipe may have made it non-blocking for both.
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    std::thread::sleep(std::time::Duration::from_millis(1));
-                    continue;
+            let was_empty = cutter.is_empty();
+            let ended = patiently(|| cutter.read(&mut file).map(<[u8]>::is_empty))?;
+            let mut has_cut = false;
+            while let Some(data) = cutter.next_block() {
+                self.push(Block { data, ..Block::default() }).await;
+                has_cut = true;
+            }
+            if was_empty || has_cut {
+                deadline = Instant::now() + MAX_HOLD;
+            }
+            if ended || !is_readable_by(&file, deadline) {
+                while let Some(data) = cutter.next_block_now() {
+                    self.push(Block { data, ..Block::default() }).await;
                 }
-                Err(error) => return Err(error),
-            };
-            for block in if live { marker.cut(data) } else { vec![Block { data, ..Block::default() }] } {
+            }
+            if ended {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Blocks its thread.
+    async fn read_live_bytes(&self, mut file: File, block_bytes: usize) -> io::Result<()> {
+        let (mut buffer, mut marker) = (vec![0; block_bytes], Marker::default());
+        while let length @ 1.. = patiently(|| file.read(&mut buffer))? {
+            for block in marker.cut(Bytes::copy_from_slice(&buffer[..length])) {
                 self.push(block).await;
             }
         }
@@ -199,4 +224,22 @@ impl Feed {
             self.push(marker.frame(&buffer[..length])).await;
         }
     }
+}
+
+/// Repeats a read that was interrupted, or would have blocked.
+fn patiently<T>(mut read: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match read() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            // The other end of a pipe may have made it non-blocking for both.
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => std::thread::sleep(Duration::from_millis(1)),
+            result => return result,
+        }
+    }
+}
+
+/// Whether a read would return before `deadline`. That of a regular file always would.
+fn is_readable_by(file: &File, deadline: Instant) -> bool {
+    let wait = PollTimeout::try_from(deadline.saturating_duration_since(Instant::now())).unwrap_or(PollTimeout::ZERO);
+    poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLIN)], wait).is_ok_and(|ready| ready > 0)
 }

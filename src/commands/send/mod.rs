@@ -36,10 +36,10 @@ pub struct Args {
     /// The rate to plan for, in Mbit/s or with k, M or G. A file or a pipe is read no faster
     #[arg(long, value_name = "MBPS", value_parser = parse_rate)]
     rate: Option<f64>,
-    /// Stripe the stream over this many trees [default: 1]
+    /// Stripe a live stream over this many trees [default: 1], or give a file no more [default: the best mix]
     #[arg(long, value_name = "M", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_LANES)))]
     trees: Option<u32>,
-    /// How many of the trees carry parity, so that losing as many costs no pause
+    /// How many of a live stream's trees carry parity, so that losing as many costs no pause
     #[arg(long, value_name = "N", default_value_t = 0, num_args = 0..=1, default_missing_value = "1")]
     parity: u32,
     /// Read no input until this many hosts receive the stream
@@ -76,6 +76,9 @@ impl Args {
         } else if self.parity >= options.trees {
             bad(&format!("--parity {} needs --trees {} or more", self.parity, self.parity.saturating_add(1)))
         } else {
+            if !options.live {
+                options.trees = self.trees.unwrap_or(0);
+            }
             Ok(options)
         }
     }

@@ -1,10 +1,12 @@
 //! One stream in one cluster: who takes part, what the source's leader is offered, and the cluster's own trees.
 
+mod file;
 mod parts;
 mod publish;
 
 use std::{collections::BTreeMap, time::Duration};
 
+use file::{FilePlan, Upstream};
 use rand::Rng;
 use treecast_proto::{
     Announcement, Assignment, Census, ClusterId, ClusterPlan, Contact, Feed, HostId, Offer, Role, Route, Starved, View,
@@ -14,7 +16,7 @@ use treecast_proto::{
 use super::{Context, directory::Directory, roster::Roster, shape::twins, steering::Steering};
 use crate::{
     Job, Output,
-    plan::{Host, STARVED_FOR_MS, TreeJob, Work, lane_rate},
+    plan::{EdgeReport, Host, HostMesh, STARVED_FOR_MS, TreeJob, Work, lane_rate},
 };
 
 /// New measurements alone re-plan at most this often.
@@ -27,6 +29,8 @@ pub struct Session {
     pub announcement: Announcement,
     /// When the directory last listed it.
     pub seen: Duration,
+    /// When this leader first heard of it.
+    began: Duration,
     /// In the source's cluster.
     pub steering: Option<Steering>,
     /// The source's cluster; zero until the directory names it.
@@ -37,6 +41,8 @@ pub struct Session {
     /// A cluster upstream that has named no egress, and since when.
     unfed: Option<(ClusterId, Duration)>,
     starved: BTreeMap<ClusterId, (f64, Duration)>,
+    /// For a file. The three fields after it are for a live stream.
+    file: FilePlan,
     planning: Planning,
     /// The latest plan, which becomes the members' once it is committed.
     draft: Option<ClusterPlan>,
@@ -62,6 +68,7 @@ impl Session {
         Self {
             announcement,
             seen: now,
+            began: now,
             steering: None,
             home,
             running_here: false,
@@ -69,6 +76,7 @@ impl Session {
             feeds: BTreeMap::new(),
             unfed: None,
             starved: BTreeMap::new(),
+            file: FilePlan::default(),
             planning: Planning::default(),
             draft: None,
             proposed: None,
@@ -79,8 +87,10 @@ impl Session {
     }
 
     pub fn refresh(&mut self, cx: &Context, announcement: &Announcement, home: ClusterId) {
-        // Plans and assignments are built on the number of lanes.
-        if *announcement != self.announcement && announcement.lanes == self.announcement.lanes {
+        // Plans and assignments are built on the number of lanes, which changes when a file's source is upgraded.
+        if announcement.lanes != self.announcement.lanes || announcement.live != self.announcement.live {
+            *self = Self::new(cx.now, announcement.clone(), home);
+        } else if *announcement != self.announcement {
             self.announcement = announcement.clone();
         }
         (self.seen, self.home) = (cx.now, home);
@@ -91,11 +101,18 @@ impl Session {
     }
 
     pub fn downstream(&self) -> impl Iterator<Item = ClusterId> {
-        self.role.iter().flat_map(|role| &role.lanes).flat_map(|lane| lane.downstream.iter().copied())
+        self.role.iter().flat_map(Role::downstream_edges).map(|edge| edge.id)
     }
 
     fn source(&self) -> Contact {
         self.announcement.source.unwrap_or_default()
+    }
+
+    /// The rate and the bottleneck of a file's plan, which the replicated state does not hold.
+    pub fn file_figures(&self) -> Option<ClusterPlan> {
+        let mut plan = ClusterPlan { session: self.announcement.session, ..self.file.figures() };
+        self.steering.iter().for_each(|steering| steering.record(&mut plan));
+        (!self.announcement.live && plan.mbps > 0.0).then_some(plan)
     }
 
     pub fn fill(&self, host: HostId, view: &mut View) {
@@ -108,6 +125,8 @@ impl Session {
         let is_newer =
             |held: &Role| held.cluster != role.cluster || (held.term, held.serial) < (role.term, role.serial);
         let fits = role.lanes.len() == self.announcement.lanes as usize && (0.0..1e9).contains(&role.mbps);
+        let rates = role.upstream.iter().chain(&role.downstream).chain(&role.transit).map(|traffic| traffic.mbps);
+        let fits = fits && rates.into_iter().all(|mbps| (0.0..1e9).contains(&mbps));
         let accepted = role.cluster == self.home && fits && self.role.as_ref().is_none_or(is_newer);
         if accepted {
             self.role = Some(role);
@@ -146,6 +165,10 @@ impl Session {
         }
     }
 
+    pub fn on_mesh_planned(&mut self, id: u64, mesh: HostMesh) {
+        self.file.on_planned(id, mesh);
+    }
+
     /// Does whatever is due, and says whether any member's view changed.
     pub fn review(
         &mut self,
@@ -168,18 +191,41 @@ impl Session {
         }
         let starved = self.starved.iter().map(|(&upstream, &(mbps, _))| Starvation { upstream, mbps }).collect();
         let offer = Offer { session: self.announcement.session, wanted: parts.wanted, starved, ..Offer::default() };
-        self.offer(cx, directory, offer, &parts.hosts);
+        let reports = file::reports(self.announcement.session, &parts.hosts, roster);
+        self.offer(cx, directory, offer, &parts.hosts, &reports);
         self.tally(cx, parts.outcomes);
-        if parts.wanted {
+        if !parts.wanted {
+            (self.role, self.file, self.planning, self.draft, self.proposed) = Default::default();
+        } else if self.announcement.live {
             self.plan(cx, parts.hosts, twins(cx, directory).count());
             self.propose(cx);
         } else {
-            (self.role, self.planning, self.draft, self.proposed) = Default::default();
-            if cx.state.plans.contains_key(&self.announcement.session) {
-                cx.propose(command::Body::DropPlan(self.announcement.session));
-            }
+            self.plan_file(cx, parts.hosts, reports);
+        }
+        let has_trees = parts.wanted && self.announcement.live;
+        if !has_trees && cx.state.plans.contains_key(&self.announcement.session) {
+            cx.propose(command::Body::DropPlan(self.announcement.session));
         }
         self.publish(cx, directory, is_weak) || census != self.census
+    }
+
+    /// Starts a job if a file's mesh is due to be planned.
+    fn plan_file(&mut self, cx: &mut Context, hosts: Vec<Host>, reports: Vec<EdgeReport>) {
+        let Some(role) = self.role.as_ref().filter(|_| !hosts.is_empty()) else { return };
+        let brief = file::brief(cx, &self.announcement, role, hosts);
+        if brief.source.is_none() && role.upstream_edges().is_empty() {
+            // The source is silent, or has moved and this role is about to be replaced.
+            return;
+        }
+        let id = cx.rng.random();
+        if let Some(job) = self.file.next_job(cx, id, brief, reports, self.running_here) {
+            let job = Job { id, session: self.announcement.session, work: Work::HostMesh(job) };
+            cx.outputs.push_back(Output::Plan(Box::new(job)));
+        }
+    }
+
+    fn upstream(&self) -> Option<Upstream<'_>> {
+        Some(Upstream { role: self.role.as_ref()?, feeds: &self.feeds })
     }
 
     /// Starts a job if what the last one was given has changed.
@@ -192,8 +238,6 @@ impl Session {
             // The source is silent, or has moved and this role is about to be replaced.
             return;
         }
-        // A file needs no more here than reaches the slowest cluster, and a shallow tree is the quicker to repair.
-        let file_mbps = (role.mbps > 0.0).then(|| role.mbps * 1.1 / role.lanes.len() as f64);
         let brief = TreeJob {
             source,
             border: cx.policy.leaders_relay.then_some(cx.me.id).filter(|&me| hosts.iter().any(|host| host.id == me)),
@@ -201,7 +245,7 @@ impl Session {
             downstream: role.lanes.iter().map(|lane| lane.downstream.clone()).collect(),
             reserved: role.reserved.clone(),
             twins,
-            lane_mbps: lane_rate(&self.announcement).or(file_mbps),
+            lane_mbps: lane_rate(&self.announcement),
             ..TreeJob::default()
         };
         let (planning, measured) = (&mut self.planning, cx.state.revisions.routes);

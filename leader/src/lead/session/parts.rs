@@ -1,6 +1,6 @@
 //! Which members take part in a stream, and how their receivers are doing.
 
-use treecast_proto::{Announcement, HostId, Outcome, Record, outcome::State};
+use treecast_proto::{Announcement, CARRIES_CHUNKS, HostId, Outcome, Record, outcome::State};
 
 use crate::{
     lead::{Context, roster::Roster, wishes::site},
@@ -44,8 +44,13 @@ pub fn gather(
         let waits = is_newest
             && record.wants.iter().any(|want| want.name == announcement.name && want.skip != announcement.session);
         let state = if waits { State::Receiving } else { part.map_or(State::Relaying, |part| part.state()) };
+        let carries_chunks = roster.carries_chunks(id).filter(|_| announcement.is_chunked());
         if state != State::Relaying {
-            let reason = part.map_or_else(String::new, |part| part.reason.clone());
+            let reason = match part {
+                _ if state == State::Receiving && carries_chunks == Some(true) => CARRIES_CHUNKS.into(),
+                Some(part) => part.reason.clone(),
+                None => String::new(),
+            };
             parts.outcomes.push(Outcome { host: record.name.clone(), state: state.into(), reason });
         }
         let is_source = announcement.source.is_some_and(|source| source.id == id);
@@ -54,7 +59,7 @@ pub fn gather(
             is_source || !lame && (state == State::Receiving || state == State::Done && !announcement.live);
         parts.wanted |= takes_part;
         parts.running |= state == State::Receiving || is_source && !announcement.finished;
-        if !roster.is_suspect(id) && !record.leaving && !lame {
+        if !roster.is_suspect(id) && !record.leaving && !lame && carries_chunks != Some(false) {
             if takes_part { &mut parts.hosts } else { &mut idle }.push(host(record));
         }
     }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use treecast_proto::{Assignment, ClusterId, Contact, Feed, HostId, Offer, Outcome, Tally, message::Body};
 use treecast_underlay::infer::Link;
 
-use super::Session;
+use super::{FEED_PATIENCE, Session};
 use crate::{
     lead::{
         Context,
@@ -13,7 +13,7 @@ use crate::{
         wishes,
     },
     locality::inner_links,
-    plan::{Host, Order, lane_rate},
+    plan::{EdgeReport, Host, Order, lane_rate},
     state::Revisions,
 };
 
@@ -23,6 +23,8 @@ const REPEAT_AFTER: Duration = Duration::from_secs(4);
 const OFFER_REPEAT: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
 /// Measurements trickle in, and go out together.
 const MEASURED_OFFER_AFTER: Duration = Duration::from_secs(2);
+/// What a file's edges carry is measured once a second.
+const FILE_OFFER_AFTER: Duration = Duration::from_millis(900);
 /// All of them go to one leader, so they are spaced by this for each cluster.
 const OFFER_COST: Duration = Duration::from_millis(100);
 /// A cluster feeds no more clusters than this in one tree, so that its loss is quick to repair.
@@ -49,8 +51,8 @@ impl<T: PartialEq + Clone> Said<T> {
     }
 }
 
-/// The hosts that a cluster downstream should pull from, and what it was last told.
-type Feeding = (Vec<Contact>, Option<Said<Vec<Contact>>>);
+/// What a cluster downstream should be told, and what it was last told.
+type Feeding = (Feed, Option<Said<Feed>>);
 
 #[derive(Default)]
 pub struct Sent {
@@ -64,7 +66,14 @@ pub struct Sent {
 }
 
 impl Session {
-    pub(super) fn offer(&mut self, cx: &mut Context, directory: &Directory, mut offer: Offer, hosts: &[Host]) {
+    pub(super) fn offer(
+        &mut self,
+        cx: &mut Context,
+        directory: &Directory,
+        mut offer: Offer,
+        hosts: &[Host],
+        reports: &[EdgeReport],
+    ) {
         let Some(home) = directory.get(self.home) else { return };
         let source = self.source().id;
         let relays = || hosts.iter().filter(|host| host.relay || host.id == source);
@@ -77,6 +86,9 @@ impl Session {
         let answered = self.role.as_ref().is_some_and(|role| (role.cluster, role.term) == (home.cluster, home.term));
         let repeat = match offer.wanted {
             true if !answered => OFFER_REPEAT.0,
+            true if self.running_here && !self.announcement.live => {
+                FILE_OFFER_AFTER.max(OFFER_COST * directory.len() as u32)
+            }
             true if self.running_here && revisions != self.sent.offered => {
                 MEASURED_OFFER_AFTER.max(OFFER_COST * directory.len() as u32)
             }
@@ -91,7 +103,10 @@ impl Session {
             let upload = |host: &Host| {
                 let (measured, cap) =
                     (atlas.mbps(Link::Up(host.id).key()), (host.upload_mbps > 0.0).then_some(host.upload_mbps));
-                measured.into_iter().chain(cap).reduce(f64::min)
+                // A host alone in its cluster is timed only against other clusters.
+                let alone =
+                    cx.state.upload_mbps(host.id).filter(|_| cx.state.members.len() == 1 && !self.announcement.live);
+                measured.or(alone).into_iter().chain(cap).reduce(f64::min)
             };
             let border = relays().filter(|host| !cx.policy.leaders_relay || host.id == cx.me.id);
             offer.own_children = if cx.policy.leaders_relay { 0 } else { (own * lanes) as u32 };
@@ -99,6 +114,11 @@ impl Session {
             offer.routes =
                 cx.state.trunks.values().filter(|route| directory.get(route.to_cluster).is_some()).cloned().collect();
             offer.inner = inner_links(cx.state.routes.values());
+            if !self.announcement.live {
+                let ingress = self.file.ingress().unwrap_or(cx.state.gateway);
+                offer.download_mbps = atlas.mbps(Link::Down(ingress).key()).unwrap_or(0.0);
+                self.upstream().iter().for_each(|upstream| self.file.measure(cx, &mut offer, upstream, reports));
+            }
         }
         cx.send(leader(home), Body::Offer(offer));
     }
@@ -114,7 +134,7 @@ impl Session {
         }
     }
 
-    /// Works from the committed plan alone. Says whether the assignments changed.
+    /// A live stream's part is worked out from the committed plan alone. Says whether the assignments changed.
     pub(super) fn publish(
         &mut self,
         cx: &mut Context,
@@ -122,15 +142,38 @@ impl Session {
         is_weak: &dyn Fn(HostId) -> bool,
     ) -> bool {
         let revisions = (cx.state.revisions.plans, cx.state.revisions.members);
-        let changed = self.sent.assigned.replace(revisions) != Some(revisions) && self.assign(cx, is_weak);
-        for (&(lane, cluster), (hosts, said)) in &mut self.sent.feeds {
+        let changed = match self.announcement.live {
+            true => self.sent.assigned.replace(revisions) != Some(revisions) && self.assign(cx, is_weak),
+            false => self.assign_file(cx),
+        };
+        for (&(_, cluster), (feed, said)) in &mut self.sent.feeds {
             let Some(summary) = directory.get(cluster) else { continue };
-            if Said::due(said, cx, hosts, (leader(summary), summary.term), REPEAT_AFTER) {
-                let (session, hosts) = (self.announcement.session, hosts.clone());
-                cx.send(leader(summary), Body::Feed(Feed { session, lane, cluster: cx.cluster, term: cx.term, hosts }));
+            if Said::due(said, cx, feed, (leader(summary), summary.term), REPEAT_AFTER) {
+                cx.send(leader(summary), Body::Feed(feed.clone()));
             }
         }
         changed
+    }
+
+    /// The entry for a feed, which remembers what was last said in its place.
+    fn feeding(&mut self, cx: &Context, key: (u32, ClusterId), hosts: Vec<Contact>, egresses: u32) -> Feeding {
+        let (session, lane) = (self.announcement.session, key.0);
+        let said = self.sent.feeds.remove(&key).and_then(|(_, said)| said);
+        (Feed { session, lane, cluster: cx.cluster, term: cx.term, hosts, egresses }, said)
+    }
+
+    fn assign_file(&mut self, cx: &Context) -> bool {
+        let mut feeds = BTreeMap::new();
+        for (cluster, hosts, egresses) in Vec::from_iter(self.file.feeds(cx)) {
+            feeds.insert((0, cluster), self.feeding(cx, (0, cluster), hosts, egresses));
+        }
+        self.sent.feeds = feeds;
+        // Until the clusters upstream have had time to name their egresses, falling back on the source would swamp it.
+        let has_waited = !self.feeds.is_empty() || cx.since(self.began) >= FEED_PATIENCE;
+        let last_resort = has_waited.then(|| self.source());
+        let assign = |upstream| self.file.assignments(cx, self.announcement.session, &upstream, last_resort);
+        let assignments = self.upstream().map(assign).unwrap_or_default();
+        std::mem::replace(&mut self.assignments, assignments) != self.assignments
     }
 
     fn assign(&mut self, cx: &Context, is_weak: &dyn Fn(HostId) -> bool) -> bool {
@@ -140,7 +183,7 @@ impl Session {
         if let Some(plan) = cx.state.plans.get(&session) {
             let lane_mbps = plan.mbps / plan.lanes.len() as f64;
             let needed = lane_rate(&self.announcement).unwrap_or(lane_mbps / 2.0);
-            // A file only slows down on a crowded uplink, but a live stream that falls behind there never catches up.
+            // A live stream that falls behind on a crowded uplink never catches up.
             let room = |host: HostId| {
                 let planned = plan
                     .lanes
@@ -148,7 +191,7 @@ impl Session {
                     .flat_map(|lane| lane.hosts.iter().chain(&lane.exits))
                     .filter(|edge| edge.parent == host);
                 let fits = cx.state.upload_mbps(host).map(|mbps| (mbps / (needed * REPAIR_SHARE)) as u32);
-                self.announcement.live.then(|| fits.unwrap_or_else(|| (planned.count() + 2 * plan.lanes.len()) as u32))
+                fits.unwrap_or_else(|| (planned.count() + 2 * plan.lanes.len()) as u32)
             };
             let describe = |host: HostId| {
                 let (record, contact) = (cx.state.members.get(&host)?, cx.state.contact(host)?);
@@ -162,14 +205,14 @@ impl Session {
                         session,
                         lanes: vec![Default::default(); plan.lanes.len()],
                         lane_mbps,
-                        room: room(host),
+                        room: Some(room(host)),
+                        parents: Vec::new(),
                     };
                     assignments.entry(host).or_insert_with(blank).lanes[index] = assigned;
                 }
                 for exit in &lane.exits {
                     let key = (index as u32, exit.child);
-                    let said = self.sent.feeds.remove(&key).and_then(|(_, said)| said);
-                    feeds.insert(key, (order.feed(exit.parent), said));
+                    feeds.insert(key, self.feeding(cx, key, order.feed(exit.parent), 0));
                 }
             }
         }

@@ -1,7 +1,10 @@
-//! The `Send` call: numbers, stripes and signs a client's blocks, and reports back.
+//! The `Send` call: numbers, stripes and signs a live stream's blocks or spools a file's, and reports back.
+
+mod ingest;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use ingest::{Ingest, Rejected};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming, codegen::BoxStream};
@@ -13,15 +16,10 @@ use treecast_proto::{
 };
 
 use super::RESUME_GRACE;
-use crate::{
-    disk::spooler::Command,
-    driver::{Driver, State},
-};
+use crate::driver::{Driver, State};
 
 const MAX_SESSIONS: usize = 256;
 const MAX_TABLES_BYTES: usize = 64 << 10;
-/// How far a sender may run ahead of the disk, in blocks and in bytes.
-const SPOOL_WINDOW: (u64, usize) = (64, 4 << 20);
 /// A live sender hears of every fourth block, which spares it a wake-up for most datagrams.
 const LIVE_ACK_EVERY: u64 = 4;
 /// How long a session from before a restart waits for its sender.
@@ -35,8 +33,9 @@ struct Session {
     announcement: Arc<Announcement>,
     /// The call that may write. A call that resumes takes over from one that only seems to be alive.
     call: u64,
+    /// Of a live stream. A file's spool keeps its own count.
     blocks: u64,
-    /// For each description, or for the one sequence of any other stream: the next block, or `None` after the last.
+    /// For each description, or for the one sequence of any other live stream: the next block, or `None` after the last.
     next: Vec<Option<u64>>,
     report: watch::Sender<Report>,
 }
@@ -73,18 +72,17 @@ impl Sessions {
 }
 
 impl Session {
-    fn new(announcement: Announcement, blocks: u64, ended: bool) -> Self {
+    fn new(announcement: Announcement) -> Self {
         let sequences = if announcement.descriptions { announcement.lanes } else { 1 };
-        let next = vec![(!ended).then_some(blocks); sequences as usize];
-        let report = watch::Sender::new(Report { taken: blocks, ..Report::default() });
-        Self { announcement: Arc::new(announcement), call: 0, blocks, next, report }
+        let next = vec![Some(0); sequences as usize];
+        Self { announcement: Arc::new(announcement), call: 0, blocks: 0, next, report: watch::Sender::default() }
     }
 }
 
 /// Holds a session that was found on disk for its sender to resume.
-pub fn restore(driver: &Arc<Driver>, announcement: Announcement, blocks: u64, ended: bool) {
+pub fn restore(driver: &Arc<Driver>, announcement: Announcement) {
     let id = announcement.session;
-    driver.with(|state| state.sessions.0.insert(id, Session::new(announcement, blocks, ended)));
+    driver.with(|state| state.sessions.0.insert(id, Session::new(announcement)));
     driver.later(RESTART_GRACE, move |state| withdraw(state, id, 0));
 }
 
@@ -99,9 +97,15 @@ pub async fn serve(driver: Arc<Driver>, mut inbound: Streaming<SendRequest>) -> 
     let Some(Body::Start(start)) = super::first(&mut inbound).await?.and_then(|request| request.body) else {
         return Err(Status::invalid_argument("the first message must be `start`"));
     };
-    let (call, accepted) = Call::start(driver, start)?;
+    let (call, blocks) = Call::start(driver.clone(), start)?;
     let (replies, outbound) = mpsc::channel(4);
-    tokio::spawn(call.run(inbound, accepted, replies));
+    if call.announcement.live {
+        tokio::spawn(call.run(inbound, None, blocks, replies));
+    } else {
+        let ingest = Ingest::resume(&driver.spools, call.announcement.session);
+        let blocks = ingest.as_ref().map_or(0, |ingest| ingest.taken);
+        driver.data_runtime.spawn(call.run(inbound, ingest, blocks, replies));
+    }
     Ok(Box::pin(ReceiverStream::new(outbound)))
 }
 
@@ -120,23 +124,28 @@ enum End {
 }
 
 impl Call {
-    fn start(driver: Arc<Driver>, start: Start) -> Result<(Self, Accepted), Status> {
+    /// Also gives the number of live blocks that the session has already.
+    fn start(driver: Arc<Driver>, start: Start) -> Result<(Self, u64), Status> {
         let (call, blocks, is_new) = driver.with(|state| {
             let known = state.sessions.0.get(&start.resume).is_some_and(|s| s.announcement.name == start.name);
             let id = if known { start.resume } else { Self::create(&driver, state, start)? };
             let session = state.sessions.0.get_mut(&id).expect("it was just found or made");
             let (announcement, report) = (session.announcement.clone(), session.report.subscribe());
             let (number, blocks) = (crate::random_id(), session.blocks);
-            if std::mem::replace(&mut session.call, number) == 0 {
+            let is_unattended = std::mem::replace(&mut session.call, number) == 0;
+            if !known && !announcement.live {
+                // Before the member hears of the file, as it may at once begin a local receiver.
+                state.spool(driver.spools.begin((*announcement).clone()));
+            }
+            if is_unattended {
                 state.input(Input::Announce((*announcement).clone()));
             }
             Ok::<_, Status>((Self { driver: driver.clone(), number, announcement, report }, blocks, !known))
         })?;
-        if is_new && !call.announcement.live && call.report.borrow().refusal.is_none() {
-            driver.with(|state| state.spool(Command::Open(Box::new((*call.announcement).clone()))));
+        if is_new && call.report.borrow().refusal.is_some() {
+            driver.with(|state| state.spool(driver.spools.discard(call.announcement.session)));
         }
-        let session = call.announcement.session;
-        Ok((call, Accepted { session, blocks }))
+        Ok((call, blocks))
     }
 
     fn create(driver: &Driver, state: &mut State, start: Start) -> Result<SessionId, Status> {
@@ -145,7 +154,7 @@ impl Call {
         } else if state.sessions.0.len() >= MAX_SESSIONS {
             return Err(Status::resource_exhausted(format!("the node already sends {MAX_SESSIONS} streams")));
         }
-        let announcement = Announcement {
+        let mut announcement = Announcement {
             session: crate::random_id(),
             name: start.name,
             source: Some(driver.contact),
@@ -162,21 +171,35 @@ impl Call {
             ..Announcement::default()
         };
         announcement.check().map_err(Status::invalid_argument)?;
+        if !announcement.live {
+            announcement.mark_chunked((start.lanes > 0).then_some(start.lanes));
+        }
         // A sender that starts afresh need not wait out the grace of the one that it replaces.
         let left = |old: &Session| old.announcement.name == announcement.name && old.report.is_closed();
         let replaced: Vec<_> =
             state.sessions.0.iter().filter(|(_, old)| left(old)).map(|(&id, old)| (id, old.call)).collect();
         replaced.into_iter().for_each(|(id, call)| withdraw(state, id, call));
         let id = announcement.session;
-        state.sessions.0.insert(id, Session::new(announcement, 0, false));
+        state.sessions.0.insert(id, Session::new(announcement));
         Ok(id)
     }
 
-    async fn run(self, inbound: Streaming<SendRequest>, accepted: Accepted, replies: Replies) {
+    /// A file has an `ingest`, unless its spool has failed.
+    async fn run(self, inbound: Streaming<SendRequest>, ingest: Option<Ingest>, blocks: u64, replies: Replies) {
+        let take = async {
+            match ingest {
+                Some(ingest) => self.take_file(inbound, ingest).await,
+                None if self.announcement.live => self.take_live_blocks(inbound).await,
+                // The member says why.
+                None => std::future::pending().await,
+            }
+        };
+        let accepted = Accepted { session: self.announcement.session, blocks };
         let end = tokio::select! {
-            end = self.take_blocks(inbound) => end,
+            biased;
             end = self.send_reports(accepted, &replies) => end,
             () = replies.closed() => End::Broken,
+            end = take => end,
         };
         let (id, number) = (self.announcement.session, self.number);
         match end {
@@ -190,30 +213,68 @@ impl Call {
         }
     }
 
-    async fn take_blocks(&self, mut inbound: Streaming<SendRequest>) -> End {
-        let mut report = self.report.clone();
-        loop {
-            let block = match inbound.message().await.map(|request| request.map(|request| request.body)) {
-                Ok(Some(Some(Body::Block(block)))) => block,
-                Ok(Some(Some(Body::Withdraw(_)))) => return End::Withdrawn,
-                Ok(Some(Some(Body::Start(_)))) => return End::Refused(Status::invalid_argument("a second `start`")),
-                Ok(Some(None)) => continue,
+    /// The next block, checked. `has_ended` says whether the last one has come.
+    async fn next_block(
+        &self,
+        inbound: &mut Streaming<SendRequest>,
+        has_ended: impl Fn() -> bool,
+    ) -> Result<Block, End> {
+        let block = loop {
+            match inbound.message().await.map(|request| request.map(|request| request.body)) {
+                Ok(Some(Some(Body::Block(block)))) => break block,
+                Ok(Some(Some(Body::Withdraw(_)))) => return Err(End::Withdrawn),
+                Ok(Some(Some(Body::Start(_)))) => return Err(invalid("a second `start`")),
+                Ok(Some(None)) => {}
                 // A client may close its half after the last block, and wait for the reports.
-                Ok(None) if self.has_ended() => return std::future::pending().await,
-                Err(status) if status.code() == tonic::Code::OutOfRange => {
-                    return End::Refused(Status::invalid_argument(status.message()));
-                }
-                Ok(None) | Err(_) => return End::Broken,
-            };
-            let window = SPOOL_WINDOW.0.min((SPOOL_WINDOW.1 / block.data.len().max(1)) as u64);
-            let blocks = match self.publish(block) {
-                Ok(blocks) => blocks,
-                Err(end) => return end,
-            };
-            if !self.announcement.live && report.wait_for(|report| report.taken + window > blocks).await.is_err() {
-                return End::Broken;
+                Ok(None) if has_ended() => std::future::pending().await,
+                Err(status) if status.code() == tonic::Code::OutOfRange => return Err(invalid(status.message())),
+                Ok(None) | Err(_) => return Err(End::Broken),
+            }
+        };
+        if block.data.len() > MAX_BLOCK_BYTES || block.tables.len() > MAX_TABLES_BYTES {
+            Err(invalid("a block holds at most 1 MiB of data and 64 KiB of tables"))
+        } else if block.digest.len() != if block.last && !self.announcement.live { blake3::OUT_LEN } else { 0 } {
+            Err(invalid("the last block of a complete stream, and no other, has a BLAKE3 digest"))
+        } else {
+            Ok(block)
+        }
+    }
+
+    async fn take_live_blocks(&self, mut inbound: Streaming<SendRequest>) -> End {
+        loop {
+            let block = self.next_block(&mut inbound, || self.has_ended()).await;
+            if let Err(end) = block.and_then(|block| self.publish(block)) {
+                return end;
             }
             tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    async fn take_file(&self, mut inbound: Streaming<SendRequest>, mut ingest: Ingest) -> End {
+        loop {
+            let block = tokio::select! {
+                biased;
+                block = self.next_block(&mut inbound, || ingest.ended) => Some(block),
+                () = ingest.page_due() => None,
+            };
+            let is_due = block.is_none();
+            match block {
+                Some(Err(end)) => return end,
+                Some(Ok(block)) if block.description != 0 => return invalid("no such description"),
+                Some(Ok(_)) if ingest.ended => return invalid("a block came after the last"),
+                Some(Ok(block)) => ingest.push(block),
+                None => {}
+            }
+            if !is_due && !ingest.is_full() {
+                continue;
+            }
+            match ingest.close_page(&self.driver.spools, &self.driver.signer) {
+                Ok(()) => self.driver.with(|state| state.sessions.taken(self.announcement.session, ingest.taken)),
+                Err(Rejected::TooLarge) => return invalid("a complete stream has at most 67,108,864 blocks"),
+                Err(Rejected::Superseded) if self.report.borrow().refusal.is_none() => return End::Broken,
+                Err(Rejected::Superseded) => return std::future::pending().await,
+            }
+            tokio::task::yield_now().await;
         }
     }
 
@@ -222,15 +283,8 @@ impl Call {
         self.driver.with(|state| state.sessions.0.get(&self.announcement.session).is_some_and(ended))
     }
 
-    /// Gives the number of blocks so far.
-    fn publish(&self, block: Block) -> Result<u64, End> {
-        let Announcement { session: id, live, .. } = *self.announcement;
-        let invalid = |reason: &str| End::Refused(Status::invalid_argument(reason));
-        if block.data.len() > MAX_BLOCK_BYTES || block.tables.len() > MAX_TABLES_BYTES {
-            return Err(invalid("a block holds at most 1 MiB of data and 64 KiB of tables"));
-        } else if block.digest.len() != if block.last && !live { blake3::OUT_LEN } else { 0 } {
-            return Err(invalid("the last block of a complete stream, and no other, has a BLAKE3 digest"));
-        }
+    fn publish(&self, block: Block) -> Result<(), End> {
+        let id = self.announcement.session;
         let (seq, blocks) = self.driver.with(|state| {
             let session = state.sessions.0.get_mut(&id).filter(|s| s.call == self.number).ok_or(End::Broken)?;
             let next =
@@ -250,15 +304,12 @@ impl Call {
         };
         let stripes: Vec<_> = treecast_member::split(&self.announcement, whole).into_iter().map(sign).collect();
         self.driver.with(|state| {
-            if !live {
-                return state.spool(Command::Publish(stripes));
-            }
             stripes.into_iter().for_each(|chunk| state.input(Input::Publish(chunk)));
             if blocks % LIVE_ACK_EVERY == 0 {
                 state.sessions.taken(id, blocks);
             }
         });
-        Ok(blocks)
+        Ok(())
     }
 
     /// A slow client is told only the latest state.
@@ -289,6 +340,10 @@ impl Call {
             }
         }
     }
+}
+
+fn invalid(reason: &str) -> End {
+    End::Refused(Status::invalid_argument(reason))
 }
 
 type Replies = mpsc::Sender<Result<SendReply, Status>>;

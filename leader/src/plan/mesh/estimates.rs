@@ -1,0 +1,223 @@
+//! The transfer as a probe: the links' bandwidths, from what a file's edges carry.
+//!
+//! A link is at least as wide as the sum of the edges over it, so estimates rise. An edge whose child would take more
+//! has a full link somewhere, so estimates fall. Links that have carried nothing yet get the benefit of the doubt,
+//! and that is how spare edges come to be tried.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use treecast_underlay::infer::LinkKey;
+
+use super::graph::{GraphLink, Kind};
+use crate::plan::draft::quantile;
+
+/// What every link between routers is taken to carry while none is known. Only the ratios matter.
+const BLIND_MBPS: f64 = 100.0;
+/// While none of the hosts' own links is known, they are taken to be this much wider than those between routers.
+const BLIND_HOST_FACTOR: f64 = 10.0;
+/// A link that has carried some rate and was not full is taken to be this much wider.
+const UNFILLED_FACTOR: f64 = 1.25;
+/// A probe over a border fills one of its links at most.
+const BORDER_FACTOR: f64 = 2.0;
+/// A full edge has several links that could be the cause. All but the likeliest keep this much room.
+const DOUBT_FACTOR: f64 = 1.6;
+/// A link is a suspect if it carries this share of the most that it is known to.
+const SUSPECT_SHARE: f64 = 0.8;
+/// TCP shares a full link about equally, so a link on which another edge runs this much faster is not the cause.
+const UNFAIR_FACTOR: f64 = 2.5;
+/// A link that was found full is given another chance after this long.
+const LIMIT_LASTS: Duration = Duration::from_secs(20);
+const LEAST_MBPS: f64 = 0.01;
+
+/// What one edge carries.
+pub struct Observation {
+    pub links: Vec<LinkKey>,
+    pub mbps: f64,
+    /// Its rate while chunks were on their way.
+    pub busy_mbps: f64,
+    pub saturated: bool,
+}
+
+/// What one transfer has shown so far.
+#[derive(Clone, Debug, Default)]
+pub struct Estimates(BTreeMap<LinkKey, Estimate>);
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Estimate {
+    /// The most that it has carried.
+    carried_mbps: f64,
+    limit: Option<Limit>,
+}
+
+/// A link was full at this rate.
+#[derive(Clone, Copy, Debug)]
+struct Limit {
+    mbps: f64,
+    until: Duration,
+}
+
+#[derive(Default)]
+struct Load {
+    mbps: f64,
+    /// The fastest edge's rate, and the highest that any had while it was busy.
+    fastest_mbps: f64,
+    busiest_mbps: f64,
+}
+
+impl Estimates {
+    pub fn learn(&mut self, now: Duration, links: &BTreeMap<LinkKey, GraphLink>, edges: &[Observation]) {
+        self.0.retain(|key, _| links.contains_key(key));
+        self.0.values_mut().for_each(|estimate| _ = estimate.limit.take_if(|limit| now >= limit.until));
+        let edges: Vec<_> = edges.iter().filter(|edge| (LEAST_MBPS..1e7).contains(&edge.mbps)).collect();
+        let mut loads: BTreeMap<LinkKey, Load> = BTreeMap::new();
+        for edge in &edges {
+            for key in &edge.links {
+                let load =
+                    loads.entry(*key).or_insert_with(|| Load { mbps: links[key].background_mbps, ..Load::default() });
+                load.mbps += edge.mbps;
+                load.fastest_mbps = load.fastest_mbps.max(edge.mbps);
+                load.busiest_mbps = load.busiest_mbps.max(edge.busy_mbps.min(1e7));
+            }
+        }
+        for (&key, load) in &loads {
+            let estimate = self.0.entry(key).or_default();
+            estimate.carried_mbps = estimate.carried_mbps.max(load.mbps).max(load.busiest_mbps);
+            if let Some(limit) = &mut estimate.limit {
+                limit.mbps = limit.mbps.max(load.mbps);
+            }
+        }
+
+        // A link that is the likeliest cause for any edge gets no benefit of the doubt from the others.
+        let mut factors: BTreeMap<LinkKey, f64> = BTreeMap::new();
+        for edge in edges.iter().filter(|edge| edge.saturated) {
+            for (rank, key) in self.suspects(edge, links, &loads).into_iter().enumerate() {
+                let factor = factors.entry(key).or_insert(DOUBT_FACTOR);
+                *factor = if rank == 0 { 1.0 } else { *factor };
+            }
+        }
+        for (key, factor) in factors {
+            let estimate = self.0.entry(key).or_default();
+            let full_mbps = loads[&key].mbps * factor;
+            let mbps = estimate.limit.map_or(full_mbps, |limit| limit.mbps.midpoint(full_mbps));
+            estimate.limit = Some(Limit { mbps, until: now + LIMIT_LASTS });
+        }
+    }
+
+    /// The links that may be what holds a saturated edge back, the likeliest first.
+    fn suspects(
+        &self,
+        edge: &Observation,
+        links: &BTreeMap<LinkKey, GraphLink>,
+        loads: &BTreeMap<LinkKey, Load>,
+    ) -> Vec<LinkKey> {
+        let fullness = |key: &LinkKey| loads[key].mbps / self.known_mbps(*key, &links[key]).unwrap_or(LEAST_MBPS);
+        let fair = edge.links.iter().copied().filter(|key| loads[key].fastest_mbps <= edge.mbps * UNFAIR_FACTOR);
+        let mut suspects: Vec<_> = fair.clone().filter(|key| fullness(key) >= SUSPECT_SHARE).collect();
+        if suspects.is_empty() {
+            // Some link is narrower than it was.
+            suspects.extend(fair.max_by(|a, b| fullness(a).total_cmp(&fullness(b))));
+        }
+        // The link that fewest other edges share explains this one best.
+        suspects.sort_by(|a, b| loads[a].mbps.total_cmp(&loads[b].mbps).then(links[a].kind.cmp(&links[b].kind)));
+        suspects
+    }
+
+    /// The most that a link is known to carry now.
+    pub fn known_mbps(&self, key: LinkKey, link: &GraphLink) -> Option<f64> {
+        let estimate = self.0.get(&key).copied().unwrap_or_default();
+        let seen = link.probed_mbps.unwrap_or(0.0).max(estimate.carried_mbps);
+        let known = estimate.limit.map(|limit| limit.mbps).or((seen > 0.0).then_some(seen));
+        known.into_iter().chain(link.cap_mbps).reduce(f64::min)
+    }
+
+    /// What to plan each link for.
+    pub fn capacities(&self, links: &BTreeMap<LinkKey, GraphLink>) -> BTreeMap<LinkKey, f64> {
+        let usual = |kind: Kind, share: f64| {
+            let measured = |(key, link): (&LinkKey, &GraphLink)| {
+                let is_measured = link.probed_mbps.is_some() || self.0.get(key).is_some_and(|e| e.limit.is_some());
+                let mbps = self.known_mbps(*key, link).filter(|_| is_measured && link.kind == kind)?;
+                Some(mbps / f64::from(link.own_copies + 1))
+            };
+            quantile(links.iter().filter_map(measured), share)
+        };
+        let router_mbps = usual(Kind::Router, 0.5).unwrap_or(BLIND_MBPS);
+        let uplink_mbps = usual(Kind::Uplink, 0.5);
+        let untraced_mbps = usual(Kind::Router, 0.25).unwrap_or(BLIND_MBPS);
+        let host_mbps = router_mbps * BLIND_HOST_FACTOR;
+        let capacity = |key: LinkKey, link: &GraphLink| {
+            let estimate = self.0.get(&key).copied().unwrap_or_default();
+            let assumed = match (link.kind, link.probed_mbps) {
+                (Kind::Border, probed) => probed.unwrap_or(router_mbps) * BORDER_FACTOR,
+                (_, Some(probed)) => probed,
+                (Kind::Router, None) => router_mbps,
+                (Kind::Untraced, None) => untraced_mbps,
+                (Kind::Uplink, None) => uplink_mbps.unwrap_or(host_mbps) * f64::from(link.own_copies + 1),
+                // One slow host says nothing about the others.
+                (Kind::Downlink, None) => host_mbps,
+            };
+            let unfilled =
+                if estimate.carried_mbps > assumed { estimate.carried_mbps * UNFILLED_FACTOR } else { assumed };
+            let mbps = estimate.limit.map_or(unfilled, |limit| limit.mbps);
+            mbps.min(link.cap_mbps.unwrap_or(f64::INFINITY)).max(LEAST_MBPS)
+        };
+        links.iter().map(|(&key, link)| (key, capacity(key, link))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const UP: LinkKey = 1;
+    const TRUNK: LinkKey = 2;
+    const DOWN: LinkKey = 3;
+    const OTHER_DOWN: LinkKey = 4;
+
+    /// A sender, a link between routers and two receivers, as probes found them.
+    fn links(probed: [Option<f64>; 4]) -> BTreeMap<LinkKey, GraphLink> {
+        let kinds = [(UP, Kind::Uplink), (TRUNK, Kind::Router), (DOWN, Kind::Downlink), (OTHER_DOWN, Kind::Downlink)];
+        let link = |kind, probed_mbps| GraphLink {
+            kind,
+            probed_mbps,
+            cap_mbps: None,
+            max_copies: None,
+            own_copies: 0,
+            transit_mbps: 0.0,
+            background_mbps: 0.0,
+        };
+        kinds.into_iter().zip(probed).map(|((key, kind), probed)| (key, link(kind, probed))).collect()
+    }
+
+    fn edge(down: LinkKey, mbps: f64, saturated: bool) -> Observation {
+        Observation { links: vec![UP, TRUNK, down], mbps, busy_mbps: mbps, saturated }
+    }
+
+    fn after(links: &BTreeMap<LinkKey, GraphLink>, edges: &[Observation]) -> Estimates {
+        let mut estimates = Estimates::default();
+        estimates.learn(Duration::ZERO, links, edges);
+        estimates
+    }
+
+    #[test]
+    fn a_link_that_carries_more_than_its_probe_is_raised() {
+        let links = links([Some(100.0), Some(4.0), Some(100.0), Some(100.0)]);
+        let estimates = after(&links, &[edge(DOWN, 4.0, false), edge(OTHER_DOWN, 4.0, false)]);
+        assert_eq!(estimates.capacities(&links)[&TRUNK], 8.0 * UNFILLED_FACTOR);
+    }
+
+    #[test]
+    fn a_link_that_has_narrowed_is_lowered_and_later_given_another_chance() {
+        let links = links([Some(100.0), Some(20.0), Some(100.0), Some(100.0)]);
+        let mut estimates = after(&links, &[edge(DOWN, 2.0, true)]);
+        assert_eq!([UP, TRUNK].map(|key| estimates.capacities(&links)[&key]), [100.0, 2.0]);
+        estimates.learn(LIMIT_LASTS, &links, &[]);
+        assert_eq!(estimates.capacities(&links)[&TRUNK], 20.0);
+    }
+
+    #[test]
+    fn a_slow_host_is_blamed_and_not_the_links_that_serve_others_well() {
+        let links = links([None; 4]);
+        let capacities = after(&links, &[edge(DOWN, 2.0, true), edge(OTHER_DOWN, 16.0, false)]).capacities(&links);
+        assert!(capacities[&DOWN] == 2.0 && capacities[&UP] > 18.0 && capacities[&TRUNK] > 18.0, "{capacities:?}");
+    }
+}

@@ -1,0 +1,307 @@
+//! A file's edges inside one cluster, which its own leader plans.
+//!
+//! One host, the *ingress*, fetches from every cluster upstream, so that no chunk enters twice. It is the root of the
+//! cluster's mix. Each cluster downstream fetches from one *egress*, or from several if none has the uplink.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use treecast_proto::{ClusterId, FlowState, HostId, Load, Route, Traffic, mix};
+use treecast_underlay::infer::{Atlas, Link, LinkKey};
+
+use super::{
+    estimates::{Estimates, Observation},
+    graph::{Graph, Kind},
+    solve::{Mesh, MeshEdge, Task},
+};
+use crate::{
+    locality::{inner_links, is_flat},
+    plan::{
+        draft::{breadth_first, quantile},
+        tree::Host,
+    },
+};
+
+/// The cluster plans for this multiple of the rate between clusters, in case that is underestimated.
+const HEADROOM: f64 = 2.0;
+/// Hosts may fetch from outside if the cluster cannot spread this multiple of the rate between clusters.
+const RELIEF_BELOW: f64 = 1.15;
+/// The ingress changes only if it is too slow, and another host is this many times faster.
+const BETTER_INGRESS: f64 = 1.5;
+/// The ingress is also an egress if it has this multiple of the uplink needed.
+const INGRESS_MARGIN: f64 = 1.3;
+const MAX_EGRESSES: usize = 4;
+/// More children than this in one tree make a relay's failure slow to repair.
+const MAX_FAN_OUT: u32 = 12;
+
+/// What a plan is asked to do. A change calls for a new plan at once.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct HostMeshBrief {
+    pub hosts: Vec<Host>,
+    /// If the source is one of them.
+    pub source: Option<HostId>,
+    /// If only this host may carry data between clusters.
+    pub border: Option<HostId>,
+    pub downstream: Vec<Traffic>,
+    pub transit: Vec<Traffic>,
+    /// The rate between clusters, if it is known.
+    pub outer_mbps: Option<f64>,
+    pub max_trees: Option<u32>,
+}
+
+/// What a member says of one edge into it.
+#[derive(Clone, Copy, Debug)]
+pub struct EdgeReport {
+    pub child: HostId,
+    pub state: FlowState,
+}
+
+#[derive(Debug)]
+pub struct HostMeshJob {
+    pub now: Duration,
+    pub brief: HostMeshBrief,
+    /// The host whose routes to other clusters are known.
+    pub gateway: HostId,
+    pub routes: Vec<Route>,
+    pub reports: Vec<EdgeReport>,
+    /// The plan in force, with what the transfer has shown so far.
+    pub previous: HostMesh,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct HostMesh {
+    pub edges: Vec<MeshEdge>,
+    /// The hosts that fetch from other clusters: the root, or every host if none may relay.
+    pub ingresses: Vec<HostId>,
+    pub egresses: BTreeMap<ClusterId, Vec<HostId>>,
+    /// The hosts fit to stand in for a parent: the root, and then the others down the heaviest tree.
+    pub standbys: Vec<HostId>,
+    /// The hosts that may fetch from other clusters while their own cannot keep up.
+    pub relieved: BTreeSet<HostId>,
+    /// The copies that the mesh puts on links between the cluster's routers.
+    pub own_copies: Vec<Load>,
+    /// Zero if no bandwidth is known, or the cluster is not what limits the file.
+    pub mbps: f64,
+    pub bottleneck: String,
+    estimates: Estimates,
+    fingerprint: u64,
+    brief: HostMeshBrief,
+}
+
+impl HostMeshJob {
+    pub fn run(self) -> HostMesh {
+        let hosts = &self.brief.hosts;
+        let site = |id| hosts.iter().find(|host| host.id == id).map_or(0, |host| host.site);
+        let mut atlas = Atlas::default();
+        self.routes.iter().for_each(|route| atlas.add_hosts(route, (site(route.from), site(route.to))));
+        let Some(first_root) = self.first_root() else {
+            return HostMesh { ingresses: hosts.iter().map(|host| host.id).collect(), ..HostMesh::default() };
+        };
+        let mut graph = self.graph(&atlas, first_root);
+        let mut estimates = self.previous.estimates.clone();
+        estimates.learn(self.now, &graph.links, &self.observations(&graph));
+        if let Some(root) = self.better_root(&graph, &estimates) {
+            graph = self.graph(&atlas, root);
+        }
+        let capacities = estimates.capacities(&graph.links);
+        let egresses = self.choose_egresses(&mut graph, &capacities);
+
+        let is_known = |(key, link): (&LinkKey, &_)| estimates.known_mbps(*key, link).is_some();
+        let uplinks_known = graph.links.iter().filter(|(_, link)| link.kind == Kind::Uplink).any(is_known);
+        let task = Task {
+            graph: &graph,
+            capacities,
+            previous: self.previous_edges(&graph),
+            max_trees: self.brief.max_trees,
+            enough_mbps: self.brief.outer_mbps.filter(|_| uplinks_known).map(|mbps| mbps * HEADROOM),
+            uplinks_known,
+        };
+        let fingerprint = mix(task.fingerprint(), graph.root as u64);
+        if fingerprint == self.previous.fingerprint && self.brief == self.previous.brief {
+            return HostMesh { estimates, ..self.previous };
+        }
+        let mesh = task.solve().unwrap_or_default();
+        let plan = self.describe(&graph, &mesh, uplinks_known);
+        HostMesh { egresses, estimates, fingerprint, brief: self.brief, ..plan }
+    }
+
+    fn position(&self, id: HostId) -> Option<usize> {
+        self.brief.hosts.iter().position(|host| host.id == id)
+    }
+
+    /// The source, or else the ingress so far, or else the gateway. `None` if no host may relay.
+    fn first_root(&self) -> Option<usize> {
+        let hosts = &self.brief.hosts;
+        let fixed = self.brief.source.or(self.brief.border).and_then(|id| self.position(id));
+        let preferred = self.previous.ingresses.iter().chain([&self.gateway]).filter_map(|&id| self.position(id));
+        fixed.or_else(|| preferred.chain(0..hosts.len()).find(|&node| hosts[node].relay))
+    }
+
+    /// Another ingress, if the present one may be what holds the cluster back.
+    fn better_root(&self, graph: &Graph, estimates: &Estimates) -> Option<usize> {
+        let known = |key: LinkKey| estimates.known_mbps(key, &graph.links[&key]).unwrap_or(0.0);
+        let merit = |node: usize| known(graph.downlink_key(node)).min(known(graph.uplink_key(node)));
+        let best =
+            (0..graph.ids.len()).filter(|&node| graph.relays[node]).max_by(|&a, &b| merit(a).total_cmp(&merit(b)))?;
+        let present = merit(graph.root);
+        let is_fixed = self.brief.source.or(self.brief.border).is_some();
+        let is_fast_enough = self.brief.outer_mbps.is_some_and(|mbps| present >= mbps * BETTER_INGRESS);
+        (!is_fixed && !is_fast_enough && merit(best) > present * BETTER_INGRESS).then_some(best)
+    }
+
+    fn graph<'a>(&self, atlas: &'a Atlas, root: usize) -> Graph<'a> {
+        let hosts = &self.brief.hosts;
+        let relays = hosts.iter().enumerate().map(|(node, host)| host.relay || node == root).collect();
+        let mut graph = Graph::new(atlas, hosts.iter().map(|host| host.id).collect(), root, relays);
+        let index = graph.index();
+        for route in &self.routes {
+            let ends = index.get(&route.from).zip(index.get(&route.to));
+            let traced = route.trace.as_ref().zip(atlas.way(route.from, route.to));
+            if let Some(((&from, &to), (trace, way))) = ends.zip(traced) {
+                // The link into the first router is the sender's own uplink, which the graph has already.
+                let first_hop = trace.routers.first().and_then(|hop| hop.address).map(|ip| Link::Into(ip).key());
+                let links: Vec<_> = way.links.iter().copied().filter(|&key| Some(key) != first_hop).collect();
+                graph.add_way(from, to, way.delay_ms, trace.routers.len() as u32, &links);
+            }
+        }
+
+        let usual_ms = quantile(graph.ways.values().map(|way| way.delay_ms), 0.9).unwrap_or(0.5);
+        if is_flat(self.routes.iter()) {
+            let pairs = (0..hosts.len()).flat_map(|from| (0..hosts.len()).map(move |to| (from, to)));
+            let untraced: Vec<_> = pairs.filter(|pair| !graph.ways.contains_key(pair)).collect();
+            untraced.into_iter().for_each(|(from, to)| graph.add_way(from, to, usual_ms, 1, &[]));
+        } else {
+            let back = |from: usize, to: usize| atlas.way(hosts[to].id, hosts[from].id).map(|way| way.delay_ms);
+            let apart = |from: usize, to: usize| (back(from, to).unwrap_or(2.0 * usual_ms) * 1e3) as u64;
+            let mut untraced = graph.missing_ways(apart);
+            untraced.extend(self.previous_edges(&graph).iter().filter(|edge| !graph.ways.contains_key(edge)));
+            let routers =
+                quantile(graph.ways.values().map(|way| way.routers.into()), 0.9).map_or(2, |most| most as u32 + 1);
+            untraced.into_iter().for_each(|(from, to)| graph.add_untraced_way(from, to, 1.5 * usual_ms, routers));
+        }
+
+        for (node, host) in hosts.iter().enumerate() {
+            graph.downlink(node);
+            let uplink = graph.uplink(node);
+            uplink.cap_mbps = (host.upload_mbps > 0.0).then_some(host.upload_mbps);
+            uplink.max_copies = Some(host.max_children.min(MAX_FAN_OUT));
+        }
+        for transit in &self.brief.transit {
+            if let Some(link) = graph.links.get_mut(&transit.id) {
+                link.transit_mbps = transit.mbps.into();
+                link.background_mbps = transit.mbps.into();
+            }
+        }
+        for (downstream, egresses) in
+            self.brief.downstream.iter().filter_map(|to| Some((to, self.previous.egresses.get(&to.id)?)))
+        {
+            for node in egresses.iter().filter_map(|&id| self.position(id)) {
+                graph.uplink(node).background_mbps += f64::from(downstream.mbps) / egresses.len() as f64;
+            }
+        }
+        graph
+    }
+
+    fn previous_edges(&self, graph: &Graph) -> BTreeSet<(usize, usize)> {
+        let index = graph.index();
+        self.previous
+            .edges
+            .iter()
+            .filter_map(|edge| Some((*index.get(&edge.parent)?, *index.get(&edge.child)?)))
+            .collect()
+    }
+
+    fn observations(&self, graph: &Graph) -> Vec<Observation> {
+        let index = graph.index();
+        let observe = |&EdgeReport { child, state }: &EdgeReport| {
+            let to = *index.get(&child)?;
+            let (links, saturated) = match index.get(&state.parent) {
+                Some(&from) => (graph.ways.get(&(from, to))?.links.clone(), state.saturated),
+                // Of an edge from outside, only the last link is this cluster's, and it is seldom the full one.
+                None => (vec![graph.downlink_key(to)], false),
+            };
+            Some(Observation { links, mbps: state.mbps.into(), busy_mbps: state.busy_mbps.into(), saturated })
+        };
+        self.reports.iter().filter_map(observe).collect()
+    }
+
+    /// Gives each cluster downstream its egresses, and takes what they send from their uplinks in the graph.
+    fn choose_egresses(
+        &self,
+        graph: &mut Graph,
+        capacities: &BTreeMap<LinkKey, f64>,
+    ) -> BTreeMap<ClusterId, Vec<HostId>> {
+        let hosts = &self.brief.hosts;
+        let (root, is_alone) = (graph.root, hosts.len() == 1);
+        let mut spare_mbps: Vec<_> = (0..hosts.len()).map(|node| capacities[&graph.uplink_key(node)]).collect();
+        let mut places: Vec<_> = hosts.iter().map(|host| host.max_children).collect();
+        if !is_alone {
+            // The root sends at least one copy into the cluster.
+            spare_mbps[root] -= self.brief.outer_mbps.unwrap_or(0.0);
+            places[root] = places[root].saturating_sub(1);
+        }
+        let mut downstream = self.brief.downstream.clone();
+        downstream.sort_by(|a, b| b.mbps.total_cmp(&a.mbps));
+        let mut egresses = BTreeMap::new();
+        for Traffic { id: cluster, mbps, .. } in downstream {
+            let before = self.previous.egresses.get(&cluster).map_or(&[][..], Vec::as_slice);
+            let mut chosen: Vec<usize> = Vec::new();
+            let mut left_mbps = f64::from(mbps);
+            while chosen.is_empty() || left_mbps > 0.0 && chosen.len() < MAX_EGRESSES {
+                let may_send = |&node: &usize| {
+                    graph.relays[node]
+                        && !chosen.contains(&node)
+                        && self.brief.border.is_none_or(|id| id == hosts[node].id)
+                };
+                let merit = |&node: &usize| {
+                    let fits = spare_mbps[node] >= left_mbps;
+                    let stays = fits && before.contains(&hosts[node].id);
+                    let is_first_choice = node == root && spare_mbps[node] >= left_mbps * INGRESS_MARGIN;
+                    let is_traced = fits && hosts[node].id == self.gateway;
+                    (places[node] > 0, stays, is_first_choice, is_traced, (spare_mbps[node] * 10.0) as i64)
+                };
+                let Some(node) = (0..hosts.len()).filter(may_send).max_by_key(merit) else { break };
+                let share_mbps = left_mbps.min(spare_mbps[node]).max(0.0);
+                left_mbps -= share_mbps;
+                spare_mbps[node] -= share_mbps;
+                places[node] = places[node].saturating_sub(1);
+                let uplink = graph.uplink(node);
+                uplink.transit_mbps += share_mbps;
+                uplink.max_copies = Some((places[node] + u32::from(node == root)).min(MAX_FAN_OUT));
+                chosen.push(node);
+            }
+            egresses.insert(cluster, chosen.into_iter().map(|node| hosts[node].id).collect());
+        }
+        egresses
+    }
+
+    fn describe(&self, graph: &Graph, mesh: &Mesh, uplinks_known: bool) -> HostMesh {
+        let below_root = if mesh.parents.is_empty() { Vec::new() } else { breadth_first(&mesh.parents, graph.root) };
+        let fast: Vec<_> =
+            below_root.iter().map(|&(child, _)| child).filter(|node| !mesh.slow.contains(node)).collect();
+        let standbys = [graph.root].into_iter().chain(fast.iter().copied().filter(|&node| graph.relays[node]));
+        let copies = |link: LinkKey| {
+            let copies = (mesh.link_mbps.get(&link)? / mesh.mbps).round() as u32;
+            (copies > 0).then_some(Load { link, copies })
+        };
+        let mut plan = HostMesh {
+            edges: mesh.named_edges(graph),
+            ingresses: Vec::from_iter(self.brief.source.is_none().then_some(graph.ids[graph.root])),
+            standbys: standbys.map(|node| graph.ids[node]).collect(),
+            own_copies: inner_links(self.routes.iter()).into_iter().filter_map(copies).collect(),
+            ..HostMesh::default()
+        };
+        if uplinks_known && mesh.bottleneck.is_some() {
+            let names: Vec<_> = self.brief.hosts.iter().map(|host| host.name.as_str()).collect();
+            plan.mbps = mesh.mbps;
+            plan.bottleneck = mesh.describe_bottleneck(graph, &names);
+            let falls_short = self.brief.outer_mbps.is_some_and(|mbps| mesh.mbps < mbps * RELIEF_BELOW);
+            if falls_short && self.brief.border.is_none() && self.brief.max_trees.is_none() {
+                plan.relieved = fast.iter().map(|&node| graph.ids[node]).collect();
+            }
+        }
+        plan
+    }
+}

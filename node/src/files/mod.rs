@@ -1,0 +1,13 @@
+//! Files on disk: the `store` holds every chunk once, by its hash, and a `spool` holds each file's manifest.
+//!
+//! All of this runs on the node's data threads, under locks of its own. The member hears only the results.
+
+mod cache;
+mod format1;
+mod pack;
+mod spool;
+mod spools;
+mod store;
+
+pub use spool::Spool;
+pub use spools::{Command, Restored, Spools};

@@ -1,0 +1,208 @@
+//! Every file at this node, and the one place from which the member hears what happens to them on disk.
+
+use std::{
+    collections::HashMap,
+    fs, io,
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+};
+
+use bytes::Bytes;
+use tracing::warn;
+use treecast_member::Input;
+use treecast_proto::{Announcement, HostId, SessionId, bulk_frame::Data};
+use treecast_swarm::{ChunkHash, ChunkIndex, Entry, Event, Page};
+
+use super::{
+    format1,
+    spool::{Absence, Spool},
+    store::ChunkStore,
+};
+use crate::{inbox::Inbox, lock, signing::Signer};
+
+const MAX_SPOOLS: usize = 1024;
+const EXTENSION: &str = "manifest";
+
+/// Disk work that the member asks for, to be done in order and away from its thread.
+pub enum Command {
+    Create(Arc<Spool>),
+    AddPage(Arc<Page>),
+    Delete(Arc<Spool>),
+}
+
+/// A file that an earlier run left.
+pub struct Restored {
+    pub spool: Arc<Spool>,
+    /// This host is its source.
+    pub is_own: bool,
+}
+
+pub struct Spools {
+    folder: PathBuf,
+    host_name: String,
+    store: Arc<ChunkStore>,
+    spools: Mutex<HashMap<SessionId, Arc<Spool>>>,
+    inbox: Inbox,
+}
+
+impl Spools {
+    /// Opens the files in a data directory, and deletes those that are of no use. They may take `limit` bytes.
+    pub fn open(
+        root: &Path,
+        limit: u64,
+        host_name: &str,
+        signer: &Signer,
+        inbox: Inbox,
+    ) -> io::Result<(Self, Vec<Restored>)> {
+        let (folder, chunks) = (root.join("files"), root.join("chunks"));
+        for path in [&folder, &chunks] {
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        }
+        let store = Arc::new(ChunkStore::open(chunks, limit)?);
+        let spools = Self { folder, host_name: host_name.into(), store, spools: Mutex::default(), inbox };
+        let mut restored = spools.restore(signer)?;
+        spools.store.delete_unclaimed();
+        let new_spool = |announcement: Announcement| spools.new_spool(announcement);
+        for spool in format1::migrate(&root.join("spools"), signer, &spools.store, new_spool) {
+            restored.retain(|earlier| earlier.spool.announcement.session != spool.announcement.session);
+            restored.push(Restored { spool, is_own: true });
+        }
+        let by_session = restored.iter().map(|file| (file.spool.announcement.session, file.spool.clone()));
+        lock(&spools.spools).extend(by_session);
+        Ok((spools, restored))
+    }
+
+    fn restore(&self, signer: &Signer) -> io::Result<Vec<Restored>> {
+        let mut restored = Vec::new();
+        for entry in fs::read_dir(&self.folder)? {
+            let path = entry?.path();
+            if path.extension().is_none_or(|extension| extension != EXTENSION) {
+                continue;
+            }
+            let Ok(spool) = Spool::restore(path.clone(), self.store.clone()) else {
+                warn!(path = %path.display(), "deleting a damaged spool");
+                fs::remove_file(path)?;
+                continue;
+            };
+            let is_own = spool.announcement.key() == signer.public();
+            // Any other host fetches what it has lost, but a source has no parent.
+            if path != self.path(spool.announcement.session) || is_own && !spool.has_all_listed() {
+                warn!(stream = spool.announcement.name, "deleting a damaged spool");
+                spool.delete();
+            } else {
+                restored.push(Restored { spool: Arc::new(spool), is_own });
+            }
+        }
+        Ok(restored)
+    }
+
+    fn path(&self, session: SessionId) -> PathBuf {
+        self.folder.join(format!("{session:016x}.{EXTENSION}"))
+    }
+
+    fn new_spool(&self, announcement: Announcement) -> Arc<Spool> {
+        let path = self.path(announcement.session);
+        Arc::new(Spool::new(announcement, path, self.store.clone()))
+    }
+
+    /// Lists a new file at once, and gives the disk work that goes with it.
+    pub fn begin(&self, announcement: Announcement) -> Vec<Command> {
+        let spool = self.new_spool(announcement);
+        let replaced = lock(&self.spools).insert(spool.announcement.session, spool.clone());
+        replaced.map(Command::Delete).into_iter().chain([Command::Create(spool)]).collect()
+    }
+
+    /// Forgets a file at once, and gives the disk work that goes with it.
+    pub fn discard(&self, session: SessionId) -> Option<Command> {
+        lock(&self.spools).remove(&session).map(Command::Delete)
+    }
+
+    pub fn get(&self, session: SessionId) -> Option<Arc<Spool>> {
+        lock(&self.spools).get(&session).cloned()
+    }
+
+    pub fn obey(&self, command: Command) {
+        match command {
+            Command::Create(spool) => {
+                let too_many = || io::Error::other(format!("it already holds {MAX_SPOOLS} streams"));
+                let has_place = lock(&self.spools).len() <= MAX_SPOOLS;
+                let created = if has_place { spool.create() } else { Err(too_many()) };
+                created.unwrap_or_else(|error| self.fail(&spool, &error));
+            }
+            Command::AddPage(page) => _ = self.add_page(page, &[]),
+            Command::Delete(spool) => spool.delete(),
+        }
+    }
+
+    /// Adds a page, with its chunks if they come from a local sender, and says whether it was taken.
+    pub fn add_page(&self, page: Arc<Page>, chunks: &[(ChunkHash, Bytes)]) -> bool {
+        let session = page.session();
+        let Some(spool) = self.get(session) else { return false };
+        match spool.add_page(page.clone(), chunks) {
+            Ok(Some(held)) => {
+                self.inbox.put(Input::File { session, event: Event::PageStored { page, held } });
+                return true;
+            }
+            Ok(None) => {}
+            Err(error) => self.fail(&spool, &error),
+        }
+        false
+    }
+
+    /// Checks another host's chunks of one file against its manifest, and stores the sound ones.
+    pub fn add_chunks(&self, from: HostId, session: SessionId, arrived: &[Data]) {
+        let Some(spool) = self.get(session) else { return };
+        let listed: Vec<_> =
+            spool.with_manifest(|manifest| arrived.iter().map(|data| manifest.hash(ChunkIndex(data.index))).collect());
+        let mut indexes = Vec::new();
+        let mut chunks = Vec::new();
+        let mut any_corrupt = false;
+        // A chunk that is not listed was asked for before the spool was made anew.
+        for (data, hash) in arrived.iter().zip(listed).filter_map(|(data, hash)| Some((data, hash?))) {
+            if ChunkHash::of(&data.data) == hash {
+                indexes.push(ChunkIndex(data.index));
+                chunks.push((hash, data.data.clone()));
+            } else {
+                any_corrupt = true;
+            }
+        }
+        match spool.add_chunks(&indexes, &chunks) {
+            Ok(()) => self.inbox.put(Input::File { session, event: Event::ChunksStored { from, chunks: indexes } }),
+            Err(error) => self.fail(&spool, &error),
+        }
+        if any_corrupt {
+            warn!(
+                stream = spool.announcement.name,
+                from = format!("{from:016x}"),
+                "refused a chunk that fails verification"
+            );
+            self.inbox.put(Input::Corrupt { from });
+        }
+    }
+
+    /// A chunk's place in its file, and its bytes. One that turns out damaged is fetched again.
+    pub fn read(&self, spool: &Spool, chunk: ChunkIndex) -> Option<(Entry, Bytes)> {
+        let read = spool.read(chunk);
+        if let Err(Absence::Lost) = read {
+            self.inbox.put(Input::File { session: spool.announcement.session, event: Event::ChunkLost(chunk) });
+        }
+        read.ok()
+    }
+
+    /// Call it once a second.
+    pub fn trim_cache(&self) {
+        self.store.trim_cache();
+    }
+
+    fn fail(&self, spool: &Arc<Spool>, error: &io::Error) {
+        let session = spool.announcement.session;
+        let was_listed = lock(&self.spools).extract_if(|_, listed| Arc::ptr_eq(listed, spool)).count() > 0;
+        spool.delete();
+        self.store.delete_unclaimed();
+        if was_listed {
+            let reason = format!("the spool on {} failed: {error}", self.host_name);
+            self.inbox.put(Input::SpoolFailed { session, reason });
+        }
+    }
+}

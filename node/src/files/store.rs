@@ -1,0 +1,308 @@
+//! Every chunk that the node holds, once, by its hash.
+//!
+//! A file *claims* each chunk that its manifest lists, and a chunk is deleted with its last claim. Claims are not
+//! stored: the manifests make them again at each start. Whatever is read from disk is checked against its hash, so a
+//! damaged chunk is forgotten and never served.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet, hash_map::Entry},
+    io,
+    ops::Range,
+    path::PathBuf,
+    sync::{Arc, Mutex},
+};
+
+use bytes::Bytes;
+use treecast_swarm::ChunkHash;
+
+use super::{
+    cache::Cache,
+    pack::{Extent, Pack, PackWriter},
+};
+use crate::lock;
+
+/// A pack is closed at this size. Each takes a file descriptor.
+const PACK_BYTES: u32 = 256 << 20;
+/// Chunks leave this much of the disk, so that the node's own state can still be written.
+const RESERVE_BYTES: u64 = 64 << 20;
+/// The free space is looked at again after this many bytes.
+const SPACE_CHECK_BYTES: u64 = 16 << 20;
+
+pub struct ChunkStore {
+    folder: PathBuf,
+    limit: u64,
+    /// Held while chunks are written or deleted. It is taken before `index`.
+    writing: Mutex<Writing>,
+    /// Never held during I/O.
+    index: Mutex<Index>,
+    cache: Mutex<Cache>,
+}
+
+#[derive(Default)]
+struct Writing {
+    writer: Option<PackWriter>,
+    next_number: u32,
+    unchecked_bytes: u64,
+}
+
+#[derive(Default)]
+struct Index {
+    slots: HashMap<ChunkHash, Slot>,
+    /// Each pack, and how many of its chunks are in use.
+    packs: BTreeMap<u32, (Arc<Pack>, usize)>,
+    bytes: u64,
+}
+
+#[derive(Default)]
+struct Slot {
+    claims: u32,
+    place: Option<Place>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Place {
+    pack: u32,
+    extent: Extent,
+}
+
+impl Index {
+    fn put(&mut self, hash: ChunkHash, place: Place) {
+        let replaced = self.slots.entry(hash).or_default().place.replace(place);
+        replaced.into_iter().for_each(|old| self.vacate(old));
+        self.packs.get_mut(&place.pack).expect("a pack is listed before its chunks").1 += 1;
+        self.bytes += u64::from(place.extent.length);
+    }
+
+    fn vacate(&mut self, place: Place) {
+        self.packs.get_mut(&place.pack).expect("a pack outlives its chunks").1 -= 1;
+        self.bytes -= u64::from(place.extent.length);
+    }
+}
+
+impl ChunkStore {
+    /// Opens what an earlier run left. It may hold `limit` bytes.
+    pub fn open(folder: PathBuf, limit: u64) -> io::Result<Self> {
+        let mut index = Index::default();
+        let mut writing = Writing::default();
+        for number in Pack::list(&folder)? {
+            let pack = Arc::new(Pack::open(&folder, number)?);
+            index.packs.insert(number, (pack.clone(), 0));
+            // A chunk that is listed twice was deleted or damaged in its earlier place.
+            pack.records()?.into_iter().for_each(|(hash, extent)| index.put(hash, Place { pack: number, extent }));
+            writing.next_number = number.wrapping_add(1);
+        }
+        Ok(Self { folder, limit, writing: Mutex::new(writing), index: Mutex::new(index), cache: Mutex::default() })
+    }
+
+    /// Claims chunks, and says of each whether it is here.
+    pub fn claim(&self, hashes: impl Iterator<Item = ChunkHash>) -> Vec<bool> {
+        let mut index = lock(&self.index);
+        let claim = |hash| {
+            let slot = index.slots.entry(hash).or_default();
+            slot.claims += 1;
+            slot.place.is_some()
+        };
+        hashes.map(claim).collect()
+    }
+
+    /// Gives up claims, and deletes the chunks that have no other.
+    pub fn release(&self, hashes: impl Iterator<Item = ChunkHash>) {
+        let mut writing = lock(&self.writing);
+        let mut freed = Vec::new();
+        for hash in hashes {
+            if let Entry::Occupied(mut slot) = lock(&self.index).slots.entry(hash) {
+                slot.get_mut().claims -= 1;
+                if slot.get().claims == 0 {
+                    freed.extend(slot.remove().place);
+                }
+            }
+        }
+        self.delete(&mut writing, freed);
+    }
+
+    /// Deletes the chunks that no file has claimed.
+    pub fn delete_unclaimed(&self) {
+        let mut writing = lock(&self.writing);
+        let freed =
+            lock(&self.index).slots.extract_if(|_, slot| slot.claims == 0).filter_map(|(_, slot)| slot.place).collect();
+        self.delete(&mut writing, freed);
+    }
+
+    fn delete(&self, writing: &mut Writing, mut freed: Vec<Place>) {
+        let mut index = lock(&self.index);
+        freed.iter().for_each(|&place| index.vacate(place));
+        let emptied: Vec<_> = index.packs.extract_if(.., |_, (_, in_use)| *in_use == 0).collect();
+        let packs = index.packs.clone();
+        if index.slots.len() < index.slots.capacity() / 4 {
+            index.slots.shrink_to_fit();
+        }
+        drop(index);
+
+        for (number, (pack, _)) in emptied {
+            writing.writer.take_if(|writer| writer.number == number);
+            pack.delete();
+        }
+        freed.sort_unstable_by_key(|place| (place.pack, place.extent.offset));
+        let adjoins = |a: &Place, b: &Place| a.pack == b.pack && a.extent.range().end == b.extent.range().start;
+        for run in freed.chunk_by(adjoins) {
+            let range: Range<u64> = run[0].extent.range().start..run[run.len() - 1].extent.range().end;
+            packs.get(&run[0].pack).into_iter().for_each(|(pack, _)| pack.free(range.clone()));
+        }
+    }
+
+    /// Stores the chunks that are not here yet. The caller has checked them against their hashes.
+    pub fn put(&self, chunks: &[(ChunkHash, Bytes)]) -> io::Result<()> {
+        let mut writing = lock(&self.writing);
+        let mut seen = HashSet::new();
+        let index = lock(&self.index);
+        let is_new = |hash: &ChunkHash| index.slots.get(hash).is_none_or(|slot| slot.place.is_none());
+        let new: Vec<_> = chunks.iter().filter(|(hash, _)| is_new(hash) && seen.insert(*hash)).collect();
+        drop(index);
+        if !new.is_empty() {
+            self.write(&mut writing, &new)?;
+        }
+        drop(writing);
+        let mut cache = lock(&self.cache);
+        chunks.iter().for_each(|(hash, data)| cache.insert(*hash, data.clone()));
+        Ok(())
+    }
+
+    fn write(&self, writing: &mut Writing, chunks: &[&(ChunkHash, Bytes)]) -> io::Result<()> {
+        let bytes = chunks.iter().map(|(_, data)| data.len() as u64).sum();
+        self.check_limit(bytes)?;
+        writing.unchecked_bytes += bytes;
+        if writing.unchecked_bytes > SPACE_CHECK_BYTES {
+            writing.unchecked_bytes = 0;
+            self.check_space(0)?;
+        }
+        let mut writer = match writing.writer.take().filter(|writer| writer.size() < PACK_BYTES) {
+            Some(writer) => writer,
+            None => self.start_pack(writing)?,
+        };
+        let extents = writer.append(chunks)?;
+        let mut index = lock(&self.index);
+        for ((hash, _), extent) in chunks.iter().zip(extents) {
+            index.put(*hash, Place { pack: writer.number, extent });
+        }
+        writing.writer = Some(writer);
+        Ok(())
+    }
+
+    fn start_pack(&self, writing: &mut Writing) -> io::Result<PackWriter> {
+        let number = writing.next_number;
+        writing.next_number = number.wrapping_add(1);
+        let pack = Arc::new(Pack::open(&self.folder, number)?);
+        lock(&self.index).packs.insert(number, (pack.clone(), 0));
+        PackWriter::new(&pack, number)
+    }
+
+    /// A chunk's bytes; `None` if it is not here, or was damaged and is here no longer.
+    pub fn get(&self, hash: &ChunkHash) -> Option<Bytes> {
+        let index = lock(&self.index);
+        let place = index.slots.get(hash)?.place?;
+        let pack = index.packs[&place.pack].0.clone();
+        drop(index);
+        if let Some(data) = lock(&self.cache).get(hash) {
+            return Some(data);
+        }
+        if let Some(data) = pack.read(place.extent).ok().filter(|data| ChunkHash::of(data) == *hash) {
+            lock(&self.cache).insert(*hash, data.clone());
+            return Some(data);
+        }
+        let mut index = lock(&self.index);
+        if index.slots.get_mut(hash).and_then(|slot| slot.place.take_if(|now| *now == place)).is_some() {
+            tracing::warn!(pack = place.pack, offset = place.extent.offset, "a stored chunk is damaged");
+            index.vacate(place);
+        }
+        None
+    }
+
+    /// Says why `bytes` more would not fit.
+    pub fn check_room(&self, bytes: u64) -> io::Result<()> {
+        self.check_limit(bytes)?;
+        self.check_space(bytes)
+    }
+
+    fn check_limit(&self, more: u64) -> io::Result<()> {
+        match lock(&self.index).bytes.saturating_add(more) <= self.limit {
+            true => Ok(()),
+            false => Err(io::Error::other(format!("the stream would pass the spool limit of {} bytes", self.limit))),
+        }
+    }
+
+    fn check_space(&self, more: u64) -> io::Result<()> {
+        let disk = nix::sys::statvfs::statvfs(&self.folder)?;
+        let free = u128::from(disk.blocks_available()) * u128::from(disk.fragment_size());
+        // Some file systems report no size at all.
+        match disk.blocks() == 0 || free >= u128::from(more) + u128::from(RESERVE_BYTES) {
+            true => Ok(()),
+            false => Err(io::Error::other(format!("the disk has only {free} bytes free"))),
+        }
+    }
+
+    /// Call it once a second.
+    pub fn trim_cache(&self) {
+        lock(&self.cache).drop_old();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, path::Path};
+
+    use super::*;
+
+    fn chunk(fill: u8) -> (ChunkHash, Bytes) {
+        let data = Bytes::from(vec![fill; 10_000]);
+        (ChunkHash::of(&data), data)
+    }
+
+    fn hashes(fills: &[u8]) -> impl Iterator<Item = ChunkHash> {
+        fills.iter().map(|&fill| chunk(fill).0)
+    }
+
+    fn store_file(store: &ChunkStore, fills: &[u8]) -> io::Result<()> {
+        store.claim(hashes(fills));
+        store.put(&Vec::from_iter(fills.iter().copied().map(chunk)))
+    }
+
+    fn open(folder: &Path) -> ChunkStore {
+        ChunkStore::open(folder.into(), 35_000).unwrap()
+    }
+
+    #[test]
+    fn a_shared_chunk_is_stored_once_and_stays_until_its_last_file_goes() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = open(folder.path());
+        store_file(&store, &[1, 2, 2]).unwrap();
+        store_file(&store, &[2, 3]).unwrap();
+        assert!(store.check_room(10_000).unwrap_err().to_string().contains("spool limit"));
+        store.release(hashes(&[1, 2, 2]));
+        assert_eq!([1, 2].map(|fill| store.get(&chunk(fill).0)), [None, Some(chunk(2).1)]);
+        store.check_room(10_000).unwrap();
+        store.release(hashes(&[2, 3]));
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn damage_of_any_kind_loses_only_its_chunk_which_can_be_stored_again() {
+        type Damage = fn(&mut Vec<u8>);
+        let damages: [(&str, Damage); 4] = [
+            ("0.pack", |bytes| bytes.truncate(bytes.len() - 1)),
+            ("0.pack", |bytes| bytes[15_000] ^= 1),
+            ("0.index", |bytes| bytes.truncate(bytes.len() - 3)),
+            ("0.index", |bytes| bytes[72..].fill(0xff)),
+        ];
+        for (name, damage) in damages {
+            let folder = tempfile::tempdir().unwrap();
+            store_file(&open(folder.path()), &[1, 2]).unwrap();
+            let mut bytes = fs::read(folder.path().join(name)).unwrap();
+            damage(&mut bytes);
+            fs::write(folder.path().join(name), bytes).unwrap();
+            let store = open(folder.path());
+            assert_eq!([1, 2].map(|fill| store.get(&chunk(fill).0)), [Some(chunk(1).1), None]);
+            store_file(&store, &[2]).unwrap();
+            assert_eq!(open(folder.path()).get(&chunk(2).0), Some(chunk(2).1));
+        }
+    }
+}
