@@ -8,7 +8,7 @@ impl Assignment {
         let Some(lane) = self.lanes.first() else { return self.parents.clone() };
         let parent = |(&contact, distance): (&Contact, u32)| {
             let r#use = if distance == 0 { Use::Planned } else { Use::Backup };
-            FileParent { contact: Some(contact), r#use: r#use.into(), distance, far: false }
+            FileParent { contact: Some(contact), r#use: r#use.into(), distance, ..FileParent::default() }
         };
         lane.parents.iter().zip(0..).map(parent).collect()
     }

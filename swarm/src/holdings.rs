@@ -24,6 +24,10 @@ impl Holdings {
         &self.arrivals
     }
 
+    pub fn count(&self) -> u32 {
+        self.count
+    }
+
     /// How many listed chunks are missing.
     pub fn missing(&self) -> u32 {
         self.manifest.chunks() - self.count

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use treecast_proto::{Announcement, Contact, FileParent, Have, HostId, Interest};
+use treecast_proto::{Announcement, Assignment, Contact, Have, HostId, Interest};
 
 use crate::{
     api::{Action, Edge, Event, Upload},
@@ -33,12 +33,12 @@ pub struct Swarm {
 }
 
 impl Swarm {
-    /// A host that holds nothing yet, and will feed up to `max_children` others.
-    pub fn new(now: Duration, announcement: &Announcement, max_children: usize) -> Self {
+    /// The host `me`, which holds nothing yet and will feed up to `max_children` others.
+    pub fn new(now: Duration, me: HostId, announcement: &Announcement, max_children: usize) -> Self {
         Self {
             signer: Bytes::copy_from_slice(announcement.key()),
             holdings: Holdings::default(),
-            download: Download::new(announcement.session),
+            download: Download::new(announcement.session, me),
             children: Children::new(announcement.session, max_children),
             wanted: false,
             final_edges: Vec::new(),
@@ -49,9 +49,10 @@ impl Swarm {
         }
     }
 
-    /// Takes the leader's list of parents. An empty one leaves the last in force.
-    pub fn assign(&mut self, now: Duration, parents: &[FileParent]) {
-        if self.download.assign(parents) {
+    /// Takes the leader's word. An empty list of parents leaves the last in force.
+    pub fn assign(&mut self, now: Duration, assignment: &Assignment) {
+        self.children.set_uplink((assignment.uplink_mbps > 0.0).then_some(assignment.uplink_mbps.into()));
+        if self.download.assign(&assignment.file_parents()) {
             self.next_tick = now;
         }
     }
@@ -87,7 +88,7 @@ impl Swarm {
         if self.holdings.is_whole() {
             self.stop_fetching();
         }
-        self.children.tell_news(now, &self.holdings, &mut self.actions);
+        self.tell_news(now);
     }
 
     fn on_page_stored(&mut self, now: Duration, page: Arc<Page>, held: &[ChunkIndex]) {
@@ -108,6 +109,11 @@ impl Swarm {
             }
         }
         self.download.on_chunks(now, from, chunks, &self.holdings, &mut self.actions);
+    }
+
+    fn tell_news(&mut self, now: Duration) {
+        self.children.expect(&self.download.take_newly_requested());
+        self.children.tell_news(now, &self.holdings, &mut self.actions);
     }
 
     fn note_progress(&mut self, now: Duration) {
@@ -171,7 +177,7 @@ impl Swarm {
             self.next_tick = now + TICK;
             self.download.tick(now, &self.holdings, &mut self.actions);
         }
-        self.children.tell_news(now, &self.holdings, &mut self.actions);
+        self.tell_news(now);
     }
 
     /// When to call [`Self::handle_deadline`], if at all.

@@ -29,8 +29,8 @@ pub const PAGE_PATIENCE: Duration = Duration::from_millis(1000);
 
 /// A request takes one round trip, and a lost packet holds up all behind it for one more.
 pub const WINDOW_ROUND_TRIPS: f64 = 2.25;
-/// For queues on the way and a busy processor. Guessed; a longer one only makes a file's end slower.
-pub const WINDOW_SLACK: Duration = Duration::from_millis(80);
+/// A relay's requests wait in the queue of its own full uplink, where some are lost. Measured on equal uplinks.
+pub const WINDOW_SLACK: Duration = Duration::from_millis(180);
 /// So that a second chunk is mostly asked for while the first is on its way, however slow the edge.
 pub const MIN_WINDOW_BYTES: usize = 24 << 10;
 /// Before an edge's rate is known. A slow edge takes a second or so to drain this.
@@ -38,7 +38,7 @@ pub const FIRST_WINDOW_BYTES: usize = 96 << 10;
 /// 500 Mbit/s over 100 ms needs 14 MB.
 pub const MAX_WINDOW_BYTES: usize = 16 << 20;
 /// On a short path a larger window only fills queues.
-pub const NEAR_WINDOW_BYTES: usize = 4 << 20;
+pub const NEAR_WINDOW_BYTES: usize = 2 << 20;
 /// A path with a shorter round trip is short.
 pub const NEAR_RTT: Duration = Duration::from_millis(10);
 /// Over all of a file's parents.
@@ -56,18 +56,25 @@ pub const LOST_AFTER: Duration = Duration::from_secs(6);
 
 // Choosing chunks.
 
-/// The rarest chunks are looked for among this many of the earliest that a parent could give.
-pub const CANDIDATES: usize = 64;
+/// The rarest chunks are looked for among the earliest that a parent could give: as many as the host gets in this time.
+/// Each host also shuffles the file's order by up to that many places, so that neighbours fetch different chunks.
+pub const SHUFFLE: Duration = Duration::from_secs(4);
+/// With fewer, neighbours on slow links would often choose the same.
+pub const MIN_SHUFFLE_CHUNKS: u32 = 128;
+/// It bounds the work of one choice.
+pub const MAX_SHUFFLE_CHUNKS: u32 = 256;
 /// A host fetches no further ahead of its first missing chunk than it gets in this time, so that a pipe keeps flowing.
-pub const HORIZON: Duration = Duration::from_secs(5);
-/// About 8 MB. With less, the parents of a slow host would seldom have different chunks to give.
-pub const MIN_HORIZON_CHUNKS: u32 = 256;
+pub const HORIZON: Duration = Duration::from_secs(10);
+/// About 20 MB. With less, the parents of a slow host would seldom have different chunks to give.
+pub const MIN_HORIZON_CHUNKS: u32 = 512;
 /// About 100 MB.
 pub const MAX_HORIZON_CHUNKS: u32 = 3072;
 /// A farther parent is asked for chunks that nearer ones hold once those have this much left to send.
 pub const SPILL_BACKLOG: Duration = Duration::from_millis(600);
-/// Relief from outside costs copies between sites, so it waits for a longer backlog.
-pub const RELIEF_BACKLOG: Duration = Duration::from_millis(1500);
+/// An edge that the plan has no room for is used only while its parent is this far ahead of the host.
+pub const RELIEF_LEAD: Duration = Duration::from_millis(1000);
+/// The same in chunks, for a host that gets few or none.
+pub const MIN_RELIEF_LEAD_CHUNKS: usize = 32;
 /// At the end of a file, a chunk is asked for twice only if the second parent is expected this many times sooner.
 pub const ENDGAME_GAIN: f64 = 2.0;
 
@@ -98,7 +105,7 @@ pub const REPORT_PERIOD: Duration = Duration::from_secs(1);
 /// An edge is saturated if its window was full for this share of a period.
 pub const SATURATED_SHARE: f64 = 0.85;
 /// TCP takes about this long to fill a long path, so a younger edge is never called saturated.
-pub const WARM_UP: Duration = Duration::from_millis(1500);
+pub const WARM_UP: Duration = Duration::from_millis(1000);
 
 // Children.
 
@@ -107,6 +114,20 @@ pub const WARM_UP: Duration = Duration::from_millis(1500);
 pub const MIN_NEWS_GAP: Duration = Duration::from_millis(2);
 /// See [`MIN_NEWS_GAP`].
 pub const MAX_NEWS_GAP: Duration = Duration::from_millis(120);
+/// Below this share of its uplink, a parent's children do not hold each other back.
+pub const FULL_UPLINK_SHARE: f64 = 0.7;
+/// A child is ahead of another if it holds this many more chunks. A hop or two of the way account for fewer.
+pub const LEAD_CHUNKS: u32 = 12;
+/// How often a parent adjusts what its children may take beyond the plan. A change takes a round trip to show.
+pub const SURPLUS_PERIOD: Duration = Duration::from_millis(250);
+/// The factors by which that shrinks and grows in each period. Measured on the labs with thin and equal uplinks.
+pub const SURPLUS_CUT: f64 = 0.6;
+/// See [`SURPLUS_CUT`].
+pub const SURPLUS_GROWTH: f64 = 1.2;
+/// Each child may always exceed its plan by this share of what is planned for all of them.
+pub const SURPLUS_FLOOR_SHARE: f64 = 0.015;
+/// A child that is held to a rate may make up for this much time in which it had nothing to ask for.
+pub const PACE_BURST: Duration = Duration::from_millis(400);
 /// A child that has been silent this long is forgotten.
 pub const FORGET_CHILD_AFTER: Duration = Duration::from_secs(5);
 /// What one child may have waiting under an upload cap. It asks again for what does not fit.
@@ -116,9 +137,10 @@ pub const MAX_HINTS: usize = 512;
 
 const _: () = {
     assert!(MIN_CHUNK_BYTES < AVERAGE_CHUNK_BYTES && AVERAGE_CHUNK_BYTES < MAX_CHUNK_BYTES);
+    assert!(MIN_SHUFFLE_CHUNKS <= MAX_SHUFFLE_CHUNKS && MAX_SHUFFLE_CHUNKS < MIN_HORIZON_CHUNKS);
     assert!(MIN_HORIZON_CHUNKS < MAX_HORIZON_CHUNKS && MAX_HORIZON_CHUNKS < LISTED_AHEAD_CHUNKS);
     assert!(MAX_WINDOW_BYTES / MIN_CHUNK_BYTES <= MAX_QUEUED_UPLOADS, "a full window fits in a parent's queue");
     assert!(3 * KEEPALIVE.as_millis() < SILENCE.as_millis(), "two lost keepalives are not silence");
     assert!(SILENCE.as_millis() < FORGET_CHILD_AFTER.as_millis(), "the child gives up first");
-    assert!(SPILL_BACKLOG.as_millis() < RELIEF_BACKLOG.as_millis(), "planned parents help before others do");
+    assert!(SPILL_BACKLOG.as_millis() < RELIEF_LEAD.as_millis(), "planned parents help before others do");
 };

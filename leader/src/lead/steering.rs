@@ -178,8 +178,11 @@ impl Steering {
                 roles.entry(edge.parent).or_insert_with(|| blank.clone()).lanes[lane].downstream.push(edge.child);
             }
         }
-        for edge in &spine.edges {
-            let traffic = |id| Traffic { id, mbps: edge.mbps as f32, routers: edge.routers, ..Traffic::default() };
+        let spare_edges = spine.spare_edges.iter().map(|edge| (edge, true));
+        for (edge, spare) in spine.edges.iter().map(|edge| (edge, false)).chain(spare_edges) {
+            // With no rate for the whole, those of the edges rest on links that were only assumed.
+            let mbps = if spine.mbps > 0.0 { edge.mbps as f32 } else { 0.0 };
+            let traffic = |id| Traffic { id, mbps, spare, routers: edge.routers, ..Traffic::default() };
             roles.entry(edge.child).or_insert_with(|| blank.clone()).upstream.push(traffic(edge.parent));
             roles.entry(edge.parent).or_insert_with(|| blank.clone()).downstream.push(traffic(edge.child));
         }

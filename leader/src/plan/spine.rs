@@ -44,6 +44,7 @@ pub struct Spine {
     pub bottleneck: String,
     /// For a file, whose one lane is the heaviest tree: every edge, and what they put on each cluster's inner links.
     pub edges: Vec<MeshEdge>,
+    pub spare_edges: Vec<MeshEdge>,
     pub transit: BTreeMap<ClusterId, Vec<Traffic>>,
     /// For a file: what it has shown of the links, and a digest of what it was planned from.
     pub estimates: Estimates,

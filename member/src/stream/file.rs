@@ -20,7 +20,7 @@ pub struct File {
 impl File {
     pub fn new(io: &Io, announcement: &Announcement, is_source: bool) -> Self {
         let max_children = if io.config.relay || is_source { io.config.max_children as usize } else { 0 };
-        let swarm = Swarm::new(io.now, announcement, max_children);
+        let swarm = Swarm::new(io.now, io.me(), announcement, max_children);
         Self { receivers: Vec::new(), session: announcement.session, swarm }
     }
 

@@ -74,7 +74,7 @@ impl Session {
         match (&mut self.carrier, assignment) {
             (Carrier::Live(live), Some(assignment)) => live.assign(io, assignment),
             (Carrier::File(file), Some(assignment)) => {
-                file.drive(io, |swarm, now| swarm.assign(now, &assignment.file_parents()));
+                file.drive(io, |swarm, now| swarm.assign(now, assignment));
             }
             (_, None) => {}
         }

@@ -40,9 +40,7 @@ use crate::{
 
 /// The connections to a parent are closed once nothing has been asked of it for this many sweeps, a second apart.
 const IDLE_SWEEPS: u32 = 15;
-/// Under loss, the rate of CUBIC or Reno falls with the round trip. Below this one connection is enough.
-const LONG_PATH: Duration = Duration::from_millis(15);
-/// On a long path, one more connection for each this much of the round trip, up to the most.
+/// Under loss, the rate of CUBIC or Reno falls with the round trip. So a long path without BBR gets one more connection for each this much of the round trip, up to the most.
 const RTT_PER_CONNECTION: Duration = Duration::from_millis(20);
 const MAX_CONNECTIONS: u32 = 8;
 /// Chunks that have already arrived are stored together, up to this much, which still fits a processor's cache.
@@ -199,7 +197,7 @@ async fn next_batch(frames: &mut Streaming<BulkFrame>) -> Option<Vec<Body>> {
 
 /// How many connections it takes to fill a path.
 fn connections_for(rtt: Duration, loss_based: bool) -> u32 {
-    if !loss_based || rtt < LONG_PATH {
+    if !loss_based {
         return 1;
     }
     (2 + rtt.div_duration_f64(RTT_PER_CONNECTION) as u32).min(MAX_CONNECTIONS)
@@ -212,6 +210,6 @@ mod tests {
     #[test]
     fn only_a_long_path_without_bbr_gets_several_connections() {
         let count = |rtt_ms, loss_based| connections_for(Duration::from_millis(rtt_ms), loss_based);
-        assert_eq!([count(1, true), count(150, false), count(30, true), count(300, true)], [1, 1, 3, MAX_CONNECTIONS]);
+        assert_eq!([count(150, false), count(30, true), count(300, true)], [1, 3, MAX_CONNECTIONS]);
     }
 }

@@ -8,7 +8,8 @@ use std::{
 use bytes::Bytes;
 use treecast_swarm::ChunkHash;
 
-const MAX_BYTES: usize = 24 << 20;
+/// A few windows of a short path. The buffers that the chunks arrived in take up to three times as much.
+const MAX_BYTES: usize = 10 << 20;
 /// What a chunk is counted as at least, since it may hold on to the buffer that it arrived in.
 const MIN_WEIGHT: usize = 8 << 10;
 /// An idle node gives the memory back after this long.

@@ -1,27 +1,40 @@
-//! Asking for BBR on the sockets that send files, and on the probes that stand for them.
+//! Choosing the congestion control of the sockets that send files, and of the probes that stand for them.
 //!
 //! CUBIC and Reno take each lost packet for congestion, so on a long path with a little loss they fill a fraction of
 //! it. BBR does not. Linux lets an unprivileged socket choose only what `net.ipv4.tcp_allowed_congestion_control` lists.
+//!
+//! On a short path it is the other way round. BBR sizes its window by the least round trip, so it nearly stops when
+//! acknowledgements wait in a queue, as they do on every relay's full uplink.
 
-use std::sync::Once;
+use std::{sync::Once, time::Duration};
 
+use socket2::SockRef;
 use tokio::net::TcpStream;
 
-/// How a connection's sender reacts to loss.
+use super::tcp_info::TcpInfo;
+
+/// From this round trip on, a path is long.
+const LONG_PATH: Duration = Duration::from_millis(15);
+
+/// What a connection's sender has got.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Congestion {
-    Bbr,
+    /// What suits its path.
+    Suited,
+    /// The path is long, and the kernel refuses BBR.
     LossBased,
 }
 
 impl Congestion {
-    /// Asks for BBR, and says what the socket has.
+    /// Asks for BBR on a long path, and for CUBIC on a short one.
     pub fn choose(stream: &TcpStream) -> Self {
-        #[cfg(target_os = "linux")]
-        if socket2::SockRef::from(stream).set_tcp_congestion(b"bbr").is_ok() {
-            return Self::Bbr;
+        let socket = SockRef::from(stream);
+        if TcpInfo::read(&socket).is_some_and(|info| info.least_rtt < LONG_PATH) {
+            // Reno is always allowed, and does as well here.
+            let _granted = ask_for(&socket, "cubic") || ask_for(&socket, "reno");
+            return Self::Suited;
         }
-        Self::LossBased
+        if ask_for(&socket, "bbr") { Self::Suited } else { Self::LossBased }
     }
 
     /// Tells the operator, once, if files have to do without BBR.
@@ -36,4 +49,14 @@ impl Congestion {
             });
         }
     }
+}
+
+#[cfg(target_os = "linux")]
+fn ask_for(socket: &SockRef, algorithm: &str) -> bool {
+    socket.set_tcp_congestion(algorithm.as_bytes()).is_ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn ask_for(_: &SockRef, _: &str) -> bool {
+    false
 }

@@ -8,6 +8,7 @@ pub mod link;
 pub mod links;
 pub mod listen;
 mod socket;
+pub mod tcp_info;
 pub mod tls;
 
 use std::{

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use socket2::{SockRef, Socket};
+use socket2::SockRef;
 use treecast_proto::{Contact, EchoRequest, GaugeRequest, peer_client::PeerClient};
 
 use super::TIME_LIMIT;
 use crate::{
     driver::Driver,
-    net::{Purpose, dial},
+    net::{Purpose, dial, tcp_info::TcpInfo},
 };
 
 /// Not timed: a shaper's burst and the first rounds of slow start.
@@ -42,7 +42,7 @@ async fn download(driver: &Driver, from: Contact, max_bytes: u64, meter: &mut Me
     let mut client = PeerClient::new(channel);
     let began = Instant::now();
     client.echo(EchoRequest {}).await.ok()?;
-    let wire = Wire::read(&socket);
+    let wire = TcpInfo::read(&socket);
     meter.rtt = wire.map_or(began.elapsed(), |wire| wire.least_rtt);
     let mut filler = client.gauge(GaugeRequest { max_bytes }).await.ok()?.into_inner();
     let mut read = 0;
@@ -54,7 +54,7 @@ async fn download(driver: &Driver, from: Contact, max_bytes: u64, meter: &mut Me
                 None => ended = true,
             }
         }
-        let arrived = wire.zip(Wire::read(&socket)).map_or(read, |(before, now)| now.bytes_since(&before));
+        let arrived = wire.zip(TcpInfo::read(&socket)).map_or(read, |(before, now)| now.bytes_since(&before));
         meter.note(began.elapsed(), arrived);
         if ended {
             break;
@@ -96,54 +96,6 @@ impl Meter {
         let tail = (self.rtt * 3).max(LEAST_SPAN * 3 / 4);
         let late = self.rises.iter().rev().find(|&&(at, _)| end - at >= tail).and_then(since);
         Some(late.filter(|_| self.rtt * ROUND_TRIPS * 4 > LEAST_SPAN).map_or(whole, |late| late.max(whole)))
-    }
-}
-
-/// The kernel's view of the connection. It counts data that arrived out of order, or while the process was not running.
-#[derive(Clone, Copy)]
-struct Wire {
-    in_order_bytes: u64,
-    segments: u32,
-    segment_bytes: u32,
-    out_of_order: bool,
-    least_rtt: Duration,
-}
-
-impl Wire {
-    fn bytes_since(&self, before: &Self) -> u64 {
-        match self.out_of_order {
-            true => u64::from(self.segments.wrapping_sub(before.segments)) * u64::from(self.segment_bytes),
-            false => self.in_order_bytes - before.in_order_bytes,
-        }
-    }
-
-    #[cfg(target_os = "linux")]
-    #[allow(unsafe_code, reason = "no safe wrapper reads TCP_INFO")]
-    fn read(socket: &Socket) -> Option<Self> {
-        use std::os::fd::AsRawFd;
-
-        use nix::libc;
-        // `struct tcp_info` up to `tcpi_rcv_ooopack`, from Linux 5.4. The C libraries' own copies are shorter.
-        let mut info = [0_u8; 228];
-        let mut length = info.len() as libc::socklen_t;
-        // SAFETY: the descriptor is open, and the kernel writes at most `length` bytes to `info`.
-        let status = unsafe {
-            libc::getsockopt(socket.as_raw_fd(), libc::SOL_TCP, libc::TCP_INFO, info.as_mut_ptr().cast(), &mut length)
-        };
-        let info = info.get(..length as usize).filter(|_| status == 0)?;
-        let word = |offset: usize| Some(u32::from_ne_bytes(*info.get(offset..)?.first_chunk()?));
-        Some(Self {
-            segment_bytes: word(20)?,
-            in_order_bytes: u64::from_ne_bytes(*info.get(128..)?.first_chunk()?),
-            least_rtt: Duration::from_micros(word(148)?.into()),
-            segments: word(152)?,
-            out_of_order: word(224)? > 0,
-        })
-    }
-
-    #[cfg(not(target_os = "linux"))]
-    fn read(_: &Socket) -> Option<Self> {
-        None
     }
 }
 

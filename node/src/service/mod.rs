@@ -48,7 +48,7 @@ impl Services {
                 driver,
                 gauges: Arc::new(Semaphore::new(peer::MAX_GAUGES)),
                 health: health.clone(),
-                congestion: Congestion::LossBased,
+                congestion: Congestion::Suited,
             },
             health,
         )

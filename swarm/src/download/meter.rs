@@ -11,6 +11,8 @@ const MBPS_PER_BYTE_PER_SECOND: f64 = 8e-6;
 /// The weights of a new sample in the rate. It follows a rise sooner than a fall, as a small window hides a wide path.
 const RISE_WEIGHT: f64 = 0.6;
 const FALL_WEIGHT: f64 = 0.25;
+/// An edge is counted as busy for at least this share of a period, since lone chunks may pass a shaper as bursts.
+const LEAST_BUSY_SHARE: f64 = 0.3;
 
 /// What an edge is doing.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,7 +25,7 @@ pub enum Load {
     Full,
 }
 
-/// One period's figures, smoothed over the last few.
+/// An edge's figures over the last two periods.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Report {
     pub mbps: f64,
@@ -44,6 +46,7 @@ pub struct Meter {
     first_delivery: Option<Duration>,
     sample: Span,
     period: Span,
+    last_period: Option<Report>,
 }
 
 #[derive(Default)]
@@ -82,6 +85,7 @@ impl Meter {
             first_delivery: None,
             sample: Span::default(),
             period: Span::default(),
+            last_period: None,
         }
     }
 
@@ -115,6 +119,10 @@ impl Meter {
         self.rate.unwrap_or_else(guess).max(1.0)
     }
 
+    pub fn load(&self) -> Load {
+        self.load
+    }
+
     /// How many bytes may be on their way.
     pub fn window(&self) -> usize {
         let limit = if self.rtt < NEAR_RTT { NEAR_WINDOW_BYTES } else { MAX_WINDOW_BYTES };
@@ -134,15 +142,17 @@ impl Meter {
             return;
         }
         let period = std::mem::take(&mut self.period);
-        let smooth = |old: f64, rate: f64| {
-            let mbps = rate * MBPS_PER_BYTE_PER_SECOND;
-            if old == 0.0 { mbps } else { old.midpoint(mbps) }
-        };
-        let warm = self.first_delivery.is_some_and(|first| now >= first + WARM_UP);
+        let mbps = period.rate_over(period.elapsed) * MBPS_PER_BYTE_PER_SECOND;
+        let busy_mbps =
+            period.rate_over(period.busy.max(period.elapsed.mul_f64(LEAST_BUSY_SHARE))) * MBPS_PER_BYTE_PER_SECOND;
+        let is_full = period.full >= period.elapsed.mul_f64(SATURATED_SHARE);
+        let is_warm = self.first_delivery.is_some_and(|first| now >= first + WARM_UP);
+        let this = Report { mbps, busy_mbps, saturated: is_full && is_warm };
+        let last = self.last_period.replace(this).unwrap_or(Report { busy_mbps, ..Report::default() });
         self.report = Report {
-            mbps: smooth(self.report.mbps, period.rate_over(period.elapsed)),
-            busy_mbps: smooth(self.report.busy_mbps, period.rate_over(period.busy)),
-            saturated: warm && period.full >= period.elapsed.mul_f64(SATURATED_SHARE),
+            mbps: last.mbps.midpoint(this.mbps),
+            busy_mbps: last.busy_mbps.min(this.busy_mbps),
+            saturated: last.saturated && this.saturated,
         };
     }
 

@@ -1,7 +1,7 @@
 //! A host as a child: keeping its parents, and keeping each one's window full.
 //!
-//! The plan names the parents, and nothing sets their rates: a parent is asked for more as soon as it has sent what
-//! it was asked for. The plan also names backups, which the host takes on by itself when it starves.
+//! The plan names the parents. Each is asked for more as soon as it has sent what it was asked for, unless it says
+//! that its uplink is needed for another child. The plan also names backups, which the host takes on by itself when it starves.
 
 mod meter;
 mod pages;
@@ -21,8 +21,8 @@ use crate::{
     holdings::Holdings,
     manifest::Page,
     tuning::{
-        BACKOFF, BACKUP_LEASE, CORRUPT_BACKOFF, MAX_IN_FLIGHT_BYTES, MAX_PARENTS, MIN_CHUNK_BYTES, RELIEF_BACKLOG,
-        RETIREMENT, SPILL_BACKLOG, STARVED_AFTER,
+        BACKOFF, BACKUP_LEASE, CORRUPT_BACKOFF, MAX_IN_FLIGHT_BYTES, MAX_PARENTS, MIN_CHUNK_BYTES, RETIREMENT,
+        SPILL_BACKLOG, STARVED_AFTER,
     },
 };
 
@@ -37,20 +37,28 @@ pub struct Download {
     parents: Vec<Parent>,
     /// The chunks that are expected from some parent.
     requested: ChunkSet,
+    /// The chunks that were asked for since the host's own children last heard of any.
+    newly_requested: Vec<ChunkIndex>,
+    shuffle_seed: u64,
     pages: Pages,
     /// When the host counts as starving, unless something new comes first. `None` while it fetches nothing.
     starving_at: Option<Duration>,
+    /// When it last did.
+    starved_at: Option<Duration>,
 }
 
 impl Download {
-    pub fn new(session: SessionId) -> Self {
+    pub fn new(session: SessionId, shuffle_seed: u64) -> Self {
         Self {
             session,
             plan: Vec::new(),
             parents: Vec::new(),
             requested: ChunkSet::default(),
+            newly_requested: Vec::new(),
+            shuffle_seed,
             pages: Pages::default(),
             starving_at: None,
+            starved_at: None,
         }
     }
 
@@ -66,8 +74,13 @@ impl Download {
         is_new
     }
 
+    pub fn take_newly_requested(&mut self) -> Vec<ChunkIndex> {
+        std::mem::take(&mut self.newly_requested)
+    }
+
     pub fn edges(&self) -> impl Iterator<Item = Edge> {
-        self.parents.iter().filter(|parent| parent.is_active()).map(|parent| Edge {
+        let has_served = |parent: &&Parent| parent.is_in_use() || parent.meter.total_bytes > 0 && parent.is_active();
+        self.parents.iter().filter(has_served).map(|parent| Edge {
             parent: parent.contact.id,
             mbps: parent.meter.report.mbps,
             busy_mbps: parent.meter.report.busy_mbps,
@@ -161,26 +174,37 @@ impl Download {
             self.release(released);
         }
         self.call_backups(now, holdings);
-        self.call_relief(now, holdings);
         self.drop_parents(|parent| parent.is_leaving(now) && parent.requests().is_empty(), actions);
         self.parents.sort_by_key(|parent| parent.distance);
         for index in 0..self.parents.len() {
             let distance = self.parents[index].distance;
             let nearer_backlog = self.picker(holdings).backlog(|other| other.distance < distance);
             self.parents[index].takes_spill = nearer_backlog > SPILL_BACKLOG;
+            if self.parents[index].role == Role::Relief {
+                let is_starving = self.starved_at.is_some_and(|at| now < at + BACKUP_LEASE);
+                self.parents[index].is_far_ahead =
+                    is_starving || self.picker(holdings).is_far_ahead(&self.parents[index]);
+            }
         }
         self.ask_all(now, holdings, actions);
     }
 
     /// Takes on the planned parents, and retires those that the plan no longer has.
     fn follow_plan(&mut self, now: Duration) {
-        let planned: Vec<_> = self.plan.iter().filter(|parent| parent.r#use() == Use::Planned).copied().collect();
-        for parent in self.parents.iter_mut().filter(|parent| parent.role == Role::Planned) {
-            if !planned.iter().any(|listed| listed.contact == Some(parent.contact)) {
-                parent.role = Role::Retiring { until: now + RETIREMENT };
+        let role = |listed: &FileParent| match listed.r#use() {
+            Use::Planned => Some(Role::Planned),
+            Use::Relief => Some(Role::Relief),
+            Use::Backup => None,
+        };
+        let standing: Vec<_> = self.plan.iter().filter_map(|listed| Some((*listed, role(listed)?))).collect();
+        for parent in self.parents.iter_mut().filter(|parent| matches!(parent.role, Role::Planned | Role::Relief)) {
+            if !standing.iter().any(|(listed, _)| listed.contact == Some(parent.contact)) {
+                parent.planned_mbps = 0.0;
+                parent.role = Role::Retiring { until: if parent.is_in_use() { now + RETIREMENT } else { now } };
             }
         }
-        planned.iter().for_each(|listed| self.take_on(now, listed, Role::Planned));
+        // A host that is listed twice gets the role that is listed first.
+        standing.iter().rev().for_each(|(listed, role)| self.take_on(now, listed, *role));
     }
 
     /// A starving host takes on one more backup at a time, and keeps them while a planned parent is out of reach.
@@ -204,6 +228,7 @@ impl Download {
             return;
         }
         *starving_at = now + STARVED_AFTER;
+        self.starved_at = Some(now);
         let is_unused =
             |listed: &&FileParent| !self.parents.iter().any(|parent| listed.contact == Some(parent.contact));
         match self.plan.iter().find(is_unused).copied() {
@@ -221,17 +246,6 @@ impl Download {
         }
     }
 
-    fn call_relief(&mut self, now: Duration, holdings: &Holdings) {
-        let Some(relief) = self.plan.iter().find(|listed| listed.r#use() == Use::Relief).copied() else { return };
-        let is_backup =
-            |parent: &Parent| Some(parent.contact) == relief.contact && matches!(parent.role, Role::Backup { .. });
-        let backlog = self.picker(holdings).backlog(|parent| parent.role == Role::Planned);
-        let saturated = self.parents.iter().any(|parent| parent.role == Role::Planned && parent.meter.report.saturated);
-        if saturated && backlog > RELIEF_BACKLOG && !self.parents.iter().any(is_backup) {
-            self.take_on(now, &relief, Role::Relief { until: now + RETIREMENT });
-        }
-    }
-
     fn take_on(&mut self, now: Duration, listed: &FileParent, role: Role) {
         let Some(contact) = listed.contact else { return };
         let index = self.find(contact.id).unwrap_or_else(|| {
@@ -243,6 +257,7 @@ impl Download {
         parent.role = role;
         parent.distance = listed.distance;
         parent.far = listed.far;
+        parent.planned_mbps = f64::from(listed.planned_mbps).max(0.0);
     }
 
     fn drop_parents(&mut self, goes: impl Fn(&Parent) -> bool, actions: &mut VecDeque<Action>) {
@@ -263,7 +278,7 @@ impl Download {
         let parent = &self.parents[index];
         let mut pages = Vec::new();
         let mut chunks = Vec::new();
-        if parent.is_active() && !parent.is_leaving(now) {
+        if parent.is_in_use() && !parent.is_leaving(now) {
             pages = self.pages.pick(now, parent, holdings);
             chunks = self.fill_window(now, index, holdings);
         } else {
@@ -273,7 +288,7 @@ impl Download {
         if let Some(interest) = parent.interest(now, pages, chunks) {
             actions.push_back(Action::Ask {
                 to: parent.contact,
-                interest: Interest { session: self.session, ..interest },
+                interest: Interest { session: self.session, held: holdings.count(), ..interest },
             });
         }
     }
@@ -283,6 +298,9 @@ impl Download {
         let in_flight: usize = self.parents.iter().map(Parent::requested_bytes).sum();
         let room = parent.room().min(MAX_IN_FLIGHT_BYTES.saturating_sub(in_flight));
         if room <= parent.meter.window() / REFILL_SHARE && !parent.requests().is_empty() {
+            return Vec::new();
+        } else if parent.is_paced(now) {
+            self.parents[index].note_load(now, false);
             return Vec::new();
         }
         let picker = self.picker(holdings);
@@ -295,14 +313,15 @@ impl Download {
         let limit = parent.requested_bytes() + room;
         let mut asked = Vec::new();
         for &chunk in &picked {
-            if parent.requested_bytes() < limit {
+            if parent.requested_bytes() < limit && !parent.is_paced(now) {
                 let bytes = holdings.manifest.length(chunk).expect("only listed chunks are picked");
                 parent.request(now, chunk, bytes as usize);
                 self.requested.insert(chunk);
+                self.newly_requested.push(chunk);
                 asked.push(chunk.0);
             }
         }
-        parent.note_load(now, asked.len() < picked.len());
+        parent.note_load(now, asked.len() < picked.len() && !parent.is_paced(now));
         parent.hints.retain(|&hint| !self.requested.contains(hint) && !holdings.chunks().contains(hint));
         asked
     }
@@ -312,7 +331,7 @@ impl Download {
     }
 
     fn picker<'a>(&'a self, holdings: &'a Holdings) -> Picker<'a> {
-        Picker { holdings, requested: &self.requested, parents: &self.parents }
+        Picker { holdings, requested: &self.requested, parents: &self.parents, shuffle_seed: self.shuffle_seed }
     }
 
     fn find(&self, host: HostId) -> Option<usize> {

@@ -8,7 +8,8 @@ use super::meter::{Load, Meter};
 use crate::{
     chunks::{ChunkIndex, ChunkSet},
     tuning::{
-        AVERAGE_CHUNK_BYTES, KEEPALIVE, LOST_AFTER, MAX_HINTS, OVERDUE_FACTOR, OVERDUE_SLACK, SILENCE, SUBSCRIBE_AGAIN,
+        AVERAGE_CHUNK_BYTES, KEEPALIVE, LOST_AFTER, MAX_HINTS, OVERDUE_FACTOR, OVERDUE_SLACK, PACE_BURST, SILENCE,
+        SUBSCRIBE_AGAIN,
     },
 };
 
@@ -19,8 +20,8 @@ pub enum Role {
     Planned,
     /// Stands in while the planned parents have nothing to give.
     Backup { until: Duration },
-    /// Helps while the planned parents cannot send all that they hold.
-    Relief { until: Duration },
+    /// Helps while it is well ahead of the host.
+    Relief,
     /// An edge of the last plan, used a little longer.
     Retiring { until: Duration },
 }
@@ -55,19 +56,28 @@ pub struct Parent {
     pub role: Role,
     pub distance: u32,
     pub far: bool,
+    /// What the plan puts on this edge; zero if nothing is known.
+    pub planned_mbps: f64,
     pub subscription: Subscription,
     pub holds: ChunkSet,
+    /// What it has asked its own parents for.
+    pub expects: ChunkSet,
     pub pages: u32,
     /// The parent's hints that are still of use.
     pub hints: Vec<ChunkIndex>,
     /// Nearer parents are so far behind that this one may be asked for chunks that they hold.
     pub takes_spill: bool,
+    /// It holds so much that the host lacks that it may be used for relief.
+    pub is_far_ahead: bool,
     pub meter: Meter,
     epoch: u32,
     hints_received: u32,
     requests: VecDeque<Request>,
     requested_bytes: usize,
     last_delivery: Duration,
+    /// What the parent allows beyond the planned rate, and when all that was asked for would have come at their sum.
+    surplus_mbps: Option<f64>,
+    paced_until: Duration,
 }
 
 impl Parent {
@@ -79,9 +89,14 @@ impl Parent {
             far: false,
             subscription: Subscription::Requested { again_at: now },
             holds: ChunkSet::default(),
+            expects: ChunkSet::default(),
+            planned_mbps: 0.0,
+            surplus_mbps: None,
+            paced_until: now,
             pages: 0,
             hints: Vec::new(),
             takes_spill: false,
+            is_far_ahead: false,
             meter: Meter::new(now),
             // From the clock, so that it differs from any that this host has used before.
             epoch: now.as_micros() as u32,
@@ -96,16 +111,25 @@ impl Parent {
         matches!(self.subscription, Subscription::Active { .. })
     }
 
+    /// Whether it may be asked for anything.
+    pub fn is_in_use(&self) -> bool {
+        self.is_active() && !self.is_idle_relief()
+    }
+
+    fn is_idle_relief(&self) -> bool {
+        self.role == Role::Relief && !self.is_far_ahead
+    }
+
     /// Whether it can be counted on for what it holds.
     pub fn is_sound(&self) -> bool {
-        self.is_active() && self.requests.front().is_none_or(|oldest| !oldest.released)
+        self.is_in_use() && self.requests.front().is_none_or(|oldest| !oldest.released)
     }
 
     /// Whether its role has run out, so that it is only waited for.
     pub fn is_leaving(&self, now: Duration) -> bool {
         match self.role {
-            Role::Planned => false,
-            Role::Backup { until } | Role::Relief { until } | Role::Retiring { until } => now >= until,
+            Role::Planned | Role::Relief => false,
+            Role::Backup { until } | Role::Retiring { until } => now >= until,
         }
     }
 
@@ -122,11 +146,21 @@ impl Parent {
         self.meter.window().saturating_sub(self.requested_bytes)
     }
 
+    /// Whether the parent's limit keeps the host from asking for more just now.
+    pub fn is_paced(&self, now: Duration) -> bool {
+        self.surplus_mbps.is_some() && self.paced_until > now
+    }
+
     pub fn request(&mut self, now: Duration, chunk: ChunkIndex, bytes: usize) {
         if self.requests.is_empty() {
             self.last_delivery = now;
         }
         self.requested_bytes += bytes;
+        if let Some(surplus_mbps) = self.surplus_mbps {
+            let seconds = bytes as f64 * 8e-6 / (self.planned_mbps + surplus_mbps);
+            let start = self.paced_until.max(now.saturating_sub(PACE_BURST));
+            self.paced_until = start + Duration::from_secs_f64(seconds.min(KEEPALIVE.as_secs_f64()));
+        }
         let takes = self.meter.time_to_get(self.requested_bytes);
         let overdue_at = now + takes.mul_f64(OVERDUE_FACTOR) + OVERDUE_SLACK;
         let expected = now + takes;
@@ -183,8 +217,10 @@ impl Parent {
             self.meter.on_round_trip(rtt);
         }
         self.pages = have.pages;
+        self.surplus_mbps = have.surplus_mbps.map(|mbps| f64::from(mbps).max(0.0));
         self.holds.insert_below(have.prefix);
         have.chunks.iter().for_each(|&chunk| _ = self.holds.insert(ChunkIndex(chunk)));
+        have.coming.iter().for_each(|&chunk| _ = self.expects.insert(ChunkIndex(chunk)));
         self.hints_received = self.hints_received.saturating_add(have.hints.len() as u32);
         self.hints.extend(have.hints.iter().copied().map(ChunkIndex));
         self.hints.truncate(4 * MAX_HINTS);
@@ -205,6 +241,7 @@ impl Parent {
 
     fn forget(&mut self) -> Vec<ChunkIndex> {
         self.holds = ChunkSet::default();
+        self.expects = ChunkSet::default();
         self.pages = 0;
         self.hints.clear();
         self.requested_bytes = 0;
@@ -264,7 +301,8 @@ impl Parent {
             return None;
         }
         // Enough to fill the window twice, so that the next hints are here before these are used up.
-        let hints_wanted = 2 * self.meter.window().div_ceil(AVERAGE_CHUNK_BYTES);
+        let hints_wanted =
+            if self.is_idle_relief() { 0 } else { 2 * self.meter.window().div_ceil(AVERAGE_CHUNK_BYTES) };
         let more_hints = hints_wanted.saturating_sub(self.hints.len()) as u32;
         Some(Interest {
             epoch: self.epoch,
@@ -273,6 +311,8 @@ impl Parent {
             hints_until: self.hints_received.saturating_add(more_hints),
             far: self.far,
             spare: self.role != Role::Planned,
+            planned_mbps: self.planned_mbps as f32,
+            hungry: self.meter.load() == Load::Full,
             ping_us: ping.then_some(now.as_micros() as u64),
             ..Interest::default()
         })

@@ -1,17 +1,23 @@
 //! Choosing which chunks to ask a parent for.
 //!
 //! 1. A chunk comes from the nearest parent that holds it, unless the nearer ones are far behind.
-//! 2. Of the rest, those that the fewest parents hold come first, which leaves the other edges something to carry.
-//! 3. Among equals, the parent's hints come first, and then the earliest.
+//! 2. Of the rest, those that the fewest parents hold or expect come first, which leaves the other edges something to carry.
+//! 3. Among equals, the parent's hints come first, and then the earliest, in an order that each host shuffles a
+//!    little.
 //! 4. At the end of the file, a fast parent with nothing to do is also asked for what a slow one still owes.
 
 use std::{ops::Range, time::Duration};
+
+use treecast_proto::mix;
 
 use super::parent::Parent;
 use crate::{
     chunks::{ChunkIndex, ChunkSet, select},
     holdings::Holdings,
-    tuning::{AVERAGE_CHUNK_BYTES, CANDIDATES, ENDGAME_GAIN, HORIZON, MAX_HORIZON_CHUNKS, MIN_HORIZON_CHUNKS},
+    tuning::{
+        AVERAGE_CHUNK_BYTES, ENDGAME_GAIN, HORIZON, MAX_HORIZON_CHUNKS, MAX_SHUFFLE_CHUNKS, MIN_HORIZON_CHUNKS,
+        MIN_RELIEF_LEAD_CHUNKS, MIN_SHUFFLE_CHUNKS, RELIEF_LEAD, SHUFFLE,
+    },
 };
 
 /// What a choice is made from.
@@ -20,6 +26,8 @@ pub struct Picker<'a> {
     /// The chunks that are expected from some parent.
     pub requested: &'a ChunkSet,
     pub parents: &'a [Parent],
+    /// Differs from host to host.
+    pub shuffle_seed: u64,
 }
 
 impl Picker<'_> {
@@ -35,13 +43,23 @@ impl Picker<'_> {
         let is_eligible =
             |chunk: &ChunkIndex| horizon.contains(&chunk.0) && select(chunk.0..chunk.0 + 1, eligible).next().is_some();
         let hinted = parent.hints.iter().copied().filter(is_eligible).map(|chunk| (chunk, Hinted::Yes));
-        let earliest = select(horizon.clone(), eligible).take(CANDIDATES.max(count)).map(|chunk| (chunk, Hinted::No));
-        let mut ranked: Vec<_> =
-            hinted.chain(earliest).map(|(chunk, hinted)| (self.holders(chunk), hinted, chunk)).collect();
+        let shuffle = self.chunks_in(SHUFFLE).clamp(MIN_SHUFFLE_CHUNKS, MAX_SHUFFLE_CHUNKS);
+        let earliest = select(horizon.clone(), eligible).take(count.max(shuffle as usize));
+        let rank = |(chunk, hinted): (ChunkIndex, Hinted)| {
+            let place = chunk.0 + (mix(self.shuffle_seed, chunk.0.into()) % u64::from(shuffle)) as u32;
+            (self.holders(chunk), hinted, place, chunk)
+        };
+        let mut ranked: Vec<_> = hinted.chain(earliest.map(|chunk| (chunk, Hinted::No))).map(rank).collect();
+        // A hinted chunk may stand twice, and a few may be overdue at this very parent.
+        let enough = 2 * count + parent.requests().len().min(count);
+        if enough < ranked.len() {
+            ranked.select_nth_unstable(enough);
+            ranked.truncate(enough);
+        }
         ranked.sort_unstable();
 
         let mut picked = Vec::new();
-        for (_, _, chunk) in ranked {
+        for (.., chunk) in ranked {
             if picked.len() < count && !picked.contains(&chunk) && !is_asked_of(parent, chunk) {
                 picked.push(chunk);
             }
@@ -83,13 +101,25 @@ impl Picker<'_> {
         Duration::from_secs_f64(bytes as f64 / rate)
     }
 
+    /// Whether a parent holds much that this host has neither got nor asked for.
+    pub fn is_far_ahead(&self, parent: &Parent) -> bool {
+        let mbps: f64 = self.parents.iter().map(|parent| parent.meter.report.mbps).sum();
+        let lead = (mbps * 125e3 * RELIEF_LEAD.as_secs_f64()) as usize / AVERAGE_CHUNK_BYTES;
+        let mut lacking = select(self.horizon(), |word| parent.holds.word(word) & self.needed(word));
+        lacking.nth(lead.max(MIN_RELIEF_LEAD_CHUNKS)).is_some()
+    }
+
     /// The chunks that may be asked for now.
     fn horizon(&self) -> Range<u32> {
-        let rate: f64 = self.sound_parents().map(|parent| parent.meter.bytes_per_second()).sum();
-        let chunks = (rate * HORIZON.as_secs_f64() / AVERAGE_CHUNK_BYTES as f64) as u32;
         let start = self.holdings.chunks().prefix();
-        let end = start + chunks.clamp(MIN_HORIZON_CHUNKS, MAX_HORIZON_CHUNKS);
+        let end = start + self.chunks_in(HORIZON).clamp(MIN_HORIZON_CHUNKS, MAX_HORIZON_CHUNKS);
         start..end.min(self.holdings.manifest.chunks())
+    }
+
+    /// How many chunks all parents together could send in this time.
+    fn chunks_in(&self, span: Duration) -> u32 {
+        let rate: f64 = self.sound_parents().map(|parent| parent.meter.bytes_per_second()).sum();
+        (rate * span.as_secs_f64() / AVERAGE_CHUNK_BYTES as f64) as u32
     }
 
     fn needed(&self, word: usize) -> usize {
@@ -97,7 +127,7 @@ impl Picker<'_> {
     }
 
     fn holders(&self, chunk: ChunkIndex) -> usize {
-        self.parents.iter().filter(|parent| parent.holds.contains(chunk)).count()
+        self.parents.iter().filter(|parent| parent.holds.contains(chunk) || parent.expects.contains(chunk)).count()
     }
 
     fn sound_parents(&self) -> impl Iterator<Item = &Parent> {

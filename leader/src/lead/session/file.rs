@@ -10,6 +10,7 @@ use treecast_proto::{
 use crate::{
     lead::{Context, roster::Roster},
     plan::{EdgeReport, Host, HostMesh, HostMeshBrief, HostMeshJob},
+    state::State,
 };
 
 /// While the file moves, what its edges carry is looked at this often.
@@ -20,6 +21,8 @@ const OUTSIDE_DISTANCE: u32 = 100;
 const LOCAL_BACKUPS: usize = 2;
 /// Hosts that a cluster downstream may fall back on, beside its egresses.
 const FEED_BACKUPS: usize = 2;
+/// Two probes agree if the slower reaches this share of the faster.
+const PROBES_AGREE: f64 = 0.85;
 
 /// The plan is soft state: members keep their parents through an election, and the new leader plans afresh.
 #[derive(Default)]
@@ -45,16 +48,23 @@ impl Upstream<'_> {
         edges.into_iter().filter_map(|edge| Some((edge, self.feeds.get(&(0, edge.id))?))).collect()
     }
 
-    /// Their egresses as planned parents, and then their other hosts as backups.
+    /// The egresses of planned edges, then those of spare edges, and then the other hosts as backups.
     fn parents(&self) -> Vec<FileParent> {
         let mut parents = Vec::new();
         for (edge, feed) in self.edges() {
             for (position, &host) in feed.hosts.iter().enumerate() {
-                let r#use = if position < feed.egresses.max(1) as usize { Use::Planned } else { Use::Backup };
-                parents.push(outside(host, r#use, edge.routers));
+                let egresses = feed.egresses.max(1);
+                parents.push(match position < egresses as usize {
+                    true if edge.spare => outside(host, Use::Relief, edge.routers),
+                    true => FileParent {
+                        planned_mbps: edge.mbps / egresses as f32,
+                        ..outside(host, Use::Planned, edge.routers)
+                    },
+                    false => outside(host, Use::Backup, edge.routers),
+                });
             }
         }
-        parents.sort_by_key(|parent| parent.r#use);
+        parents.sort_by_key(|parent| (parent.r#use() != Use::Planned, parent.r#use() != Use::Relief));
         parents
     }
 
@@ -107,11 +117,6 @@ impl FilePlan {
         self.mesh.as_ref().map(figures).unwrap_or_default()
     }
 
-    /// The host that takes the file in.
-    pub fn ingress(&self) -> Option<HostId> {
-        self.mesh.as_ref()?.ingresses.first().copied()
-    }
-
     /// Adds what the file's edges carry to the cluster's offer.
     pub fn measure(&self, cx: &Context, offer: &mut Offer, upstream: &Upstream, reports: &[EdgeReport]) {
         let mut inflows: BTreeMap<ClusterId, Traffic> = BTreeMap::new();
@@ -126,6 +131,7 @@ impl FilePlan {
             }
         }
         offer.inflows = inflows.into_values().collect();
+        offer.download_mbps = self.mesh.as_ref().and_then(|mesh| mesh.download_mbps).unwrap_or(0.0);
         offer.own_copies = self.mesh.as_ref().map_or_else(Vec::new, |mesh| mesh.own_copies.clone());
     }
 
@@ -154,7 +160,8 @@ impl FilePlan {
         let mut lists: BTreeMap<HostId, Vec<FileParent>> = BTreeMap::new();
         for edge in &mesh.edges {
             let parent = cx.state.contact(edge.parent).map(|parent| inside(parent, Use::Planned, edge.routers));
-            lists.entry(edge.child).or_default().extend(parent);
+            let planned_mbps = if mesh.has_rates { edge.mbps as f32 } else { 0.0 };
+            lists.entry(edge.child).or_default().extend(parent.map(|parent| FileParent { planned_mbps, ..parent }));
         }
         for (turn, (host, parents)) in lists.iter_mut().enumerate() {
             // Backups come before a host in one order, so that they do not depend on it.
@@ -168,16 +175,28 @@ impl FilePlan {
             parents.extend(backups);
             if let Some(&beyond) = outside_parents.get(turn % outside_parents.len().max(1)) {
                 let r#use = if mesh.relieved.contains(host) { Use::Relief } else { Use::Backup };
-                parents.push(FileParent { r#use: r#use.into(), ..beyond });
+                parents.push(FileParent { r#use: r#use.into(), planned_mbps: 0.0, ..beyond });
             }
         }
-        lists.extend(mesh.ingresses.iter().map(|&ingress| (ingress, outside_parents.clone())));
-        let assignment = |mut parents: Vec<FileParent>| {
-            let source = last_resort.filter(|&source| parents.iter().all(|parent| parent.contact != Some(source)));
+        for &ingress in &mesh.ingresses {
+            let mut parents = outside_parents.clone();
+            let backups = parents.iter_mut().filter(|parent| parent.r#use() == Use::Backup);
+            backups.filter(|_| mesh.relieved.contains(&ingress)).for_each(|backup| backup.set_use(Use::Relief));
+            lists.insert(ingress, parents);
+        }
+        for edge in &mesh.spare_edges {
+            let parent = cx.state.contact(edge.parent).map(|parent| inside(parent, Use::Relief, edge.routers));
+            lists.entry(edge.child).or_default().extend(parent);
+        }
+        mesh.uplinks_mbps.keys().for_each(|&host| _ = lists.entry(host).or_default());
+        let assignment = |host: HostId, mut parents: Vec<FileParent>| {
+            let uplink_mbps = mesh.uplinks_mbps.get(&host).map_or(0.0, |&mbps| mbps as f32);
+            let source = last_resort
+                .filter(|&source| source.id != host && parents.iter().all(|parent| parent.contact != Some(source)));
             parents.extend(source.map(|source| outside(source, Use::Backup, OUTSIDE_DISTANCE)));
-            Assignment { session, parents, ..Assignment::default() }
+            Assignment { session, parents, uplink_mbps, ..Assignment::default() }
         };
-        lists.into_iter().map(|(host, parents)| (host, assignment(parents))).collect()
+        lists.into_iter().map(|(host, parents)| (host, assignment(host, parents))).collect()
     }
 }
 
@@ -203,9 +222,18 @@ pub fn reports(session: u64, hosts: &[Host], roster: &Roster) -> Vec<EdgeReport>
 }
 
 fn inside(contact: Contact, r#use: Use, distance: u32) -> FileParent {
-    FileParent { contact: Some(contact), r#use: r#use.into(), distance, far: false }
+    FileParent { contact: Some(contact), r#use: r#use.into(), distance, ..FileParent::default() }
 }
 
 fn outside(contact: Contact, r#use: Use, routers: u32) -> FileParent {
     FileParent { far: true, ..inside(contact, r#use, OUTSIDE_DISTANCE.saturating_add(routers)) }
+}
+
+/// The uplink of a host that is alone in its cluster, and so is timed only against others. Its probes show that link
+/// if the two fastest agree.
+pub fn lone_uplink_mbps(state: &State) -> Option<f64> {
+    let mut rates: Vec<_> = state.trunks.values().map(|route| route.mbps).filter(|&mbps| mbps > 0.0).collect();
+    rates.sort_by(|a, b| b.total_cmp(a));
+    let (&fastest, &next) = (rates.first()?, rates.get(1)?);
+    (state.members.len() == 1 && next >= fastest * PROBES_AGREE).then_some(fastest)
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use treecast_proto::{Assignment, ClusterId, Contact, Feed, HostId, Offer, Outcome, Tally, message::Body};
 use treecast_underlay::infer::Link;
 
-use super::{FEED_PATIENCE, Session};
+use super::{FEED_PATIENCE, Session, file::lone_uplink_mbps};
 use crate::{
     lead::{
         Context,
@@ -103,9 +103,7 @@ impl Session {
             let upload = |host: &Host| {
                 let (measured, cap) =
                     (atlas.mbps(Link::Up(host.id).key()), (host.upload_mbps > 0.0).then_some(host.upload_mbps));
-                // A host alone in its cluster is timed only against other clusters.
-                let alone =
-                    cx.state.upload_mbps(host.id).filter(|_| cx.state.members.len() == 1 && !self.announcement.live);
+                let alone = lone_uplink_mbps(cx.state).filter(|_| !self.announcement.live);
                 measured.or(alone).into_iter().chain(cap).reduce(f64::min)
             };
             let border = relays().filter(|host| !cx.policy.leaders_relay || host.id == cx.me.id);
@@ -115,8 +113,6 @@ impl Session {
                 cx.state.trunks.values().filter(|route| directory.get(route.to_cluster).is_some()).cloned().collect();
             offer.inner = inner_links(cx.state.routes.values());
             if !self.announcement.live {
-                let ingress = self.file.ingress().unwrap_or(cx.state.gateway);
-                offer.download_mbps = atlas.mbps(Link::Down(ingress).key()).unwrap_or(0.0);
                 self.upstream().iter().for_each(|upstream| self.file.measure(cx, &mut offer, upstream, reports));
             }
         }
@@ -206,7 +202,7 @@ impl Session {
                         lanes: vec![Default::default(); plan.lanes.len()],
                         lane_mbps,
                         room: Some(room(host)),
-                        parents: Vec::new(),
+                        ..Assignment::default()
                     };
                     assignments.entry(host).or_insert_with(blank).lanes[index] = assigned;
                 }

@@ -10,11 +10,12 @@ use treecast_underlay::infer::{Atlas, coordinates::distance};
 
 use super::{
     estimates::Observation,
+    extras::add_extras,
     graph::{Graph, Kind},
-    solve::{Mesh, Task},
+    solve::{Mesh, Task, planned_rates},
 };
 use crate::plan::{
-    draft::{breadth_first, quantile},
+    draft::breadth_first,
     spine::{Spine, Stop},
 };
 
@@ -52,9 +53,10 @@ impl ClusterMeshJob {
         if fingerprint == self.previous.fingerprint {
             return Spine { estimates, ..self.previous };
         }
-        let Some(mesh) = task.solve().filter(|_| self.stops.len() > 1) else {
+        let Some(mut mesh) = task.solve().filter(|_| self.stops.len() > 1) else {
             return Spine { lanes: vec![Vec::new()], ..Spine::default() };
         };
+        add_extras(&task, &mut mesh);
 
         let edge = |(child, parent): (usize, usize)| Edge { child: graph.ids[child], parent: graph.ids[parent] };
         let mut spine = Spine {
@@ -67,11 +69,9 @@ impl ClusterMeshJob {
         if routers_known {
             let names: Vec<_> = self.stops.iter().map(|stop| stop.name.as_str()).collect();
             spine.mbps = mesh.mbps;
+            spine.spare_edges = mesh.named_spares(&graph);
             spine.bottleneck = mesh.describe_bottleneck(&graph, &names);
             spine.transit = self.transit(&mesh);
-        } else {
-            // The rates are those of links that were only assumed.
-            spine.edges.iter_mut().for_each(|edge| edge.mbps = 0.0);
         }
         spine
     }
@@ -97,13 +97,7 @@ impl ClusterMeshJob {
             in_use.filter_map(|edge| Some((*index.get(&edge.parent)?, *index.get(&edge.child)?))).collect();
         let apart_ms =
             |from: usize, to: usize| f64::from(distance(&self.stops[from].point, &self.stops[to].point)) / 2.0;
-        let mut untraced = graph.missing_ways(|from, to| (apart_ms(from, to) * 1e3) as u64);
-        untraced.extend(previous.iter().filter(|edge| !graph.ways.contains_key(edge)));
-        let usual_routers =
-            quantile(graph.ways.values().map(|way| way.routers.into()), 0.9).map_or(2, |most| most as u32 + 1);
-        for (from, to) in untraced {
-            graph.add_untraced_way(from, to, apart_ms(from, to).max(1.0), usual_routers);
-        }
+        graph.add_untraced_ways(&previous, apart_ms);
 
         let rate = |mbps: f64| (mbps > 0.0 && mbps.is_finite()).then_some(mbps);
         for (node, offer) in offers() {
@@ -130,9 +124,12 @@ impl ClusterMeshJob {
         let index = graph.index();
         let inflows =
             self.stops.iter().enumerate().flat_map(|(to, stop)| stop.offer.inflows.iter().map(move |flow| (to, flow)));
+        let planned = planned_rates(&self.previous.edges);
         let observe = |(to, flow): (usize, &Traffic)| {
+            let planned_mbps = planned.get(&(flow.id, graph.ids[to])).copied().unwrap_or(0.0);
             let links = graph.ways.get(&(*index.get(&flow.id)?, to))?.links.clone();
             Some(Observation {
+                planned_mbps,
                 links,
                 mbps: flow.mbps.into(),
                 busy_mbps: flow.busy_mbps.into(),

@@ -1,7 +1,7 @@
 //! The transfer as a probe: the links' bandwidths, from what a file's edges carry.
 //!
-//! A link is at least as wide as the sum of the edges over it, so estimates rise. An edge whose child would take more
-//! has a full link somewhere, so estimates fall. Links that have carried nothing yet get the benefit of the doubt,
+//! A link is at least as wide as the sum of the edges over it, so estimates rise. An edge that falls short of its plan
+//! while its child would take more has a full link somewhere, so estimates fall. Links that have carried nothing yet get the benefit of the doubt,
 //! and that is how spare edges come to be tried.
 
 use std::{collections::BTreeMap, time::Duration};
@@ -19,12 +19,20 @@ const BLIND_HOST_FACTOR: f64 = 10.0;
 const UNFILLED_FACTOR: f64 = 1.25;
 /// A probe over a border fills one of its links at most.
 const BORDER_FACTOR: f64 = 2.0;
-/// A full edge has several links that could be the cause. All but the likeliest keep this much room.
+/// A full edge has several links that could be the cause. A way out that is not the likeliest keeps this much room.
 const DOUBT_FACTOR: f64 = 1.6;
+/// A saturated edge shows that some estimate is too high if it carries less than this share of what was planned.
+const SHORTFALL: f64 = 0.75;
 /// A link is a suspect if it carries this share of the most that it is known to.
 const SUSPECT_SHARE: f64 = 0.8;
 /// TCP shares a full link about equally, so a link on which another edge runs this much faster is not the cause.
 const UNFAIR_FACTOR: f64 = 2.5;
+/// A downlink is not full if this share of what it carries comes on edges that have room.
+const UNHURRIED_SHARE: f64 = 0.2;
+/// Probes of equal links differ by up to this factor.
+const NOISE_FACTOR: f64 = 1.2;
+/// A probe stands while the transfer agrees with it within this factor. Rates over two seconds are no more exact.
+const AGREEMENT: f64 = 1.35;
 /// A link that was found full is given another chance after this long.
 const LIMIT_LASTS: Duration = Duration::from_secs(20);
 const LEAST_MBPS: f64 = 0.01;
@@ -36,6 +44,8 @@ pub struct Observation {
     /// Its rate while chunks were on their way.
     pub busy_mbps: f64,
     pub saturated: bool,
+    /// What the plan put on it.
+    pub planned_mbps: f64,
 }
 
 /// What one transfer has shown so far.
@@ -62,6 +72,8 @@ struct Load {
     /// The fastest edge's rate, and the highest that any had while it was busy.
     fastest_mbps: f64,
     busiest_mbps: f64,
+    /// The part that is on edges which are not saturated.
+    unhurried_mbps: f64,
 }
 
 impl Estimates {
@@ -75,13 +87,16 @@ impl Estimates {
                 let load =
                     loads.entry(*key).or_insert_with(|| Load { mbps: links[key].background_mbps, ..Load::default() });
                 load.mbps += edge.mbps;
+                load.unhurried_mbps += if edge.saturated { 0.0 } else { edge.mbps };
                 load.fastest_mbps = load.fastest_mbps.max(edge.mbps);
                 load.busiest_mbps = load.busiest_mbps.max(edge.busy_mbps.min(1e7));
             }
         }
         for (&key, load) in &loads {
             let estimate = self.0.entry(key).or_default();
-            estimate.carried_mbps = estimate.carried_mbps.max(load.mbps).max(load.busiest_mbps);
+            // One chunk at a time may pass a shaper as a burst, so a probe is the better witness.
+            let busiest_mbps = if links[&key].probed_mbps.is_none() { load.busiest_mbps } else { 0.0 };
+            estimate.carried_mbps = estimate.carried_mbps.max(load.mbps).max(busiest_mbps);
             if let Some(limit) = &mut estimate.limit {
                 limit.mbps = limit.mbps.max(load.mbps);
             }
@@ -89,10 +104,15 @@ impl Estimates {
 
         // A link that is the likeliest cause for any edge gets no benefit of the doubt from the others.
         let mut factors: BTreeMap<LinkKey, f64> = BTreeMap::new();
-        for edge in edges.iter().filter(|edge| edge.saturated) {
+        for edge in edges.iter().filter(|edge| edge.saturated && edge.mbps < edge.planned_mbps * SHORTFALL) {
             for (rank, key) in self.suspects(edge, links, &loads).into_iter().enumerate() {
-                let factor = factors.entry(key).or_insert(DOUBT_FACTOR);
-                *factor = if rank == 0 { 1.0 } else { *factor };
+                let link = &links[&key];
+                let is_way_out = link.kind == Kind::Border || link.kind == Kind::Uplink && link.probed_mbps.is_none();
+                if rank == 0 {
+                    factors.insert(key, 1.0);
+                } else if is_way_out {
+                    factors.entry(key).or_insert(DOUBT_FACTOR);
+                }
             }
         }
         for (key, factor) in factors {
@@ -111,14 +131,24 @@ impl Estimates {
         loads: &BTreeMap<LinkKey, Load>,
     ) -> Vec<LinkKey> {
         let fullness = |key: &LinkKey| loads[key].mbps / self.known_mbps(*key, &links[key]).unwrap_or(LEAST_MBPS);
-        let fair = edge.links.iter().copied().filter(|key| loads[key].fastest_mbps <= edge.mbps * UNFAIR_FACTOR);
+        let could_be_full = |key: &LinkKey| {
+            let load = &loads[key];
+            // A full downlink holds back every edge into its host.
+            let spares_some = links[key].kind == Kind::Downlink && load.unhurried_mbps > load.mbps * UNHURRIED_SHARE;
+            load.fastest_mbps <= edge.mbps * UNFAIR_FACTOR && !spares_some
+        };
+        let fair = edge.links.iter().copied().filter(could_be_full);
         let mut suspects: Vec<_> = fair.clone().filter(|key| fullness(key) >= SUSPECT_SHARE).collect();
         if suspects.is_empty() {
             // Some link is narrower than it was.
             suspects.extend(fair.max_by(|a, b| fullness(a).total_cmp(&fullness(b))));
         }
-        // The link that fewest other edges share explains this one best.
-        suspects.sort_by(|a, b| loads[a].mbps.total_cmp(&loads[b].mbps).then(links[a].kind.cmp(&links[b].kind)));
+        // A link that carries what its probe did is the best explanation, and next the one that fewest edges share.
+        let rank = |key: &LinkKey| {
+            let link = &links[key];
+            (link.probed_mbps.is_none() || link.kind == Kind::Border, loads[key].mbps.to_bits(), link.kind)
+        };
+        suspects.sort_by_key(rank);
         suspects
     }
 
@@ -158,9 +188,30 @@ impl Estimates {
             let unfilled =
                 if estimate.carried_mbps > assumed { estimate.carried_mbps * UNFILLED_FACTOR } else { assumed };
             let mbps = estimate.limit.map_or(unfilled, |limit| limit.mbps);
+            let agrees = |probed: &f64| {
+                (probed / AGREEMENT..probed * AGREEMENT)
+                    .contains(&estimate.limit.map_or(estimate.carried_mbps, |limit| limit.mbps))
+            };
+            let is_open_border = link.kind == Kind::Border && estimate.limit.is_none();
+            let mbps = link.probed_mbps.filter(|probed| agrees(probed) && !is_open_border).unwrap_or(mbps);
             mbps.min(link.cap_mbps.unwrap_or(f64::INFINITY)).max(LEAST_MBPS)
         };
-        links.iter().map(|(&key, link)| (key, capacity(key, link))).collect()
+        let mut capacities = links.iter().map(|(&key, link)| (key, capacity(key, link))).collect();
+        for kind in [Kind::Router, Kind::Uplink] {
+            level(&mut capacities, |key| links[key].kind == kind && links[key].cap_mbps.is_none());
+        }
+        capacities
+    }
+}
+
+/// Makes links equal if most of their kind differ only by noise. A planner would add trees to make use of the noise.
+fn level(capacities: &mut BTreeMap<LinkKey, f64>, is_of_kind: impl Fn(&LinkKey) -> bool) {
+    let mut values: Vec<_> = capacities.iter_mut().filter(|(key, _)| is_of_kind(key)).map(|(_, mbps)| mbps).collect();
+    let Some(median) = quantile(values.iter().map(|mbps| **mbps), 0.5) else { return };
+    let count = values.len();
+    values.retain(|mbps| (median / NOISE_FACTOR..median * NOISE_FACTOR).contains(mbps));
+    if 2 * values.len() > count {
+        values.into_iter().for_each(|mbps| *mbps = median);
     }
 }
 
@@ -189,7 +240,7 @@ mod tests {
     }
 
     fn edge(down: LinkKey, mbps: f64, saturated: bool) -> Observation {
-        Observation { links: vec![UP, TRUNK, down], mbps, busy_mbps: mbps, saturated }
+        Observation { links: vec![UP, TRUNK, down], mbps, busy_mbps: mbps, saturated, planned_mbps: 20.0 }
     }
 
     fn after(links: &BTreeMap<LinkKey, GraphLink>, edges: &[Observation]) -> Estimates {

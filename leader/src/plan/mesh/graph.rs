@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use treecast_proto::mix;
 use treecast_underlay::infer::{Atlas, Link, LinkKey};
 
+use crate::plan::draft::quantile;
+
 /// A node with fewer traced ways into it than this is also offered untraced ones.
 const ENOUGH_WAYS: usize = 3;
 
@@ -108,7 +110,7 @@ impl<'a> Graph<'a> {
 
     /// Adds a way over the two nodes' own links and `between`, unless no tree could use it.
     pub fn add_way(&mut self, from: usize, to: usize, delay_ms: f64, routers: u32, between: &[LinkKey]) {
-        if from == to || to == self.root || !self.relays[from] {
+        if from == to || !self.relays[from] {
             return;
         }
         self.uplink(from);
@@ -123,9 +125,20 @@ impl<'a> Graph<'a> {
         self.ways.insert((from, to), Way { from, to, delay_ms, routers, links });
     }
 
+    /// Adds the untraced ways that are needed, and those that are `in_use`. `apart_ms` guesses a way's delay.
+    pub fn add_untraced_ways(&mut self, in_use: &BTreeSet<(usize, usize)>, apart_ms: impl Fn(usize, usize) -> f64) {
+        let mut untraced = self.missing_ways(|from, to| (apart_ms(from, to) * 1e3) as u64);
+        untraced.extend(in_use.iter().filter(|edge| !self.ways.contains_key(edge)));
+        let longest = quantile(self.ways.values().map(|way| way.routers.into()), 0.9);
+        let routers = longest.map_or(2, |routers| routers as u32 + 1);
+        untraced
+            .into_iter()
+            .for_each(|(from, to)| self.add_untraced_way(from, to, apart_ms(from, to).max(1.0), routers));
+    }
+
     /// Adds a way that nobody has traced. It gets the links that all its neighbours take, and one of its own for each
     /// router that it is guessed to cross, so that it never looks shorter than a traced way.
-    pub fn add_untraced_way(&mut self, from: usize, to: usize, delay_ms: f64, routers: u32) {
+    fn add_untraced_way(&mut self, from: usize, to: usize, delay_ms: f64, routers: u32) {
         let ends = (self.ids[from], self.ids[to]);
         let mut links = self.atlas.likely_links(ends.0, ends.1);
         links.extend((1..routers).map(|number| mix(mix(mix(7, number.into()), ends.0), ends.1)));
@@ -134,7 +147,7 @@ impl<'a> Graph<'a> {
 
     /// The untraced ways that are needed for every node to have a choice of parents, and a chain of ways from the
     /// root. `apart` says how far one node is from another.
-    pub fn missing_ways(&self, apart: impl Fn(usize, usize) -> u64) -> BTreeSet<(usize, usize)> {
+    fn missing_ways(&self, apart: impl Fn(usize, usize) -> u64) -> BTreeSet<(usize, usize)> {
         let nodes = self.ids.len();
         let relays = || (0..nodes).filter(|&node| self.relays[node]);
         let mut ways_in = vec![0; nodes];

@@ -9,15 +9,17 @@ use std::{
 };
 
 use treecast_proto::{ClusterId, FlowState, HostId, Load, Route, Traffic, mix};
-use treecast_underlay::infer::{Atlas, Link, LinkKey};
+use treecast_underlay::infer::{Atlas, LinkKey};
 
 use super::{
     estimates::{Estimates, Observation},
+    extras::add_extras,
     graph::{Graph, Kind},
-    solve::{Mesh, MeshEdge, Task},
+    routers::{Routers, filled_downlinks},
+    solve::{Mesh, MeshEdge, Task, planned_rates},
 };
 use crate::{
-    locality::{inner_links, is_flat},
+    locality::inner_links,
     plan::{
         draft::{breadth_first, quantile},
         tree::Host,
@@ -25,7 +27,7 @@ use crate::{
 };
 
 /// The cluster plans for this multiple of the rate between clusters, in case that is underestimated.
-const HEADROOM: f64 = 2.0;
+const HEADROOM: f64 = 1.5;
 /// Hosts may fetch from outside if the cluster cannot spread this multiple of the rate between clusters.
 const RELIEF_BELOW: f64 = 1.15;
 /// The ingress changes only if it is too slow, and another host is this many times faster.
@@ -73,13 +75,21 @@ pub struct HostMeshJob {
 #[derive(Clone, Debug, Default)]
 pub struct HostMesh {
     pub edges: Vec<MeshEdge>,
+    /// Otherwise the edges' rates rest on links that were only assumed.
+    pub has_rates: bool,
     /// The hosts that fetch from other clusters: the root, or every host if none may relay.
     pub ingresses: Vec<HostId>,
     pub egresses: BTreeMap<ClusterId, Vec<HostId>>,
+    /// The ingress's downlink, if a probe has filled it.
+    pub download_mbps: Option<f64>,
     /// The hosts fit to stand in for a parent: the root, and then the others down the heaviest tree.
     pub standbys: Vec<HostId>,
-    /// The hosts that may fetch from other clusters while their own cannot keep up.
+    /// Edges that are used only while their parent is well ahead.
+    pub spare_edges: Vec<MeshEdge>,
+    /// The hosts that also listen to a spare parent in another cluster, as their own may not keep up.
     pub relieved: BTreeSet<HostId>,
+    /// The uplinks that are known.
+    pub uplinks_mbps: BTreeMap<HostId, f64>,
     /// The copies that the mesh puts on links between the cluster's routers.
     pub own_copies: Vec<Load>,
     /// Zero if no bandwidth is known, or the cluster is not what limits the file.
@@ -122,9 +132,16 @@ impl HostMeshJob {
         if fingerprint == self.previous.fingerprint && self.brief == self.previous.brief {
             return HostMesh { estimates, ..self.previous };
         }
-        let mesh = task.solve().unwrap_or_default();
+        let mut mesh = task.solve().unwrap_or_default();
+        add_extras(&task, &mut mesh);
+        let download_mbps = graph.links[&graph.downlink_key(graph.root)].probed_mbps;
         let plan = self.describe(&graph, &mesh, uplinks_known);
-        HostMesh { egresses, estimates, fingerprint, brief: self.brief, ..plan }
+        let uplink = |node: usize| {
+            let key = graph.uplink_key(node);
+            Some((graph.ids[node], estimates.known_mbps(key, &graph.links[&key])?.round()))
+        };
+        let uplinks_mbps = (0..hosts.len()).filter_map(uplink).collect();
+        HostMesh { egresses, uplinks_mbps, download_mbps, estimates, fingerprint, brief: self.brief, ..plan }
     }
 
     fn position(&self, id: HostId) -> Option<usize> {
@@ -142,7 +159,8 @@ impl HostMeshJob {
     /// Another ingress, if the present one may be what holds the cluster back.
     fn better_root(&self, graph: &Graph, estimates: &Estimates) -> Option<usize> {
         let known = |key: LinkKey| estimates.known_mbps(key, &graph.links[&key]).unwrap_or(0.0);
-        let merit = |node: usize| known(graph.downlink_key(node)).min(known(graph.uplink_key(node)));
+        let capacities = estimates.capacities(&graph.links);
+        let merit = |node: usize| capacities[&graph.downlink_key(node)].min(known(graph.uplink_key(node)));
         let best =
             (0..graph.ids.len()).filter(|&node| graph.relays[node]).max_by(|&a, &b| merit(a).total_cmp(&merit(b)))?;
         let present = merit(graph.root);
@@ -155,35 +173,21 @@ impl HostMeshJob {
         let hosts = &self.brief.hosts;
         let relays = hosts.iter().enumerate().map(|(node, host)| host.relay || node == root).collect();
         let mut graph = Graph::new(atlas, hosts.iter().map(|host| host.id).collect(), root, relays);
-        let index = graph.index();
-        for route in &self.routes {
-            let ends = index.get(&route.from).zip(index.get(&route.to));
-            let traced = route.trace.as_ref().zip(atlas.way(route.from, route.to));
-            if let Some(((&from, &to), (trace, way))) = ends.zip(traced) {
-                // The link into the first router is the sender's own uplink, which the graph has already.
-                let first_hop = trace.routers.first().and_then(|hop| hop.address).map(|ip| Link::Into(ip).key());
-                let links: Vec<_> = way.links.iter().copied().filter(|&key| Some(key) != first_hop).collect();
-                graph.add_way(from, to, way.delay_ms, trace.routers.len() as u32, &links);
+        let routers = Routers::new(atlas, &self.routes);
+        for (from, to) in (0..hosts.len()).flat_map(|from| (0..hosts.len()).map(move |to| (from, to))) {
+            if let Some(crossing) = routers.between(hosts[from].id, hosts[to].id) {
+                graph.add_way(from, to, crossing.delay_ms, crossing.routers, &crossing.links);
             }
         }
+        let usual_ms = quantile(graph.ways.values().map(|way| way.delay_ms), 0.9).unwrap_or(1.0);
+        let back_ms = |from: usize, to: usize| routers.between(hosts[to].id, hosts[from].id).map(|back| back.delay_ms);
+        let apart_ms = |from: usize, to: usize| back_ms(from, to).unwrap_or(2.0 * usual_ms);
+        graph.add_untraced_ways(&self.previous_edges(&graph), apart_ms);
 
-        let usual_ms = quantile(graph.ways.values().map(|way| way.delay_ms), 0.9).unwrap_or(0.5);
-        if is_flat(self.routes.iter()) {
-            let pairs = (0..hosts.len()).flat_map(|from| (0..hosts.len()).map(move |to| (from, to)));
-            let untraced: Vec<_> = pairs.filter(|pair| !graph.ways.contains_key(pair)).collect();
-            untraced.into_iter().for_each(|(from, to)| graph.add_way(from, to, usual_ms, 1, &[]));
-        } else {
-            let back = |from: usize, to: usize| atlas.way(hosts[to].id, hosts[from].id).map(|way| way.delay_ms);
-            let apart = |from: usize, to: usize| (back(from, to).unwrap_or(2.0 * usual_ms) * 1e3) as u64;
-            let mut untraced = graph.missing_ways(apart);
-            untraced.extend(self.previous_edges(&graph).iter().filter(|edge| !graph.ways.contains_key(edge)));
-            let routers =
-                quantile(graph.ways.values().map(|way| way.routers.into()), 0.9).map_or(2, |most| most as u32 + 1);
-            untraced.into_iter().for_each(|(from, to)| graph.add_untraced_way(from, to, 1.5 * usual_ms, routers));
-        }
-
+        let filled = filled_downlinks(atlas, &self.routes);
         for (node, host) in hosts.iter().enumerate() {
-            graph.downlink(node);
+            let downlink = graph.downlink(node);
+            downlink.probed_mbps = downlink.probed_mbps.filter(|_| filled.contains(&host.id));
             let uplink = graph.uplink(node);
             uplink.cap_mbps = (host.upload_mbps > 0.0).then_some(host.upload_mbps);
             uplink.max_copies = Some(host.max_children.min(MAX_FAN_OUT));
@@ -215,6 +219,7 @@ impl HostMeshJob {
 
     fn observations(&self, graph: &Graph) -> Vec<Observation> {
         let index = graph.index();
+        let planned = planned_rates(&self.previous.edges);
         let observe = |&EdgeReport { child, state }: &EdgeReport| {
             let to = *index.get(&child)?;
             let (links, saturated) = match index.get(&state.parent) {
@@ -222,7 +227,14 @@ impl HostMeshJob {
                 // Of an edge from outside, only the last link is this cluster's, and it is seldom the full one.
                 None => (vec![graph.downlink_key(to)], false),
             };
-            Some(Observation { links, mbps: state.mbps.into(), busy_mbps: state.busy_mbps.into(), saturated })
+            let planned_mbps = planned.get(&(state.parent, child)).copied().unwrap_or(0.0);
+            Some(Observation {
+                links,
+                planned_mbps,
+                mbps: state.mbps.into(),
+                busy_mbps: state.busy_mbps.into(),
+                saturated,
+            })
         };
         self.reports.iter().filter_map(observe).collect()
     }
@@ -288,6 +300,8 @@ impl HostMeshJob {
         };
         let mut plan = HostMesh {
             edges: mesh.named_edges(graph),
+            spare_edges: mesh.named_spares(graph),
+            has_rates: uplinks_known,
             ingresses: Vec::from_iter(self.brief.source.is_none().then_some(graph.ids[graph.root])),
             standbys: standbys.map(|node| graph.ids[node]).collect(),
             own_copies: inner_links(self.routes.iter()).into_iter().filter_map(copies).collect(),
@@ -297,10 +311,13 @@ impl HostMeshJob {
             let names: Vec<_> = self.brief.hosts.iter().map(|host| host.name.as_str()).collect();
             plan.mbps = mesh.mbps;
             plan.bottleneck = mesh.describe_bottleneck(graph, &names);
-            let falls_short = self.brief.outer_mbps.is_some_and(|mbps| mesh.mbps < mbps * RELIEF_BELOW);
-            if falls_short && self.brief.border.is_none() && self.brief.max_trees.is_none() {
-                plan.relieved = fast.iter().map(|&node| graph.ids[node]).collect();
-            }
+        }
+        let falls_short = plan.mbps > 0.0 && self.brief.outer_mbps.is_some_and(|mbps| plan.mbps < mbps * RELIEF_BELOW);
+        // Other clusters' edges cross the links between this one's routers too, and no one leader sees all that they carry.
+        let shares_links = plan.spare_edges.iter().any(|edge| edge.routers > 1);
+        if (falls_short || shares_links) && self.brief.border.is_none() && self.brief.max_trees.is_none() {
+            plan.relieved =
+                (0..graph.ids.len()).filter(|node| !mesh.narrow.contains(node)).map(|node| graph.ids[node]).collect();
         }
         plan
     }

@@ -5,8 +5,10 @@
 
 mod clusters;
 mod estimates;
+mod extras;
 mod graph;
 mod hosts;
+mod routers;
 mod solve;
 
 pub use clusters::ClusterMeshJob;

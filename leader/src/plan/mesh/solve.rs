@@ -3,7 +3,7 @@
 //! 1. The planner finds the best mix of trees, leaving out nodes so slow that they would set everyone's pace.
 //! 2. The edges in use are kept, unless that mix is clearly faster.
 //! 3. Each slow node is hung as a leaf where there is the most room.
-//! 4. Where uplinks are the limit, nodes behind one router get more edges to each other, which cost no copies.
+//! 4. `extras` adds edges for the case that the estimates are wrong.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,29 +18,33 @@ use crate::plan::draft::quantile;
 const WORTH_MOVING: f64 = 1.12;
 /// The share of the rate that a mix may give up for fewer edges and fewer copies between routers.
 const SLACK: f64 = 0.04;
+/// Edges that share a full link get less out of it than one edge does, so a mix must promise this much more.
+const WORTH_MIXING: f64 = 1.08;
 /// More trees seldom add a percent, and each adds connections.
 const MAX_TREES: usize = 12;
-/// A node is slow if its widest way is below this share of the upper quartile of all nodes'.
-const SLOW_SHARE: f64 = 0.34;
-/// Slow nodes are left out of the mix only if the others then get this many times the rate.
-const WORTH_LEAVING_OUT: f64 = 2.0;
+/// A node behind a narrow downlink of its own takes little from the others as a leaf.
+const NARROW_DOWNLINK: Slowness = Slowness { share: 0.75, gain: 1.2 };
+/// Any other slow node may share its narrow links, which then nobody plans.
+const NARROW_WAY: Slowness = Slowness { share: 0.34, gain: 2.0 };
 /// The level above may leave a link no less than this share, as TCP would not let it take all.
 const LEAST_SHARE_LEFT: f64 = 0.25;
-/// Uplinks are the limit if the mix uses this share of their sum.
-const TIGHT_SHARE: f64 = 0.4;
-/// How many parents each node then gets, where it has neighbours behind its router.
-const PARENTS_WHEN_TIGHT: usize = 4;
-/// The same while no uplink has been measured, so that one slow host does not hold up a chain below it.
-const PARENTS_WHEN_BLIND: usize = 3;
 /// Capacities that differ by less than this factor count as the same in a fingerprint.
 const FINGERPRINT_STEP: f64 = 1.15;
+
+/// When nodes are left out of the mix.
+struct Slowness {
+    /// They get less than this share of what the upper quartile of the nodes could,
+    share: f64,
+    /// and without them the others get this many times the rate.
+    gain: f64,
+}
 
 /// An edge that may carry the file, between hosts or between clusters.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct MeshEdge {
     pub parent: u64,
     pub child: u64,
-    /// What the mix puts on it. Zero for an edge that is only there in case it helps.
+    /// What the mix puts on it. Zero for an edge that is only there in case it helps, or leads to a slow node.
     pub mbps: f64,
     pub routers: u32,
 }
@@ -65,6 +69,11 @@ pub struct Mesh {
     /// The heaviest tree, with the slow nodes hung on it.
     pub parents: Vec<Option<usize>>,
     pub slow: BTreeSet<usize>,
+    /// The slow nodes that their own downlink holds back.
+    pub narrow: BTreeSet<usize>,
+    /// Edges that are used only while their parent is well ahead.
+    pub spares: BTreeSet<(usize, usize)>,
+    pub trees: usize,
     pub mbps: f64,
     pub link_mbps: BTreeMap<LinkKey, f64>,
     pub bottleneck: Option<LinkKey>,
@@ -86,19 +95,28 @@ impl Task<'_> {
         let mut mesh = self.mix_without(BTreeSet::new(), |_| true)?;
         let widths = self.widths();
         let usual = quantile(widths.iter().copied().filter(|mbps| mbps.is_finite()), 0.75).unwrap_or(0.0);
-        let slow: BTreeSet<_> = (0..widths.len()).filter(|&node| widths[node] < usual * SLOW_SHARE).collect();
-        if slow.iter().any(|&node| widths[node] < mesh.mbps * WORTH_LEAVING_OUT) {
-            let faster = self.mix_without(slow, |_| true).filter(|faster| faster.mbps > mesh.mbps * WORTH_LEAVING_OUT);
-            mesh = faster.unwrap_or(mesh);
-        }
+        let has_narrow_downlink = |node: usize| {
+            let downlink = self.capacities.get(&self.graph.downlink_key(node));
+            node != self.graph.root && downlink.is_some_and(|&mbps| mbps < usual * NARROW_DOWNLINK.share)
+        };
+        mesh = self.leave_out(mesh, &widths, has_narrow_downlink, NARROW_DOWNLINK.gain);
+        mesh = self.leave_out(mesh, &widths, |node| widths[node] < usual * NARROW_WAY.share, NARROW_WAY.gain);
         if let Some(kept) = self.mix_on_previous_edges(&mesh.slow).filter(|kept| kept.mbps * WORTH_MOVING > mesh.mbps) {
             mesh = kept;
+            self.keep_idle_edges(&mut mesh);
         }
+        mesh.narrow = mesh.slow.iter().copied().filter(|&node| has_narrow_downlink(node)).collect();
         self.hang_slow_nodes(&mut mesh, &widths);
-        if self.max_trees.is_none() {
-            self.add_free_edges(&mut mesh);
-        }
+        tracing::debug!(mbps = mesh.mbps, edges = ?mesh.edges, slow = ?mesh.slow, "planned a mesh");
         Some(mesh)
+    }
+
+    /// The mix without some more nodes, if that is `gain` times as fast.
+    fn leave_out(&self, mesh: Mesh, widths: &[f64], is_slow: impl Fn(usize) -> bool, gain: f64) -> Mesh {
+        let slow: BTreeSet<_> = (0..widths.len()).filter(|node| is_slow(*node) || mesh.slow.contains(node)).collect();
+        let holds_back = slow.difference(&mesh.slow).any(|&node| widths[node] < mesh.mbps * gain);
+        let faster = holds_back.then(|| self.mix_without(slow, |_| true)).flatten();
+        faster.filter(|faster| faster.mbps > mesh.mbps * gain).unwrap_or(mesh)
     }
 
     /// The best mix over the edges in use. Nodes that those do not reach may take any parent.
@@ -116,20 +134,38 @@ impl Task<'_> {
         (reached.len() > 1).then(|| self.mix_without(slow.clone(), is_kept))?
     }
 
+    /// An edge in use that this mix leaves out may be the next one's, as estimates come and go.
+    fn keep_idle_edges(&self, mesh: &mut Mesh) {
+        for &(from, to) in self.previous.iter().filter(|edge| self.graph.ways.contains_key(edge)) {
+            let is_fast = !mesh.slow.contains(&from) && !mesh.slow.contains(&to);
+            if is_fast
+                && to != self.graph.root
+                && self.max_trees.is_none()
+                && mesh.children(from) < self.max_children(from)
+            {
+                mesh.edges.entry((from, to)).or_default();
+            }
+        }
+    }
+
     fn mix_without(&self, slow: BTreeSet<usize>, allowed: impl Fn(&Way) -> bool) -> Option<Mesh> {
         let nodes: Vec<_> = (0..self.graph.ids.len()).filter(|node| !slow.contains(node)).collect();
-        let is_usable = |way: &&Way| allowed(way) && !slow.contains(&way.from) && !slow.contains(&way.to);
+        let is_usable = |way: &&Way| {
+            allowed(way) && way.to != self.graph.root && !slow.contains(&way.from) && !slow.contains(&way.to)
+        };
         let ways: Vec<_> = self.graph.ways.values().filter(is_usable).collect();
         let keys: BTreeSet<_> = ways.iter().flat_map(|way| way.links.iter().copied()).collect();
         let keys = Vec::from_iter(keys);
-        let options = MixOptions {
-            tolerance: 0.03,
-            max_trees: self.max_trees.map_or(MAX_TREES, |trees| trees as usize),
-            effort: 0.25,
-            slack: SLACK,
-            ..MixOptions::default()
+        let problem = self.problem(&nodes, &ways, &keys);
+        let mix_of = |max_trees: usize| {
+            let options =
+                MixOptions { tolerance: 0.03, max_trees, effort: 0.25, slack: SLACK, ..MixOptions::default() };
+            planner::mix(&problem, &options).ok()
         };
-        let mix = planner::mix(&self.problem(&nodes, &ways, &keys), &options).ok()?;
+        let mut mix = mix_of(self.max_trees.map_or(MAX_TREES, |trees| trees as usize))?;
+        if mix.trees.len() > 1 {
+            mix = mix_of(1).filter(|single| single.mbps * WORTH_MIXING >= mix.mbps).unwrap_or(mix);
+        }
         Some(Mesh { slow, ..self.read(&mix, &ways, &keys) })
     }
 
@@ -163,7 +199,12 @@ impl Task<'_> {
     }
 
     fn read(&self, mix: &Mix, ways: &[&Way], keys: &[LinkKey]) -> Mesh {
-        let mut mesh = Mesh { parents: vec![None; self.graph.ids.len()], mbps: mix.mbps, ..Mesh::default() };
+        let mut mesh = Mesh {
+            parents: vec![None; self.graph.ids.len()],
+            trees: mix.trees.len(),
+            mbps: mix.mbps,
+            ..Mesh::default()
+        };
         let mut children = vec![0; self.graph.ids.len()];
         for (rank, weighted) in mix.trees.iter().enumerate() {
             for way in weighted.tree.paths.iter().flatten().filter_map(|&path| ways.get(path)) {
@@ -185,7 +226,7 @@ impl Task<'_> {
     }
 
     /// What is left of a link for this level.
-    fn room(&self, key: LinkKey) -> f64 {
+    pub fn room(&self, key: LinkKey) -> f64 {
         let capacity = self.capacities[&key];
         (capacity - self.graph.links[&key].transit_mbps).max(capacity * LEAST_SHARE_LEFT)
     }
@@ -194,7 +235,7 @@ impl Task<'_> {
         way.links.iter().map(|&key| self.room(key)).fold(f64::INFINITY, f64::min)
     }
 
-    fn max_children(&self, node: usize) -> usize {
+    pub fn max_children(&self, node: usize) -> usize {
         let uplink = self.graph.links.get(&self.graph.uplink_key(node));
         uplink.and_then(|link| link.max_copies).map_or(usize::MAX, |copies| copies as usize)
     }
@@ -229,7 +270,7 @@ impl Task<'_> {
             waiting.remove(position);
             let mbps = widths[way.to];
             mesh.parents[way.to] = Some(way.from);
-            mesh.edges.insert((way.from, way.to), mbps);
+            mesh.edges.insert((way.from, way.to), 0.0);
             way.links.iter().for_each(|&key| *mesh.link_mbps.entry(key).or_default() += mbps);
         }
     }
@@ -250,60 +291,21 @@ impl Task<'_> {
         let ways = (0..self.graph.ids.len()).filter_map(|from| self.graph.ways.get(&(from, to)));
         ways.filter(|way| is_fed(way.from)).max_by_key(|way| merit(way))
     }
-
-    /// An uplink is full only while some child wants what its host has, so a mix alone leaves uplinks idle whenever
-    /// their estimates are off.
-    fn add_free_edges(&self, mesh: &mut Mesh) {
-        let graph = self.graph;
-        let uplink =
-            |node: usize| graph.links.contains_key(&graph.uplink_key(node)).then(|| self.room(graph.uplink_key(node)));
-        let fast: Vec<_> = (0..graph.ids.len()).filter(|node| !mesh.slow.contains(node)).collect();
-        let supply: f64 = fast.iter().filter_map(|&node| uplink(node)).sum();
-        let own_copies: u32 = graph.links.values().map(|link| link.own_copies).sum();
-        let demand = mesh.mbps * (fast.len() as f64 - 1.0 + f64::from(own_copies));
-        let wanted = match self.uplinks_known {
-            false => PARENTS_WHEN_BLIND,
-            true if demand >= supply * TIGHT_SHARE => PARENTS_WHEN_TIGHT,
-            true => return,
-        };
-        let mut children: Vec<_> = (0..graph.ids.len()).map(|node| mesh.children(node)).collect();
-        let mut parents = vec![0; graph.ids.len()];
-        mesh.edges.keys().for_each(|&(_, to)| parents[to] += 1);
-        for round in 1..wanted {
-            for &to in fast.iter().filter(|&&to| parents[to] <= round) {
-                // The root's uplink is kept for chunks that nobody else has.
-                let is_free = |from: &usize| {
-                    let is_local = graph.ways.get(&(*from, to)).is_some_and(|way| way.routers <= 1);
-                    let has_place = children[*from] < self.max_children(*from);
-                    is_local && has_place && *from != graph.root && !mesh.edges.contains_key(&(*from, to))
-                };
-                let merit = |from: &usize| {
-                    let share_mbps = uplink(*from).unwrap_or(0.0) / (children[*from] + 1) as f64;
-                    (self.previous.contains(&(*from, to)), share_mbps.to_bits(), mix(graph.ids[*from], graph.ids[to]))
-                };
-                if let Some(from) = fast.iter().copied().filter(is_free).max_by_key(merit) {
-                    mesh.edges.insert((from, to), 0.0);
-                    children[from] += 1;
-                }
-            }
-        }
-    }
 }
 
 impl Mesh {
-    fn children(&self, parent: usize) -> usize {
+    pub fn children(&self, parent: usize) -> usize {
         self.edges.range((parent, 0)..(parent + 1, 0)).count()
     }
 
     /// The edges, by identifier.
     pub fn named_edges(&self, graph: &Graph) -> Vec<MeshEdge> {
-        let edge = |(&(from, to), &mbps): (&(usize, usize), &f64)| MeshEdge {
-            parent: graph.ids[from],
-            child: graph.ids[to],
-            mbps,
-            routers: graph.ways[&(from, to)].routers,
-        };
-        self.edges.iter().map(edge).collect()
+        self.edges.iter().map(|(&edge, &mbps)| named(graph, edge, mbps)).collect()
+    }
+
+    /// The spare edges, by identifier.
+    pub fn named_spares(&self, graph: &Graph) -> Vec<MeshEdge> {
+        self.spares.iter().map(|&edge| named(graph, edge, 0.0)).collect()
     }
 
     /// The link that limits the mix, in words. `names` are by node.
@@ -312,4 +314,13 @@ impl Mesh {
         let way = self.edges.keys().map(|edge| &graph.ways[edge]).find(|way| way.links.contains(&key));
         way.map_or_else(String::new, |way| graph.describe(key, way, names))
     }
+}
+
+/// The rate on each edge, by parent and child.
+pub fn planned_rates(edges: &[MeshEdge]) -> BTreeMap<(u64, u64), f64> {
+    edges.iter().map(|edge| ((edge.parent, edge.child), edge.mbps)).collect()
+}
+
+fn named(graph: &Graph, (from, to): (usize, usize), mbps: f64) -> MeshEdge {
+    MeshEdge { parent: graph.ids[from], child: graph.ids[to], mbps, routers: graph.ways[&(from, to)].routers }
 }

@@ -4,8 +4,11 @@
 //! So a parent also deals out *hints*: each chunk that it has not yet sent is hinted to one near child and to one far
 //! child. A child prefers those, so a source sends each chunk once before it sends any twice.
 
+mod surplus;
+
 use std::{collections::VecDeque, time::Duration};
 
+use surplus::{Surplus, Usage};
 use treecast_proto::{Contact, Have, HostId, Interest, SessionId};
 
 use crate::{
@@ -23,6 +26,7 @@ pub struct Children {
     limit: usize,
     near_hints: Hints,
     far_hints: Hints,
+    surplus: Surplus,
 }
 
 struct Child {
@@ -36,6 +40,15 @@ struct Child {
     asked: Duration,
     asking_gap: Duration,
     hints_until: u32,
+    planned_mbps: f64,
+    held: u32,
+    /// Whether it has said in this period that it would take more, and the bytes that it has asked for.
+    hungry: bool,
+    period_bytes: u64,
+    /// What it may take beyond its plan.
+    surplus_mbps: Option<f32>,
+    /// What this host has asked its own parents for since the child's last news. It rides on other news.
+    coming: Vec<ChunkIndex>,
     told: Told,
 }
 
@@ -47,6 +60,7 @@ struct Told {
     /// A position in the holdings' arrivals.
     arrivals: usize,
     hints: u32,
+    surplus_mbps: Option<f32>,
     at: Duration,
 }
 
@@ -76,7 +90,18 @@ impl Hints {
 
 impl Children {
     pub fn new(session: SessionId, limit: usize) -> Self {
-        Self { session, list: VecDeque::new(), limit, near_hints: Hints::default(), far_hints: Hints::default() }
+        Self {
+            session,
+            list: VecDeque::new(),
+            limit,
+            near_hints: Hints::default(),
+            far_hints: Hints::default(),
+            surplus: Surplus::default(),
+        }
+    }
+
+    pub fn set_uplink(&mut self, mbps: Option<f64>) {
+        self.surplus.uplink_mbps = mbps;
     }
 
     pub fn len(&self) -> usize {
@@ -101,6 +126,11 @@ impl Children {
             child.told = Told { hints: child.told.hints, ..Told::default() };
             child.queue.clear();
         }
+    }
+
+    /// This host has asked its own parents for these chunks.
+    pub fn expect(&mut self, chunks: &[ChunkIndex]) {
+        self.list.iter_mut().for_each(|child| child.coming.extend(chunks));
     }
 
     pub fn discount_pause(&mut self, pause: Duration) {
@@ -135,6 +165,21 @@ impl Children {
         if interest.ping_us.is_some() || child.told.messages == 0 {
             let have = Have { pong_us: interest.ping_us, ..child.news(now, self.session, holdings, hints) };
             actions.push_back(Action::Tell { to: from, have });
+        }
+        self.share_uplink(now);
+    }
+
+    fn share_uplink(&mut self, now: Duration) {
+        let Some(period) = self.surplus.end_period(now) else { return };
+        let usage = |child: &mut Child| Usage {
+            planned_mbps: child.planned_mbps,
+            mbps: std::mem::take(&mut child.period_bytes) as f64 * 8e-6 / period.as_secs_f64(),
+            held: child.held,
+            hungry: std::mem::take(&mut child.hungry),
+        };
+        let surpluses = self.surplus.adjust(&Vec::from_iter(self.list.iter_mut().map(usage)));
+        for (child, surplus_mbps) in self.list.iter_mut().zip(surpluses) {
+            child.surplus_mbps = surplus_mbps.map(|mbps| mbps as f32);
         }
     }
 
@@ -195,6 +240,12 @@ impl Child {
             asked: now,
             asking_gap: Duration::ZERO,
             hints_until: 0,
+            planned_mbps: 0.0,
+            held: 0,
+            hungry: false,
+            period_bytes: 0,
+            surplus_mbps: None,
+            coming: Vec::new(),
             told: Told::default(),
         }
     }
@@ -204,6 +255,9 @@ impl Child {
         self.far = interest.far;
         self.spare = interest.spare;
         self.hints_until = interest.hints_until;
+        self.planned_mbps = f64::from(interest.planned_mbps).max(0.0);
+        self.hungry |= interest.hungry;
+        self.held = interest.held;
         let manifest = &holdings.manifest;
         for page in interest.pages.iter().filter_map(|&number| manifest.pages().get(number as usize)) {
             self.queue.push_back(Upload::Page(page.clone()));
@@ -213,6 +267,7 @@ impl Child {
                 && let Some(length) = manifest.length(index)
             {
                 hints.sent.insert(index);
+                self.period_bytes += u64::from(length);
                 self.queue.push_back(Upload::Chunk { index, length });
             }
         }
@@ -231,7 +286,8 @@ impl Child {
         let has_hints = self.told.hints < self.hints_until && hints.may_have_more(holdings);
         let quiet_for = self.told.at.saturating_sub(self.asked);
         let gap = (self.asking_gap.max(quiet_for) / 2).clamp(MIN_NEWS_GAP, MAX_NEWS_GAP);
-        (has_pages || has_chunks || has_hints || self.told.messages == 0).then_some(self.told.at + gap)
+        let has_limit = self.told.surplus_mbps != self.surplus_mbps;
+        (has_pages || has_chunks || has_hints || has_limit || self.told.messages == 0).then_some(self.told.at + gap)
     }
 
     fn news(&mut self, now: Duration, session: SessionId, holdings: &Holdings, hints: &mut Hints) -> Have {
@@ -252,6 +308,8 @@ impl Child {
             prefix: held.prefix(),
             chunks,
             hints: dealt.map(|chunk| chunk.0).collect(),
+            coming: self.coming.drain(..).filter(|&chunk| !held.contains(chunk)).map(|chunk| chunk.0).collect(),
+            surplus_mbps: self.surplus_mbps,
             ..Have::default()
         };
         self.told = Told {
@@ -259,6 +317,7 @@ impl Child {
             pages: have.pages,
             arrivals: holdings.arrivals().len(),
             hints: self.told.hints + have.hints.len() as u32,
+            surplus_mbps: self.surplus_mbps,
             at: now,
         };
         have

@@ -1,0 +1,102 @@
+//! Edges beyond those of the mix, for the case that the estimates are wrong.
+//!
+//! *Free* edges join nodes behind one router, so they cost no copies between routers, and are used like any other.
+//! *Spare* edges cross links that seem to have room, and a node uses one only while its parent is well ahead.
+
+use treecast_proto::mix;
+use treecast_underlay::infer::LinkKey;
+
+use super::{
+    graph::Way,
+    solve::{Mesh, Task},
+};
+
+/// Uplinks are the limit if the mix uses this share of their sum.
+const TIGHT_SHARE: f64 = 0.4;
+/// How many parents each node then gets, where it has neighbours behind its router.
+const PARENTS_WHEN_TIGHT: usize = 4;
+/// The same while no uplink has been measured, so that one slow host does not hold up a chain below it.
+const PARENTS_WHEN_BLIND: usize = 3;
+/// How many spare parents a node gets.
+const SPARE_PARENTS: usize = 3;
+/// Every link of a spare edge has room for this share of the rate.
+const SPARE_SHARE: f64 = 0.3;
+
+/// Adds both kinds, unless the sender has asked for a number of trees.
+pub fn add_extras(task: &Task, mesh: &mut Mesh) {
+    if task.max_trees.is_none() {
+        add_free_edges(task, mesh);
+        add_spare_edges(task, mesh);
+    }
+}
+
+/// An uplink is full only while some child wants what its host has, so a mix alone leaves uplinks idle whenever
+/// their estimates are off.
+fn add_free_edges(task: &Task, mesh: &mut Mesh) {
+    let graph = task.graph;
+    let uplink =
+        |node: usize| graph.links.contains_key(&graph.uplink_key(node)).then(|| task.room(graph.uplink_key(node)));
+    let fast: Vec<_> = (0..graph.ids.len()).filter(|node| !mesh.slow.contains(node)).collect();
+    let supply: f64 = fast.iter().filter_map(|&node| uplink(node)).sum();
+    let own_copies: u32 = graph.links.values().map(|link| link.own_copies).sum();
+    let demand = mesh.mbps * (fast.len() as f64 - 1.0 + f64::from(own_copies));
+    let wanted = match task.uplinks_known {
+        false => PARENTS_WHEN_BLIND,
+        // In a single tree, each uplink is known to carry all that is asked of it.
+        true if mesh.trees > 1 && demand >= supply * TIGHT_SHARE => PARENTS_WHEN_TIGHT,
+        true => return,
+    };
+    let mut children: Vec<_> = (0..graph.ids.len()).map(|node| mesh.children(node)).collect();
+    let mut parents = vec![0; graph.ids.len()];
+    mesh.edges.keys().for_each(|&(_, to)| parents[to] += 1);
+    for round in 1..wanted {
+        for &to in fast.iter().filter(|&&to| to != graph.root && parents[to] <= round) {
+            // The root's uplink is kept for chunks that nobody else has.
+            let is_free = |from: &usize| {
+                let is_local = graph.ways.get(&(*from, to)).is_some_and(|way| way.routers <= 1);
+                let has_place = children[*from] < task.max_children(*from);
+                is_local && has_place && *from != graph.root && !mesh.edges.contains_key(&(*from, to))
+            };
+            let merit = |from: &usize| {
+                let share_mbps = uplink(*from).unwrap_or(0.0) / (children[*from] + 1) as f64;
+                (task.previous.contains(&(*from, to)), share_mbps.to_bits(), mix(graph.ids[*from], graph.ids[to]))
+            };
+            if let Some(from) = fast.iter().copied().filter(is_free).max_by_key(merit) {
+                mesh.edges.insert((from, to), 0.0);
+                children[from] += 1;
+            }
+        }
+    }
+}
+
+/// A node's spare edges have as little in common as can be, with each other and with its edges in the mix.
+fn add_spare_edges(task: &Task, mesh: &mut Mesh) {
+    let graph = task.graph;
+    let has_room = |key: &LinkKey| {
+        let own_mbps = f64::from(graph.links[key].own_copies) * mesh.mbps;
+        let load_mbps = mesh.link_mbps.get(key).copied().unwrap_or(0.0) + own_mbps;
+        task.room(*key) - load_mbps >= mesh.mbps * SPARE_SHARE
+    };
+    let mut ways_in = vec![Vec::new(); graph.ids.len()];
+    graph.ways.values().for_each(|way| ways_in[way.to].push(way));
+    let mut children: Vec<_> = (0..graph.ids.len()).map(|node| mesh.children(node)).collect();
+    let mut spares = Vec::new();
+    for (to, ways) in ways_in.into_iter().enumerate().filter(|(to, _)| !mesh.narrow.contains(to)) {
+        let (mut chosen, mut others): (Vec<_>, Vec<_>) =
+            ways.into_iter().partition(|way| mesh.edges.contains_key(&(way.from, to)));
+        others.retain(|way| way.routers > 1 && !mesh.slow.contains(&way.from) && way.links.iter().all(has_room));
+        for _ in 0..SPARE_PARENTS {
+            let cost = |way: &Way| {
+                let shared = chosen.iter().flat_map(|other| &other.links).filter(|key| way.links.contains(key)).count();
+                (shared, way.routers, mix(graph.ids[way.from], graph.ids[to]))
+            };
+            others.retain(|way| children[way.from] < task.max_children(way.from));
+            let Some(best) = (0..others.len()).min_by_key(|&position| cost(others[position])) else { break };
+            let way = others.swap_remove(best);
+            children[way.from] += 1;
+            spares.push((way.from, to));
+            chosen.push(way);
+        }
+    }
+    mesh.spares.extend(spares);
+}
