@@ -122,7 +122,7 @@ impl Steering {
         let others = self.offers.values().filter(|offer| offer.wanted && offer.cluster != cx.cluster);
         let known = others.map(|offer| offer.cluster).filter(|&cluster| directory.get(cluster).is_some());
         let brief = ([cx.cluster].into_iter().chain(known).collect::<Vec<_>>(), lane_rate(announcement));
-        let pause = if announcement.live { REPLAN_AFTER } else { FILE_REPLAN_AFTER };
+        let pause = if announcement.is_chunked() { FILE_REPLAN_AFTER } else { REPLAN_AFTER };
         let remeasured = self.urgent || self.remeasured && cx.since(self.searched) >= pause;
         let mut search = true;
         if let Some(last) = &self.planned {
@@ -143,7 +143,7 @@ impl Steering {
             Stop { offer: self.offers[cluster].clone(), name, point: from_wire(&place.point) }
         };
         let stops = brief.0.iter().map(stop).collect();
-        let work = if announcement.live {
+        let work = if !announcement.is_chunked() {
             let (lanes, previous) = (announcement.lanes as usize, self.spine.lanes.clone());
             Work::Spine(SpineJob { stops, lanes, lane_mbps: brief.1, previous, search })
         } else {

@@ -87,8 +87,9 @@ impl Session {
     }
 
     pub fn refresh(&mut self, cx: &Context, announcement: &Announcement, home: ClusterId) {
-        // Plans and assignments are built on the number of lanes, which changes when a file's source is upgraded.
-        if announcement.lanes != self.announcement.lanes || announcement.live != self.announcement.live {
+        // Plans and assignments are built on the lanes and the format, which change when a file's source is upgraded.
+        let shape = |known: &Announcement| (known.lanes, known.live, known.is_chunked());
+        if shape(announcement) != shape(&self.announcement) {
             *self = Self::new(cx.now, announcement.clone(), home);
         } else if *announcement != self.announcement {
             self.announcement = announcement.clone();
@@ -112,7 +113,7 @@ impl Session {
     pub fn file_figures(&self) -> Option<ClusterPlan> {
         let mut plan = ClusterPlan { session: self.announcement.session, ..self.file.figures() };
         self.steering.iter().for_each(|steering| steering.record(&mut plan));
-        (!self.announcement.live && plan.mbps > 0.0).then_some(plan)
+        (self.announcement.is_chunked() && plan.mbps > 0.0).then_some(plan)
     }
 
     pub fn fill(&self, host: HostId, view: &mut View) {
@@ -196,13 +197,14 @@ impl Session {
         self.tally(cx, parts.outcomes);
         if !parts.wanted {
             (self.role, self.file, self.planning, self.draft, self.proposed) = Default::default();
-        } else if self.announcement.live {
+        } else if !self.announcement.is_chunked() {
+            // A file from a source of release 0.1 travels on trees, as a live stream does.
             self.plan(cx, parts.hosts, twins(cx, directory).count());
             self.propose(cx);
         } else {
             self.plan_file(cx, parts.hosts, reports);
         }
-        let has_trees = parts.wanted && self.announcement.live;
+        let has_trees = parts.wanted && !self.announcement.is_chunked();
         if !has_trees && cx.state.plans.contains_key(&self.announcement.session) {
             cx.propose(command::Body::DropPlan(self.announcement.session));
         }

@@ -86,7 +86,7 @@ impl Session {
         let answered = self.role.as_ref().is_some_and(|role| (role.cluster, role.term) == (home.cluster, home.term));
         let repeat = match offer.wanted {
             true if !answered => OFFER_REPEAT.0,
-            true if self.running_here && !self.announcement.live => {
+            true if self.running_here && self.announcement.is_chunked() => {
                 FILE_OFFER_AFTER.max(OFFER_COST * directory.len() as u32)
             }
             true if self.running_here && revisions != self.sent.offered => {
@@ -103,7 +103,7 @@ impl Session {
             let upload = |host: &Host| {
                 let (measured, cap) =
                     (atlas.mbps(Link::Up(host.id).key()), (host.upload_mbps > 0.0).then_some(host.upload_mbps));
-                let alone = lone_uplink_mbps(cx.state).filter(|_| !self.announcement.live);
+                let alone = lone_uplink_mbps(cx.state).filter(|_| self.announcement.is_chunked());
                 measured.or(alone).into_iter().chain(cap).reduce(f64::min)
             };
             let border = relays().filter(|host| !cx.policy.leaders_relay || host.id == cx.me.id);
@@ -112,7 +112,7 @@ impl Session {
             offer.routes =
                 cx.state.trunks.values().filter(|route| directory.get(route.to_cluster).is_some()).cloned().collect();
             offer.inner = inner_links(cx.state.routes.values());
-            if !self.announcement.live {
+            if self.announcement.is_chunked() {
                 self.upstream().iter().for_each(|upstream| self.file.measure(cx, &mut offer, upstream, reports));
             }
         }
@@ -138,9 +138,9 @@ impl Session {
         is_weak: &dyn Fn(HostId) -> bool,
     ) -> bool {
         let revisions = (cx.state.revisions.plans, cx.state.revisions.members);
-        let changed = match self.announcement.live {
-            true => self.sent.assigned.replace(revisions) != Some(revisions) && self.assign(cx, is_weak),
-            false => self.assign_file(cx),
+        let changed = match self.announcement.is_chunked() {
+            false => self.sent.assigned.replace(revisions) != Some(revisions) && self.assign(cx, is_weak),
+            true => self.assign_file(cx),
         };
         for (&(_, cluster), (feed, said)) in &mut self.sent.feeds {
             let Some(summary) = directory.get(cluster) else { continue };
