@@ -11,6 +11,10 @@ use crate::{
     io::Io,
 };
 
+/// A sender of release 0.1 that waits for a number of receivers counts none that has failed. A receiver that cannot take
+/// its file is listed as receiving for this long, so that the sender starts, and then names it as failed.
+const OLD_SENDER_COUNTS_IN: Duration = Duration::from_secs(5);
+
 pub enum Carrier {
     Live(Live),
     File(Box<File>),
@@ -28,6 +32,8 @@ pub struct Session {
     pub result: Option<Result<(), String>>,
     /// Why the host cannot carry the session, as when its disk is full.
     pub failure: Option<String>,
+    /// Until when a failed receiver is still listed as receiving.
+    counted_until: Option<Duration>,
 }
 
 impl Session {
@@ -36,7 +42,16 @@ impl Session {
             true => Carrier::Live(Live::new(io, &announcement, source.is_some())),
             false => Carrier::File(Box::new(File::new(io, &announcement, source.is_some()))),
         };
-        Self { announcement, carrier, source, assigned: false, missing: None, result: None, failure: None }
+        Self {
+            announcement,
+            carrier,
+            source,
+            assigned: false,
+            missing: None,
+            result: None,
+            failure: None,
+            counted_until: None,
+        }
     }
 
     pub fn live(&mut self) -> Option<&mut Live> {
@@ -84,6 +99,8 @@ impl Session {
     pub fn add_receiver(&mut self, io: &mut Io, id: ReceiverId, since: Duration, resume: Option<u64>) {
         if let Some(reason) = &self.failure {
             self.result = Some(Err(reason.clone()));
+            let is_from_old_sender = !self.announcement.live && !self.announcement.is_chunked();
+            self.counted_until = is_from_old_sender.then_some(io.now + OLD_SENDER_COUNTS_IN);
             return io.emit(Output::Failed { receiver: id, reason: reason.clone() });
         }
         io.emit(Output::Begin { receiver: id, announcement: self.announcement.clone() });
@@ -165,6 +182,7 @@ impl Session {
         let lame = self.failure.is_some();
         let (state, reason) = match &self.result {
             _ if self.has_receivers() => (State::Receiving, if self.announcement.live { "" } else { CARRIES_CHUNKS }),
+            _ if self.counted_until.is_some() => (State::Receiving, ""),
             Some(Ok(())) => (State::Done, ""),
             Some(Err(reason)) => (State::Failed, reason.as_str()),
             None => lame.then_some((State::Relaying, ""))?,
@@ -188,6 +206,9 @@ impl Session {
 
     /// Says whether the session is still of use.
     pub fn tick(&mut self, io: &mut Io) -> bool {
+        if self.counted_until.take_if(|until| io.now >= *until).is_some() {
+            io.record_changed = true;
+        }
         let wanted = self.failure.is_none() && (self.assigned || self.has_receivers());
         let progressed = match &mut self.carrier {
             Carrier::Live(live) => {
@@ -212,5 +233,31 @@ impl Session {
         let Some(missing) = self.missing else { return true };
         // Data that still comes in shows that the source, or a host with all of it, is there after all.
         io.since(missing.max(progressed)) < io.config.source_patience || ended && busy
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use treecast_proto::Contact;
+
+    use super::*;
+    use crate::Config;
+
+    #[test]
+    fn a_receiver_of_an_old_senders_file_fails_at_once_but_is_counted_first() {
+        let mut io = Io::new(Config::new(Contact::default(), "new".into()), 0, Duration::ZERO);
+        let mut session = Session::new(&io, Announcement { lanes: 1, ..Announcement::default() }, None);
+        session.give_up(&mut io, "too old");
+        session.add_receiver(&mut io, 1, Duration::ZERO, None);
+        assert!(matches!(io.outputs.back(), Some(Output::Failed { receiver: 1, .. })));
+        let part = session.part().unwrap();
+        assert_eq!((part.state(), part.lame), (State::Receiving, true));
+
+        io.now += OLD_SENDER_COUNTS_IN;
+        io.record_changed = false;
+        session.tick(&mut io);
+        let part = session.part().unwrap();
+        assert_eq!((part.state(), part.reason.as_str()), (State::Failed, "too old"));
+        assert!(io.record_changed);
     }
 }

@@ -150,3 +150,67 @@ impl Source {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use treecast_proto::Contact;
+
+    use super::*;
+    use crate::Config;
+
+    const CLUSTER: ClusterId = 1;
+
+    /// The source of a file, with one cluster of receivers.
+    struct Sending {
+        io: Io,
+        announcement: Announcement,
+        source: Source,
+    }
+
+    impl Sending {
+        fn new() -> Self {
+            let io = Io::new(Config::new(Contact::default(), "source".into()), 0, Duration::ZERO);
+            let announcement = Announcement::default();
+            let source = Source { census: Some(vec![CLUSTER]), ..Source::new(&io, &announcement) };
+            Self { io, announcement, source }
+        }
+
+        /// The host `new` is in this state, and the host `old` waits with no sign that it can fetch chunks.
+        fn tally(&mut self, state: State, reason: &str) {
+            let new = Outcome { host: "new".into(), state: state.into(), reason: reason.into() };
+            let old = Outcome { host: "old".into(), state: State::Receiving.into(), reason: String::new() };
+            let tally = Tally { cluster: CLUSTER, outcomes: vec![new, old], ..Tally::default() };
+            self.source.on_tally(&mut self.io, tally);
+        }
+
+        /// What the sender hears after this long: how `new` and `old` stand, and whether that is final.
+        fn progress_after(&mut self, span: Duration, ended: bool) -> (Vec<Outcome>, bool) {
+            self.io.now += span;
+            self.source.tick(&mut self.io, &mut self.announcement, ended);
+            match self.io.outputs.pop_back() {
+                Some(Output::Progress { receivers, finished, .. }) => (receivers, finished),
+                _ => panic!("the sender hears nothing"),
+            }
+        }
+    }
+
+    fn states(receivers: &[Outcome]) -> Vec<State> {
+        receivers.iter().map(Outcome::state).collect()
+    }
+
+    #[test]
+    fn a_host_that_cannot_fetch_chunks_counts_until_the_input_ends_and_is_then_named_too_old() {
+        let mut sending = Sending::new();
+        sending.tally(State::Receiving, CARRIES_CHUNKS);
+        let (receivers, finished) = sending.progress_after(10 * TOO_OLD_AFTER, false);
+        assert_eq!((states(&receivers), finished), (vec![State::Receiving, State::Receiving], false));
+
+        let (receivers, finished) = sending.progress_after(Duration::ZERO, true);
+        assert_eq!((states(&receivers), finished), (vec![State::Receiving, State::Failed], false));
+        assert!(receivers[1].reason.contains("too old"));
+
+        sending.tally(State::Done, "");
+        let (receivers, finished) = sending.progress_after(Duration::ZERO, true);
+        assert_eq!((states(&receivers), finished), (vec![State::Done, State::Failed], true));
+    }
+}
