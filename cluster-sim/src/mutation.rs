@@ -6,6 +6,7 @@ use prost::Message as _;
 use rand::Rng;
 use treecast_member::{Input, Output, Vitals};
 use treecast_proto::{Chunk, Message};
+use treecast_swarm::{ChunkIndex, Upload};
 
 use crate::{SECOND, Scenario, world::World};
 
@@ -56,6 +57,18 @@ fn a_repeated_or_wrong_block_is_caught() {
     };
     fires("twice or out of order", deliver(0));
     fires("wrong bytes", deliver(1000));
+}
+
+#[test]
+fn a_host_that_sends_a_chunk_that_it_lacks_is_caught() {
+    streaming("stream.megabytes = 300", |world| {
+        let session = world.sender.announcement.session;
+        let last = ChunkIndex(world.sender.blocks as u32 - 1);
+        let upload = Upload::Chunk { index: last, length: 1 };
+        world.on_output(1, Output::Upload { to: world.hosts[2].config.contact, session, upload });
+        let expected = format!("sends chunk {last}, which it does not hold");
+        assert!(world.checks.violations.iter().any(|text| text.contains(&expected)), "{:?}", world.checks.violations);
+    });
 }
 
 #[test]

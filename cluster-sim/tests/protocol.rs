@@ -287,6 +287,18 @@ fn chaos_breaks_no_invariant() {
 }
 
 #[test]
+fn chaos_in_the_middle_of_a_file_loses_nothing() {
+    let (_, text) = BUILT_IN.iter().find(|(name, _)| *name == "chaos").unwrap();
+    for seed in ["0", "1", "2", "3"] {
+        let settings = [("hosts", "24"), ("seed", seed), ("stream.megabytes", "30"), ("stream.seconds", "150")];
+        let scenario = Scenario::parse(text, &settings).unwrap();
+        let outcome = run_on(&scenario, &scenario.generate_network().unwrap());
+        assert_eq!((outcome.delivered_fraction, outcome.failed_receivers), (1.0, 0), "seed {seed}");
+        assert!(outcome.delivery_s.unwrap() > scenario.chaos.until_s.0 / 2.0, "seed {seed} ended before most faults");
+    }
+}
+
+#[test]
 fn a_host_that_starves_on_its_backup_tries_a_parent_again_that_once_corrupted_data() {
     built_in("chaos", 100, 738);
 }
