@@ -17,6 +17,9 @@ use crate::{
 const REPLAN_EVERY: Duration = Duration::from_secs(2);
 /// Added to the distance of a parent in another cluster, so that any parent in this one is nearer.
 const OUTSIDE_DISTANCE: u32 = 100;
+/// A way over more routers than this may share a link with edges that nobody here knows of. So the other hosts of the
+/// cluster upstream give relief, on ways of their own.
+const DIRECT_ROUTERS: u32 = 3;
 /// Backups inside the cluster, before those outside it.
 const LOCAL_BACKUPS: usize = 2;
 /// Hosts that a cluster downstream may fall back on, beside its egresses.
@@ -60,6 +63,7 @@ impl Upstream<'_> {
                         planned_mbps: edge.mbps / egresses as f32,
                         ..outside(host, Use::Planned, edge.routers)
                     },
+                    false if !edge.spare && edge.routers > DIRECT_ROUTERS => outside(host, Use::Relief, edge.routers),
                     false => outside(host, Use::Backup, edge.routers),
                 });
             }

@@ -1,8 +1,8 @@
 //! The transfer as a probe: the links' bandwidths, from what a file's edges carry.
 //!
 //! A link is at least as wide as the sum of the edges over it, so estimates rise. An edge that falls short of its plan
-//! while its child would take more has a full link somewhere, so estimates fall. Links that have carried nothing yet get the benefit of the doubt,
-//! and that is how spare edges come to be tried.
+//! while its child would take more has a full link somewhere, so estimates fall. A link that nothing is known of
+//! is taken to be like the others of its kind.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -23,6 +23,8 @@ const BORDER_FACTOR: f64 = 2.0;
 const DOUBT_FACTOR: f64 = 1.6;
 /// A saturated edge shows that some estimate is too high if it carries less than this share of what was planned.
 const SHORTFALL: f64 = 0.75;
+/// The same share for a downlink, over all its edges. A host that is wrongly taken for slow stops relaying.
+const DOWNLINK_SHORTFALL: f64 = 0.6;
 /// A link is a suspect if it carries this share of the most that it is known to.
 const SUSPECT_SHARE: f64 = 0.8;
 /// TCP shares a full link about equally, so a link on which another edge runs this much faster is not the cause.
@@ -74,6 +76,7 @@ struct Load {
     busiest_mbps: f64,
     /// The part that is on edges which are not saturated.
     unhurried_mbps: f64,
+    planned_mbps: f64,
 }
 
 impl Estimates {
@@ -87,6 +90,7 @@ impl Estimates {
                 let load =
                     loads.entry(*key).or_insert_with(|| Load { mbps: links[key].background_mbps, ..Load::default() });
                 load.mbps += edge.mbps;
+                load.planned_mbps += edge.planned_mbps;
                 load.unhurried_mbps += if edge.saturated { 0.0 } else { edge.mbps };
                 load.fastest_mbps = load.fastest_mbps.max(edge.mbps);
                 load.busiest_mbps = load.busiest_mbps.max(edge.busy_mbps.min(1e7));
@@ -133,11 +137,17 @@ impl Estimates {
         let fullness = |key: &LinkKey| loads[key].mbps / self.known_mbps(*key, &links[key]).unwrap_or(LEAST_MBPS);
         let could_be_full = |key: &LinkKey| {
             let load = &loads[key];
-            // A full downlink holds back every edge into its host.
-            let spares_some = links[key].kind == Kind::Downlink && load.unhurried_mbps > load.mbps * UNHURRIED_SHARE;
-            load.fastest_mbps <= edge.mbps * UNFAIR_FACTOR && !spares_some
+            // A full downlink holds back every edge into its host, and so do thin uplinks at all its parents.
+            let has_room = load.unhurried_mbps > load.mbps * UNHURRIED_SHARE;
+            let is_near_plan = load.mbps > load.planned_mbps * DOWNLINK_SHORTFALL;
+            let is_sound_downlink = links[key].kind == Kind::Downlink && (has_room || is_near_plan);
+            load.fastest_mbps <= edge.mbps * UNFAIR_FACTOR && !is_sound_downlink
         };
         let fair = edge.links.iter().copied().filter(could_be_full);
+        // A probe between routers ended at a host as well, so it speaks for a downlink that has none of its own.
+        let was_probed = fair.clone().any(|key| links[&key].kind == Kind::Router && links[&key].probed_mbps.is_some());
+        let fair =
+            fair.filter(|key| !was_probed || links[key].kind != Kind::Downlink || links[key].probed_mbps.is_some());
         let mut suspects: Vec<_> = fair.clone().filter(|key| fullness(key) >= SUSPECT_SHARE).collect();
         if suspects.is_empty() {
             // Some link is narrower than it was.

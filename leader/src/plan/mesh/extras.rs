@@ -1,6 +1,7 @@
 //! Edges beyond those of the mix, for the case that the estimates are wrong.
 //!
-//! *Free* edges join nodes behind one router, so they cost no copies between routers, and are used like any other.
+//! *Free* edges are no longer than a node's shortest in the mix, so they cost no more copies between routers. They are
+//! added where uplinks are the limit, and used like any other.
 //! *Spare* edges cross links that seem to have room, and a node uses one only while its parent is well ahead.
 
 use treecast_proto::mix;
@@ -13,7 +14,7 @@ use super::{
 
 /// Uplinks are the limit if the mix uses this share of their sum.
 const TIGHT_SHARE: f64 = 0.4;
-/// How many parents each node then gets, where it has neighbours behind its router.
+/// How many parents each node then gets, where it has neighbours that near.
 const PARENTS_WHEN_TIGHT: usize = 4;
 /// The same while no uplink has been measured, so that one slow host does not hold up a chain below it.
 const PARENTS_WHEN_BLIND: usize = 3;
@@ -49,13 +50,18 @@ fn add_free_edges(task: &Task, mesh: &mut Mesh) {
     let mut children: Vec<_> = (0..graph.ids.len()).map(|node| mesh.children(node)).collect();
     let mut parents = vec![0; graph.ids.len()];
     mesh.edges.keys().for_each(|&(_, to)| parents[to] += 1);
+    let mut free_routers = vec![u32::MAX; graph.ids.len()];
+    for (from, to) in mesh.edges.keys().copied() {
+        let routers = if task.uplinks_known { graph.ways[&(from, to)].routers } else { 1 };
+        free_routers[to] = free_routers[to].min(routers.max(1));
+    }
     for round in 1..wanted {
         for &to in fast.iter().filter(|&&to| to != graph.root && parents[to] <= round) {
             // The root's uplink is kept for chunks that nobody else has.
             let is_free = |from: &usize| {
-                let is_local = graph.ways.get(&(*from, to)).is_some_and(|way| way.routers <= 1);
+                let is_near = graph.ways.get(&(*from, to)).is_some_and(|way| way.routers <= free_routers[to]);
                 let has_place = children[*from] < task.max_children(*from);
-                is_local && has_place && *from != graph.root && !mesh.edges.contains_key(&(*from, to))
+                is_near && has_place && *from != graph.root && !mesh.edges.contains_key(&(*from, to))
             };
             let merit = |from: &usize| {
                 let share_mbps = uplink(*from).unwrap_or(0.0) / (children[*from] + 1) as f64;

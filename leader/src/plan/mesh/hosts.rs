@@ -12,6 +12,7 @@ use treecast_proto::{ClusterId, FlowState, HostId, Load, Route, Traffic, mix};
 use treecast_underlay::infer::{Atlas, LinkKey};
 
 use super::{
+    egress::{self, Candidate},
     estimates::{Estimates, Observation},
     extras::add_extras,
     graph::{Graph, Kind},
@@ -32,9 +33,8 @@ const HEADROOM: f64 = 1.5;
 const RELIEF_BELOW: f64 = 1.15;
 /// The ingress changes only if it is too slow, and another host is this many times faster.
 const BETTER_INGRESS: f64 = 1.5;
-/// The ingress is also an egress if it has this multiple of the uplink needed.
-const INGRESS_MARGIN: f64 = 1.3;
-const MAX_EGRESSES: usize = 4;
+/// How many hosts beside the ingress listen to other clusters, where links between the cluster's routers are shared.
+const EXTRA_ENTRIES: usize = 3;
 /// More children than this in one tree make a relay's failure slow to repair.
 const MAX_FAN_OUT: u32 = 12;
 
@@ -245,46 +245,26 @@ impl HostMeshJob {
         graph: &mut Graph,
         capacities: &BTreeMap<LinkKey, f64>,
     ) -> BTreeMap<ClusterId, Vec<HostId>> {
-        let hosts = &self.brief.hosts;
-        let (root, is_alone) = (graph.root, hosts.len() == 1);
-        let mut spare_mbps: Vec<_> = (0..hosts.len()).map(|node| capacities[&graph.uplink_key(node)]).collect();
-        let mut places: Vec<_> = hosts.iter().map(|host| host.max_children).collect();
-        if !is_alone {
-            // The root sends at least one copy into the cluster.
-            spare_mbps[root] -= self.brief.outer_mbps.unwrap_or(0.0);
-            places[root] = places[root].saturating_sub(1);
-        }
-        let mut downstream = self.brief.downstream.clone();
-        downstream.sort_by(|a, b| b.mbps.total_cmp(&a.mbps));
-        let mut egresses = BTreeMap::new();
-        for Traffic { id: cluster, mbps, .. } in downstream {
-            let before = self.previous.egresses.get(&cluster).map_or(&[][..], Vec::as_slice);
-            let mut chosen: Vec<usize> = Vec::new();
-            let mut left_mbps = f64::from(mbps);
-            while chosen.is_empty() || left_mbps > 0.0 && chosen.len() < MAX_EGRESSES {
-                let may_send = |&node: &usize| {
-                    graph.relays[node]
-                        && !chosen.contains(&node)
-                        && self.brief.border.is_none_or(|id| id == hosts[node].id)
-                };
-                let merit = |&node: &usize| {
-                    let fits = spare_mbps[node] >= left_mbps;
-                    let stays = fits && before.contains(&hosts[node].id);
-                    let is_first_choice = node == root && spare_mbps[node] >= left_mbps * INGRESS_MARGIN;
-                    let is_traced = fits && hosts[node].id == self.gateway;
-                    (places[node] > 0, stays, is_first_choice, is_traced, (spare_mbps[node] * 10.0) as i64)
-                };
-                let Some(node) = (0..hosts.len()).filter(may_send).max_by_key(merit) else { break };
-                let share_mbps = left_mbps.min(spare_mbps[node]).max(0.0);
-                left_mbps -= share_mbps;
-                spare_mbps[node] -= share_mbps;
-                places[node] = places[node].saturating_sub(1);
-                let uplink = graph.uplink(node);
-                uplink.transit_mbps += share_mbps;
-                uplink.max_copies = Some((places[node] + u32::from(node == root)).min(MAX_FAN_OUT));
-                chosen.push(node);
-            }
-            egresses.insert(cluster, chosen.into_iter().map(|node| hosts[node].id).collect());
+        let HostMeshBrief { hosts, border, outer_mbps, downstream, .. } = &self.brief;
+        let may_send = |&node: &usize| graph.relays[node] && border.is_none_or(|id| id == hosts[node].id);
+        let nodes: Vec<_> = (0..hosts.len()).filter(may_send).collect();
+        // The root sends at least one copy into the cluster.
+        let own_copies = |node: usize| u32::from(node == graph.root && hosts.len() > 1);
+        let candidate = |&node: &usize| Candidate {
+            id: hosts[node].id,
+            spare_mbps: capacities[&graph.uplink_key(node)] - f64::from(own_copies(node)) * outer_mbps.unwrap_or(0.0),
+            places: hosts[node].max_children.saturating_sub(own_copies(node)),
+            is_root: node == graph.root,
+            is_gateway: hosts[node].id == self.gateway,
+            sent_mbps: 0.0,
+        };
+        let mut candidates: Vec<_> = nodes.iter().map(candidate).collect();
+        let own_copies: Vec<_> = nodes.iter().map(|&node| own_copies(node)).collect();
+        let egresses = egress::choose(&mut candidates, downstream, &self.previous.egresses);
+        for ((node, candidate), own_copies) in nodes.into_iter().zip(candidates).zip(own_copies) {
+            let uplink = graph.uplink(node);
+            uplink.transit_mbps = candidate.sent_mbps;
+            uplink.max_copies = Some((candidate.places + own_copies).min(MAX_FAN_OUT));
         }
         egresses
     }
@@ -316,8 +296,13 @@ impl HostMeshJob {
         // Other clusters' edges cross the links between this one's routers too, and no one leader sees all that they carry.
         let shares_links = plan.spare_edges.iter().any(|edge| edge.routers > 1);
         if (falls_short || shares_links) && self.brief.border.is_none() && self.brief.max_trees.is_none() {
-            plan.relieved =
-                (0..graph.ids.len()).filter(|node| !mesh.narrow.contains(node)).map(|node| graph.ids[node]).collect();
+            let mut hosts: Vec<_> = (0..graph.ids.len()).filter(|node| !mesh.narrow.contains(node)).collect();
+            if !falls_short {
+                // A few are enough to bring chunks in by other ways, and many would crowd those ways.
+                hosts.sort_by_key(|&node| (node != graph.root, mesh.children(node) == 0, graph.ids[node]));
+                hosts.truncate(EXTRA_ENTRIES + 1);
+            }
+            plan.relieved = hosts.into_iter().map(|node| graph.ids[node]).collect();
         }
         plan
     }

@@ -103,7 +103,6 @@ impl Task<'_> {
         mesh = self.leave_out(mesh, &widths, |node| widths[node] < usual * NARROW_WAY.share, NARROW_WAY.gain);
         if let Some(kept) = self.mix_on_previous_edges(&mesh.slow).filter(|kept| kept.mbps * WORTH_MOVING > mesh.mbps) {
             mesh = kept;
-            self.keep_idle_edges(&mut mesh);
         }
         mesh.narrow = mesh.slow.iter().copied().filter(|&node| has_narrow_downlink(node)).collect();
         self.hang_slow_nodes(&mut mesh, &widths);
@@ -132,20 +131,6 @@ impl Task<'_> {
         }
         let is_kept = |way: &Way| self.previous.contains(&(way.from, way.to)) || !reached.contains(&way.to);
         (reached.len() > 1).then(|| self.mix_without(slow.clone(), is_kept))?
-    }
-
-    /// An edge in use that this mix leaves out may be the next one's, as estimates come and go.
-    fn keep_idle_edges(&self, mesh: &mut Mesh) {
-        for &(from, to) in self.previous.iter().filter(|edge| self.graph.ways.contains_key(edge)) {
-            let is_fast = !mesh.slow.contains(&from) && !mesh.slow.contains(&to);
-            if is_fast
-                && to != self.graph.root
-                && self.max_trees.is_none()
-                && mesh.children(from) < self.max_children(from)
-            {
-                mesh.edges.entry((from, to)).or_default();
-            }
-        }
     }
 
     fn mix_without(&self, slow: BTreeSet<usize>, allowed: impl Fn(&Way) -> bool) -> Option<Mesh> {
