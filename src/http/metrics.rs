@@ -14,14 +14,7 @@ use treecast::{FlowVitals, Node, Vitals};
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub fn encode(node: &Node) -> String {
-    let (mut registry, mut text) = (Registry::with_prefix("treecast"), String::new());
-    registry.register_collector(Box::new(Scrape {
-        name: node.name().into(),
-        ready: node.is_ready(),
-        vitals: node.vitals(),
-    }));
-    text::encode_registry(&mut text, &registry).expect("a string takes any write");
-    text
+    Scrape { name: node.name().into(), ready: node.is_ready(), vitals: node.vitals() }.into_text()
 }
 
 #[derive(Debug)]
@@ -29,6 +22,15 @@ struct Scrape {
     name: String,
     ready: bool,
     vitals: Vitals,
+}
+
+impl Scrape {
+    fn into_text(self) -> String {
+        let (mut registry, mut text) = (Registry::with_prefix("treecast"), String::new());
+        registry.register_collector(Box::new(self));
+        text::encode_registry(&mut text, &registry).expect("a string takes any write");
+        text
+    }
 }
 
 impl Collector for Scrape {
@@ -58,26 +60,107 @@ impl Collector for Scrape {
             out.encode_descriptor(name, help, None, kind)?.encode_gauge(&(value as f64))?;
         }
 
-        // A finished run of a stream may be kept beside the next, and a series must appear only once.
-        let mut trees = BTreeMap::<_, Vec<_>>::new();
-        for flow in &vitals.flows {
-            trees.entry((&flow.stream, flow.lane + 1)).or_default().push(flow);
-        }
-        let mut gauge = |name, help, value: fn(&FlowVitals) -> f64| {
-            let mut family = out.encode_descriptor(name, help, None, Gauge)?;
-            trees.iter().try_for_each(|((stream, tree), flows)| {
-                let labels = [("stream", label(stream)), ("tree", tree.to_string())];
-                family.encode_family(&labels)?.encode_gauge(&flows.iter().copied().map(value).sum::<f64>())
-            })
-        };
-        gauge("stream_bytes_per_second", "The recent incoming rate.", |flow| (flow.mbps * 125_000.0).round())?;
-        gauge("stream_lag_blocks", "How far the node is behind the source.", |flow| flow.lag_blocks as f64)?;
-        gauge("stream_children", "Hosts that the node feeds.", |flow| flow.children as f64)?;
-        gauge("stream_buffered_bytes", "Stream data held in memory.", |flow| flow.buffered_bytes as f64)
+        encode_trees(&mut out, &vitals.flows)?;
+        encode_parents(&mut out, &vitals.flows)
     }
+}
+
+fn encode_trees(out: &mut DescriptorEncoder, flows: &[FlowVitals]) -> fmt::Result {
+    // A finished run of a stream may be kept beside the next, and a series must appear only once.
+    let mut trees = BTreeMap::<_, Vec<_>>::new();
+    for flow in one_for_each_tree(flows) {
+        trees.entry((flow.stream.clone(), flow.lane + 1)).or_default().push(flow);
+    }
+    let mut gauge = |name, help, value: fn(&FlowVitals) -> f64| {
+        let mut family = out.encode_descriptor(name, help, None, Gauge)?;
+        trees.iter().try_for_each(|((stream, tree), flows)| {
+            let labels = [("stream", label(stream)), ("tree", tree.to_string())];
+            family.encode_family(&labels)?.encode_gauge(&flows.iter().map(value).sum::<f64>())
+        })
+    };
+    gauge("stream_bytes_per_second", "The recent incoming rate.", bytes_per_second)?;
+    gauge("stream_lag_blocks", "How far the node is behind the source.", |flow| flow.lag_blocks as f64)?;
+    gauge("stream_children", "Hosts that the node feeds.", |flow| flow.children as f64)?;
+    gauge("stream_buffered_bytes", "Stream data held in memory.", |flow| flow.buffered_bytes as f64)
+}
+
+fn encode_parents(out: &mut DescriptorEncoder, flows: &[FlowVitals]) -> fmt::Result {
+    let mut rates = BTreeMap::<_, f64>::new();
+    for (flow, parent) in flows.iter().filter_map(|flow| Some((flow, flow.parent?))) {
+        *rates.entry((&flow.stream, parent)).or_default() += bytes_per_second(flow);
+    }
+    let help = "The recent incoming rate from one parent.";
+    let mut family = out.encode_descriptor("stream_parent_bytes_per_second", help, None, Gauge)?;
+    rates.iter().try_for_each(|((stream, parent), rate)| {
+        let labels = [("stream", label(stream)), ("parent_id", format!("{parent:016x}"))];
+        family.encode_family(&labels)?.encode_gauge(rate)
+    })
+}
+
+/// Joins each file's edges into its first, which already has the lag and the children of the whole file.
+fn one_for_each_tree(flows: &[FlowVitals]) -> Vec<FlowVitals> {
+    let mut trees = Vec::new();
+    for run in flows.chunk_by(|a, b| a.session == b.session) {
+        if is_file(run) {
+            let mut whole = run[0].clone();
+            whole.mbps = run.iter().map(|edge| edge.mbps).sum();
+            trees.push(whole);
+        } else {
+            trees.extend_from_slice(run);
+        }
+    }
+    trees
+}
+
+/// Only a file counts the bytes of each edge. Before its first, it shows by lacking data while it buffers none.
+fn is_file(run: &[FlowVitals]) -> bool {
+    run.iter().any(|flow| flow.received_bytes > 0)
+        || run.iter().all(|flow| flow.lag_blocks > 0 && flow.buffered_bytes == 0)
+}
+
+fn bytes_per_second(flow: &FlowVitals) -> f64 {
+    (flow.mbps * 125_000.0).round()
 }
 
 /// The crate writes a label's value as it is given.
 fn label(text: &str) -> String {
     text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The series of a stream that comes from two parents at 8 and 16 Mbit/s, and lags by 7.
+    fn series(received_bytes: u64, buffered_bytes: usize) -> Vec<String> {
+        let mut vitals = Vitals::default();
+        for (lane, parent, mbps) in [(0, 0xa, 16.0), (1, 0xb, 8.0)] {
+            let mut flow = FlowVitals::default();
+            (flow.stream, flow.lane, flow.parent, flow.mbps, flow.lag_blocks) =
+                ("s".into(), lane, Some(parent), mbps, 7);
+            (flow.received_bytes, flow.buffered_bytes) = (received_bytes, buffered_bytes);
+            vitals.flows.push(flow);
+        }
+        let text = Scrape { name: "n".into(), ready: true, vitals }.into_text();
+        text.lines().filter_map(|line| Some(line.strip_prefix("treecast_stream_")?.into())).collect()
+    }
+
+    #[test]
+    fn a_file_is_one_tree_with_a_rate_for_each_parent() {
+        let expected = [
+            r#"bytes_per_second{stream="s",tree="1"} 3000000.0"#,
+            r#"lag_blocks{stream="s",tree="1"} 7.0"#,
+            r#"children{stream="s",tree="1"} 0.0"#,
+            r#"buffered_bytes{stream="s",tree="1"} 0.0"#,
+            r#"parent_bytes_per_second{stream="s",parent_id="000000000000000a"} 2000000.0"#,
+            r#"parent_bytes_per_second{stream="s",parent_id="000000000000000b"} 1000000.0"#,
+        ];
+        assert_eq!(series(1, 0), expected);
+        assert_eq!(series(0, 0), expected);
+    }
+
+    #[test]
+    fn a_live_stream_keeps_its_trees_apart() {
+        assert!(series(0, 1).contains(&r#"bytes_per_second{stream="s",tree="2"} 1000000.0"#.into()));
+    }
 }

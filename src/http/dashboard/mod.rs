@@ -4,6 +4,7 @@
 
 mod clusters;
 mod layout;
+mod parents;
 mod streams;
 #[cfg(test)]
 mod tests;

@@ -1,4 +1,4 @@
-//! The list of streams, and the picture of the chosen one's tree.
+//! The list of streams, and the picture of the chosen one's tree. For a file, that is the tree of its fastest edges.
 
 use std::{
     cmp::Reverse,
@@ -14,14 +14,15 @@ use super::{
     tree::{Fold, Tree},
 };
 use crate::{
-    commands::status::stream_notes,
+    commands::status::{Edges, stream_notes},
     terminal::{count, plain},
 };
 
 const MAX_STREAMS: usize = 64;
 const MAX_LAGGARDS: usize = 5;
 const MAX_ANCESTORS: usize = 6;
-/// A few blocks are always on their way, so less lag than this is not shown as trouble.
+/// A few blocks are always on their way, so less lag than this is not shown as trouble. Nor is any lag of a file,
+/// whose source lists chunks as fast as it can read them.
 const LATE_BLOCKS: u64 = 16;
 /// A box, and the distance from one to the next, in pixels.
 const BOX: (f64, f64) = (168.0, 40.0);
@@ -50,7 +51,7 @@ impl Page<'_> {
     }
 
     fn stream(&self, out: &mut Formatter<'_>, stream: &StreamStatus) -> fmt::Result {
-        let number = self.choice.tree.min(stream.trees.len()).max(1);
+        let number = if stream.live { self.choice.tree.min(stream.trees.len()).max(1) } else { 1 };
         let Some(status) = stream.trees.get(number - 1) else { return Ok(()) };
         let tree = Tree::new(&stream.source, status, &self.homes);
         let (source, reach) = (self.host_link(&stream.source), count(status.edges.len(), "host"));
@@ -59,14 +60,14 @@ impl Page<'_> {
             "" => write!(out, r#" <span class="quiet">· no bottleneck is known</span></p>"#)?,
             link => write!(out, r#" <span class="bottleneck">Bottleneck: {}</span></p>"#, text(link))?,
         }
-        let mut late = Vec::from_iter(status.edges.iter().filter(|edge| edge.lag_blocks >= LATE_BLOCKS));
+        let mut late = Vec::from_iter(status.edges.iter().filter(|edge| stream.live && edge.lag_blocks >= LATE_BLOCKS));
         late.sort_by_key(|edge| Reverse(edge.lag_blocks));
         if !late.is_empty() {
             let name = |edge: &&EdgeStatus| format!("{} ({} blocks)", self.host_link(&edge.host), edge.lag_blocks);
             let worst = Vec::from_iter(late.iter().take(MAX_LAGGARDS).map(name)).join(", ");
             write!(out, r#"<p><span class="late">{} behind</span>, furthest {worst}</p>"#, count(late.len(), "host"))?;
         }
-        if stream.trees.len() > 1 {
+        if stream.live && stream.trees.len() > 1 {
             write!(out, "<nav>")?;
             for tree in 1..=stream.trees.len() {
                 tab(out, Choice { tree, ..self.choice }, &format!("Tree {tree}"), tree == number)?;
@@ -77,7 +78,12 @@ impl Page<'_> {
         if folds.len() < tree.0.len() {
             self.way_back(out, &tree, folds[0].hosts[0])?;
         }
-        self.picture(out, stream, &tree, &folds)
+        if stream.live {
+            return self.picture(out, stream, None, &tree, &folds);
+        }
+        let edges = Edges::of(stream);
+        self.picture(out, stream, Some(&edges), &tree, &folds)?;
+        self.parents(out, status, &edges)
     }
 
     fn way_back(&self, out: &mut Formatter<'_>, tree: &Tree, top: usize) -> fmt::Result {
@@ -93,7 +99,15 @@ impl Page<'_> {
         write!(out, " › {}</p>", text(tree.0[top].name))
     }
 
-    fn picture(&self, out: &mut Formatter<'_>, stream: &StreamStatus, tree: &Tree, folds: &[Fold]) -> fmt::Result {
+    /// `file` holds all the edges of a stream that is one.
+    fn picture(
+        &self,
+        out: &mut Formatter<'_>,
+        stream: &StreamStatus,
+        file: Option<&Edges>,
+        tree: &Tree,
+        folds: &[Fold],
+    ) -> fmt::Result {
         let corner = |place: &Place| (2.0 + place.column as f64 * PITCH.0, 2.0 + place.row * PITCH.1);
         let corners = Vec::from_iter(layout::arrange(folds).iter().map(corner));
         let (right, bottom) = corners.iter().fold((0.0, 0.0), |most, (x, y)| (x.max(most.0), y.max(most.1)));
@@ -115,24 +129,38 @@ impl Page<'_> {
         // Siblings share a trunk, and the bottleneck goes on top.
         paths.sort();
         paths.iter().try_for_each(|(class, path)| write!(out, r#"<path class="{class}" d="{path}"/>"#))?;
-        folds.iter().zip(corners).try_for_each(|(fold, corner)| self.draw_box(out, tree, fold, corner))?;
+        folds.iter().zip(corners).try_for_each(|(fold, corner)| self.draw_box(out, file, tree, fold, corner))?;
         write!(out, "</svg></div>")
     }
 
-    fn draw_box(&self, out: &mut Formatter<'_>, tree: &Tree, fold: &Fold, (x, y): (f64, f64)) -> fmt::Result {
+    fn draw_box(
+        &self,
+        out: &mut Formatter<'_>,
+        file: Option<&Edges>,
+        tree: &Tree,
+        fold: &Fold,
+        (x, y): (f64, f64),
+    ) -> fmt::Result {
         let top = &tree.0[fold.hosts[0]];
         let cluster = self.homes.get(top.name).map(|&index| &self.status.clusters[index]);
         let edges = || fold.hosts.iter().filter_map(|&host| tree.0[host].above).map(|(_, edge)| edge);
         let lag = edges().map(|edge| edge.lag_blocks).max().unwrap_or(0);
-        let slowest = edges().map(|edge| edge.mbps).reduce(f64::min);
+        let inflow = |edge: &EdgeStatus| {
+            file.map_or(edge.mbps, |all| all.feeding(&edge.host).iter().map(|edge| edge.mbps).sum())
+        };
+        let slowest = edges().map(inflow).reduce(f64::min);
         let rate = slowest.map_or("source".into(), |mbps| format!("{mbps:.*} Mbit/s", if mbps < 1.0 { 2 } else { 1 }));
         let (title, mark) = match (cluster, fold.hosts.len()) {
             (Some(cluster), hosts @ 2..) => (clusters::place(cluster), format!("×{hosts}")),
             (Some(cluster), _) if cluster.leader == top.name => (top.name, "★".into()),
             _ => (top.name, String::new()),
         };
-        let behind = if lag > 0 { format!(" · {lag} behind") } else { String::new() };
-        let late = if lag >= LATE_BLOCKS { "late" } else { "" };
+        let behind = match (lag, file) {
+            (0, _) => String::new(),
+            (_, None) => format!(" · {lag} behind"),
+            (_, Some(_)) => format!(" · {lag} to go"),
+        };
+        let late = if file.is_none() && lag >= LATE_BLOCKS { "late" } else { "" };
         let chosen = if fold.hosts.len() == 1 && self.choice.host == Some(top.name) { "chosen" } else { "" };
         let hidden = if fold.hidden > 0 { format!("+{}", fold.hidden) } else { String::new() };
         let (link, colour, (width, height)) = (self.link_to(top.name), self.colour(top.name), BOX);

@@ -69,6 +69,19 @@ fn a_folded_tree_counts_every_host_once_and_no_boxes_meet() {
 }
 
 #[test]
+fn a_file_is_one_picture_and_a_short_table_of_parents() {
+    let mut status = group(200, 50, 3, "s");
+    let file = &mut status.streams[0];
+    file.live = false;
+    file.trees[1].edges.iter_mut().for_each(|edge| (edge.parent, edge.mbps) = ("s0-0".into(), 2.0));
+    let page = page("n", &Sight::default().after(Ok(status)), "tree=2&host=s177-49");
+    assert!(page.len() < 200_000 && page.contains("10.0 Mbit/s"), "{page}");
+    assert!(!page.contains("Tree 2") && !page.contains("behind"), "{page}");
+    let first_row = page.split("<tr>").nth(2).unwrap();
+    assert!(["s177-49</a><td>", "s177-16</a> 8.0", "s0-0</a> 2.0"].iter().all(|part| first_row.contains(part)));
+}
+
+#[test]
 fn names_stay_text() {
     let name = "\"><x>&\u{202e}";
     let mut status = group(20, 6, 2, name);

@@ -1,10 +1,14 @@
 //! `treecast status`
 
+mod edges;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt::Write,
 };
 
+pub use edges::Edges;
+use edges::IDLE_MBPS;
 use serde_json::{Value, json};
 use treecast::{ClusterStatus, EdgeStatus, GroupStatus, HostStatus, StreamStatus, TreeStatus};
 use treecast_underlay::{formats, infer};
@@ -45,7 +49,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 pub fn to_json(status: &GroupStatus) -> Value {
     let host = |host: &HostStatus| {
         let address = host.contact.filter(|contact| contact.dialable()).map(|contact| contact.address());
-        json!({"name": host.name, "address": address, "zone": host.zone, "relay": host.relay, "suspect": host.suspect})
+        let id = host.contact.map(|contact| format!("{:016x}", contact.id));
+        json!({"id": id, "name": host.name, "address": address, "zone": host.zone, "relay": host.relay, "suspect": host.suspect})
     };
     let cluster = |cluster: &ClusterStatus| {
         json!({
@@ -68,6 +73,7 @@ pub fn to_json(status: &GroupStatus) -> Value {
             "lag_blocks": by_host(|edge| edge.lag_blocks.into()),
         })
     };
+    let edge = |edge: &edges::Edge| json!({"host": edge.host, "parent": edge.parent, "mbps": edge.mbps});
     let stream = |stream: &StreamStatus| {
         json!({
             "name": stream.name,
@@ -78,6 +84,7 @@ pub fn to_json(status: &GroupStatus) -> Value {
             "planned_mbps": (stream.planned_mbps > 0.0).then_some(stream.planned_mbps),
             "bottleneck": (!stream.bottleneck.is_empty()).then_some(&stream.bottleneck),
             "trees": Value::from_iter(stream.trees.iter().map(tree)),
+            "edges": Value::from_iter(Edges::of(stream).iter().map(edge)),
         })
     };
     json!({
@@ -134,20 +141,41 @@ pub fn stream_notes(stream: &StreamStatus) -> Vec<String> {
     notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
 }
 
-/// A stream's line and its trees.
+/// A stream's line, and its trees. A file has one, and each host's other parents stand beside it.
 pub fn draw_stream(stream: &StreamStatus) -> String {
     let mut notes = stream_notes(stream);
     notes.extend((!stream.bottleneck.is_empty()).then(|| format!("limited by {}", plain(&stream.bottleneck))));
     let mut text = format!("stream {}: {}\n", plain(&stream.name), notes.join(", "));
-    for (tree, number) in stream.trees.iter().zip(1..) {
-        let label = if stream.trees.len() > 1 { format!("source, tree {number}") } else { "source".into() };
+    let trees = if stream.live { &stream.trees[..] } else { &stream.trees[..stream.trees.len().min(1)] };
+    let edges = Edges::of(stream);
+    for (tree, number) in trees.iter().zip(1..) {
+        let label = if trees.len() > 1 { format!("source, tree {number}") } else { "source".into() };
         let _ = writeln!(text, "{}  {label}", plain(&stream.source));
-        draw_tree(&mut text, &stream.source, tree);
+        draw_tree(&mut text, &stream.source, tree, |edge| {
+            if stream.live { live_notes(edge) } else { file_notes(edge, &edges) }
+        });
     }
     text
 }
 
-fn draw_tree(text: &mut String, source: &str, tree: &TreeStatus) {
+fn rate_note(edge: &EdgeStatus) -> Option<String> {
+    (edge.mbps >= IDLE_MBPS).then(|| format!("{:.1} Mbit/s", edge.mbps))
+}
+
+fn live_notes(edge: &EdgeStatus) -> Vec<String> {
+    let lag = (edge.lag_blocks > 0).then(|| format!("{} behind", count(edge.lag_blocks as usize, "block")));
+    rate_note(edge).into_iter().chain(lag).collect()
+}
+
+fn file_notes(edge: &EdgeStatus, edges: &Edges) -> Vec<String> {
+    let others = edges.beside(&edge.host, &edge.parent);
+    let others = Vec::from_iter(others.map(|other| format!("{:.1} Mbit/s from {}", other.mbps, plain(other.parent))));
+    let others = (!others.is_empty()).then(|| format!("+ {}", others.join(", ")));
+    let lag = (edge.lag_blocks > 0).then(|| format!("{} to fetch", count(edge.lag_blocks as usize, "chunk")));
+    rate_note(edge).into_iter().chain(others).chain(lag).collect()
+}
+
+fn draw_tree(text: &mut String, source: &str, tree: &TreeStatus, notes: impl Fn(&EdgeStatus) -> Vec<String>) {
     let mut children = BTreeMap::<&str, BTreeMap<&str, &EdgeStatus>>::new();
     for edge in &tree.edges {
         children.entry(&edge.parent).or_default().insert(&edge.host, edge);
@@ -167,11 +195,9 @@ fn draw_tree(text: &mut String, source: &str, tree: &TreeStatus) {
                 0 => ("└─ ", "   "),
                 _ => ("├─ ", "│  "),
             };
-            let rate = if edge.mbps >= 0.05 { format!("  {:.1} Mbit/s", edge.mbps) } else { String::new() };
-            let lag = count(edge.lag_blocks as usize, "block");
-            let lag = if edge.lag_blocks > 0 { format!("  {lag} behind") } else { String::new() };
+            let notes = String::from_iter(notes(edge).iter().flat_map(|note| ["  ", note]));
             stack.push((
-                format!("{indent}{branch}{}{rate}{lag}\n", plain(&edge.host)),
+                format!("{indent}{branch}{}{notes}\n", plain(&edge.host)),
                 &edge.host,
                 indent.clone() + deeper,
             ));
@@ -191,13 +217,50 @@ fn draw_tree(text: &mut String, source: &str, tree: &TreeStatus) {
 mod tests {
     use super::*;
 
+    /// Two trees that share the edge into `c`, while `a` and `b` trade.
+    fn two_trees(live: bool) -> StreamStatus {
+        let edge = |(parent, host, mbps): (&str, &str, f64)| EdgeStatus {
+            host: host.into(),
+            parent: parent.into(),
+            mbps,
+            lag_blocks: u64::from(host == "c"),
+        };
+        let trees =
+            [[("s", "a", 6.0), ("a", "b", 6.0), ("a", "c", 5.0)], [("s", "b", 4.0), ("b", "a", 4.0), ("a", "c", 5.0)]];
+        let trees = trees.map(|tree| TreeStatus { edges: tree.map(edge).into() }).into();
+        StreamStatus { name: "x".into(), source: "s".into(), live, trees, ..Default::default() }
+    }
+
+    #[test]
+    fn a_file_is_one_tree_with_the_other_parents_beside_it() {
+        let lines = [
+            "stream x: file",
+            "s  source",
+            "└─ a  6.0 Mbit/s  + 4.0 Mbit/s from b",
+            "   ├─ b  6.0 Mbit/s  + 4.0 Mbit/s from s",
+            "   └─ c  5.0 Mbit/s  1 chunk to fetch",
+        ];
+        assert_eq!(Vec::from_iter(draw_stream(&two_trees(false)).lines()), lines);
+        assert!(draw_stream(&two_trees(true)).contains("s  source, tree 2"));
+    }
+
+    #[test]
+    fn json_lists_each_edge_once_and_adds_up_only_the_trees_of_a_live_stream() {
+        for (live, mbps) in [(false, 5.0), (true, 10.0)] {
+            let json = to_json(&GroupStatus { streams: vec![two_trees(live)], ..Default::default() });
+            let [edges, trees] = ["edges", "trees"].map(|key| json["streams"][0][key].as_array().unwrap());
+            assert_eq!((edges.len(), trees.len()), (5, 2));
+            assert_eq!(edges[4], json!({"host": "c", "parent": "a", "mbps": mbps}));
+        }
+    }
+
     #[test]
     fn a_tree_is_drawn_with_its_names_as_text_and_its_strays_named() {
         let edge =
             |host: &str, parent: &str| EdgeStatus { host: host.into(), parent: parent.into(), ..Default::default() };
         let edges = vec![edge("c", "s"), edge("a", "s"), edge("b\x1b", "a"), edge("x", "y"), edge("y", "x")];
         let mut text = String::new();
-        draw_tree(&mut text, "s", &TreeStatus { edges });
+        draw_tree(&mut text, "s", &TreeStatus { edges }, live_notes);
         assert_eq!(text, "├─ a\n│  └─ b\\u{1b}\n└─ c\nmoving to a new parent: x, y\n");
     }
 
@@ -205,7 +268,7 @@ mod tests {
     fn a_long_chain_stays_narrow_and_its_mark_is_explained() {
         let edge = |n: u32| EdgeStatus { host: (n + 1).to_string(), parent: n.to_string(), ..Default::default() };
         let mut text = String::new();
-        draw_tree(&mut text, "0", &TreeStatus { edges: (0..99).map(edge).collect() });
+        draw_tree(&mut text, "0", &TreeStatus { edges: (0..99).map(edge).collect() }, live_notes);
         assert!(text.contains(&format!("\n{:DEEP$}↓ 99\n↓ marks the only child", "")), "{text}");
     }
 }
