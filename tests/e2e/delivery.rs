@@ -87,9 +87,10 @@ fn a_file_larger_than_its_memory_goes_through_a_relay() {
 #[test]
 fn the_demo_survives_its_own_sabotage() {
     let group = Group::new();
-    group.write("file", noise(500_000));
+    group.write("file", noise(2_000_000));
     let shown = String::from_utf8(group.spawn(&["demo", "file", "--hosts", "9"]).succeeds()).unwrap();
-    let checksum = blake3::hash(&noise(500_000));
+    let checksum = blake3::hash(&noise(2_000_000));
     assert_eq!(shown.matches(&format!("{checksum}  ok")).count(), 7, "{shown}");
     assert!(shown.contains("3 clusters") && shown.contains("took over"), "{shown}");
+    assert!(shown.contains("to 8 receivers") && shown.contains("It was relaying the file to"), "{shown}");
 }

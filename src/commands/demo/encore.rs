@@ -57,7 +57,7 @@ async fn sabotage(group: &mut Group, client: &Client) -> anyhow::Result<()> {
                 && cluster.supernodes.iter().filter(running).count() >= 3
         };
         match status.clusters.iter().filter(can_lose_its_leader).max_by_key(|cluster| cluster.members.len()) {
-            Some(cluster) => group.kill(&cluster.leader, &cluster.zone)?,
+            Some(cluster) => group.kill(&cluster.leader, &format!("the leader of {}", cluster.zone))?,
             None => say!("No cluster has enough supernodes just now to replace its leader."),
         }
     }

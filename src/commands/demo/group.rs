@@ -64,6 +64,8 @@ impl Group {
                 "--log-level",
                 "warn",
             ]);
+            // So that one death shows both a repair and a takeover.
+            command.arg("--leaders-relay");
             command.args(["--name", &name, "--zone", &format!("{region}/{site}")]);
             command.args(seeds.iter().flat_map(|seed| ["--join", seed]));
             let http = http.filter(|_| index + 1 == hosts).map(|address| address.0);
@@ -100,10 +102,10 @@ impl Group {
         self.dashboard.as_ref().is_none_or(|(host, _)| host != name)
     }
 
-    /// Kills a leader, and forgets it.
-    pub fn kill(&mut self, leader: &str, zone: &str) -> std::io::Result<()> {
-        self.hosts.retain(|host| host.name != leader);
-        say!("Killed {leader}, the leader of {zone}, with SIGKILL in mid-stream.");
+    /// Kills a host, and forgets it.
+    pub fn kill(&mut self, name: &str, role: &str) -> std::io::Result<()> {
+        self.hosts.retain(|host| host.name != name);
+        say!("Killed {name}, {role}, with SIGKILL in mid-stream.");
         Ok(())
     }
 

@@ -6,8 +6,10 @@ macro_rules! say {
 
 mod encore;
 mod group;
+mod sabotage;
 
 use std::{
+    collections::BTreeMap,
     fs::File,
     io::{self, Read},
     path::PathBuf,
@@ -17,23 +19,23 @@ use std::{
 use anyhow::{Context, bail};
 use bytesize::ByteSize;
 use group::Group;
-use tokio::{sync::watch, task::JoinSet};
-use treecast::{Client, Event, GroupStatus, Receiver, SendOptions, Sender};
+use tokio::sync::watch;
+use treecast::{Event, Receiver, SendOptions, Sender};
+use treecast_node::Cutter;
 
 use crate::{
     access::{self, Interrupts},
-    commands::status::draw_stream,
     exit::BadInput,
     http,
     terminal::count,
 };
 
 const STREAM: &str = "demo";
-/// The stream is spread over this long, so that there is a middle to kill the leader in.
-const SPAN: Duration = Duration::from_secs(4);
+/// The file's first half is spread over this long, so that it is flowing when a host is killed.
+const FIRST_HALF: Duration = Duration::from_secs(8);
 /// A zone of up to this many hosts ends up as one cluster.
 const SMALL_ZONE: usize = 16;
-/// With more receivers than this, the tree is not drawn and not every right checksum is listed.
+/// With more receivers than this, the edges are not drawn and not every right checksum is listed.
 const MAX_LISTED: usize = 24;
 
 #[derive(clap::Args)]
@@ -86,7 +88,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
 async fn show(hosts: usize, http: Option<http::Address>, payload: Payload) -> anyhow::Result<Group> {
     let began = Instant::now();
-    say!("Starting {hosts} nodes in {} on loopback.", count(Group::zones(hosts), "zone"));
+    say!("Starting {hosts} nodes in {} on loopback, with --leaders-relay.", count(Group::zones(hosts), "zone"));
     let mut group = Group::start(hosts, http).await?;
     if let Some((_, url)) = &group.dashboard {
         say!("The dashboard is at {url}");
@@ -108,15 +110,14 @@ async fn show(hosts: usize, http: Option<http::Address>, payload: Payload) -> an
         say!("  {}  {size}, leader {}, supernodes {supernodes}", cluster.zone, cluster.leader);
     }
 
-    let doomed = status.clusters.iter().filter(|cluster| group.can_spare(&cluster.leader));
-    let doomed = doomed.max_by_key(|cluster| (cluster.supernodes.len(), &cluster.zone));
-    let victim = doomed.context("no leader can be spared")?.leader.clone();
-    let mut others = group.hosts.iter().filter(|host| host.name != victim);
-    let source = others.next().context("no host is left to send")?;
-    let (client, mut receivers) = (source.client.clone(), JoinSet::new());
-    for host in others {
-        let (name, client) = (host.name.clone(), host.client.clone());
-        receivers.spawn(async move { (name, async { checksum(client.receive(STREAM, false).await?).await }.await) });
+    // The source is never killed, so it should not be one of the leaders.
+    let leads = |name: &String| status.clusters.iter().any(|cluster| cluster.leader == *name);
+    let source = group.hosts.iter().find(|host| !leads(&host.name)).context("no host is left to send")?;
+    let (client, mut receivers) = (source.client.clone(), BTreeMap::new());
+    for host in group.hosts.iter().filter(|host| host.name != source.name) {
+        let client = host.client.clone();
+        let receive = async move { checksum(client.receive(STREAM, false).await?).await };
+        receivers.insert(host.name.clone(), tokio::spawn(receive));
     }
     let size = ByteSize(payload.size).display().si();
     say!("\n{} sends {size} to {}.", source.name, count(receivers.len(), "receiver"));
@@ -127,11 +128,17 @@ async fn show(hosts: usize, http: Option<http::Address>, payload: Payload) -> an
     subscribed.await.context("the receivers did not all subscribe")??;
 
     let (killed, was_killed) = watch::channel(false);
-    let (sent, ()) =
-        tokio::try_join!(feed(&mut sender, payload, was_killed), sabotage(&mut group, &client, &victim, killed))?;
+    let (sent, victim) =
+        tokio::try_join!(feed(&mut sender, payload, was_killed), sabotage::strike(&mut group, &client, killed))?;
+    receivers.remove(&victim).inspect(|receiver| receiver.abort());
+    // The sender waits a while for the dead receiver to come back, which the demo need not sit through.
+    tokio::spawn(async move { sender.finished().await });
 
+    let mut results = Vec::new();
+    for (name, receiver) in receivers {
+        results.push((name, receiver.await?));
+    }
     say!("\nBLAKE3 checksums:\n  {:8}  {sent}", "sent");
-    let mut results = receivers.join_all().await;
     results.sort_by_key(|(name, _)| (name[..3].to_owned(), name.len(), name.clone()));
     let mut wrong = 0;
     for (index, (name, result)) in results.iter().enumerate() {
@@ -148,61 +155,33 @@ async fn show(hosts: usize, http: Option<http::Address>, payload: Payload) -> an
     if results.len() > MAX_LISTED {
         say!("  and {} more, all ok", results.len() - MAX_LISTED);
     }
-    say!("\nEvery receiver has the same bytes. The demo took {:.1} s.", began.elapsed().as_secs_f64());
+    say!("\nEvery surviving receiver has the same bytes. The demo took {:.1} s.", began.elapsed().as_secs_f64());
     Ok(group)
 }
 
-/// Sends the payload, and holds back its second half until the leader is dead.
+/// Sends the payload, cut by its content as `send` does: slowly until a host is dead, and at most half of it before.
 async fn feed(
     sender: &mut Sender,
     mut payload: Payload,
     mut was_killed: watch::Receiver<bool>,
 ) -> anyhow::Result<blake3::Hash> {
-    let (began, mut hasher) = (tokio::time::Instant::now(), blake3::Hasher::new());
-    loop {
-        let mut block = Vec::new();
-        payload.reader.by_ref().take(sender.block_bytes() as u64).read_to_end(&mut block).context("cannot read")?;
-        let share = (hasher.count() as f64 / payload.size.max(1) as f64).min(1.0);
-        if share >= 0.5 || block.is_empty() {
-            was_killed.wait_for(|&killed| killed).await?;
+    let (began, mut hasher, mut cutter) = (tokio::time::Instant::now(), blake3::Hasher::new(), Cutter::default());
+    let mut ended = false;
+    while !ended {
+        ended = cutter.read(&mut payload.reader).context("cannot read")?.is_empty();
+        while let Some(block) = if ended { cutter.next_block_now() } else { cutter.next_block() } {
+            let halves = 2.0 * hasher.count() as f64 / payload.size.max(1) as f64;
+            tokio::select! {
+                killed = was_killed.wait_for(|&killed| killed) => drop(killed?),
+                () = tokio::time::sleep_until(began + FIRST_HALF.mul_f64(halves.min(1.0))), if halves < 1.0 => {}
+            }
+            hasher.update(&block);
+            sender.write(block).await?;
         }
-        if block.is_empty() {
-            sender.finish().await?;
-            return Ok(hasher.finalize());
-        } else if began.elapsed() < SPAN {
-            tokio::time::sleep_until(began + SPAN.mul_f64(share)).await;
-        }
-        hasher.update(&block);
-        sender.write(block).await?;
     }
-}
-
-/// Shows the tree, kills the leader, and shows who takes over.
-async fn sabotage(group: &mut Group, client: &Client, victim: &str, killed: watch::Sender<bool>) -> anyhow::Result<()> {
-    tokio::time::sleep(SPAN / 3).await;
-    let receivers = group.hosts.len() - 2;
-    let whole_tree = |status: GroupStatus| {
-        let stream = status.streams.into_iter().find(|stream| stream.name == STREAM)?;
-        let cluster = status.clusters.into_iter().find(|cluster| cluster.members.iter().any(|m| m.name == victim))?;
-        (stream.trees.first()?.edges.len() >= receivers).then_some((stream, cluster))
-    };
-    let (stream, cluster) = Group::wait_for(client, "the tree", whole_tree).await?;
-    match receivers {
-        ..=MAX_LISTED => say!("\n{}", draw_stream(&stream)),
-        _ => say!("The tree reaches all of them.\n"),
-    }
-
-    group.kill(victim, &cluster.zone)?;
-    let began = Instant::now();
-    killed.send_replace(true);
-    let witness = &cluster.members.iter().find(|host| host.name != victim).context("the leader was alone")?.name;
-    let successor = Group::wait_for(client, "a new leader", |status| {
-        let has_witness = |cluster: &treecast::ClusterStatus| cluster.members.iter().any(|host| host.name == *witness);
-        status.clusters.into_iter().find(|cluster| has_witness(cluster) && cluster.leader != victim)
-    })
-    .await?;
-    say!("{} took over within {:.1} s, in term {}.", successor.leader, began.elapsed().as_secs_f64(), successor.term);
-    Ok(())
+    was_killed.wait_for(|&killed| killed).await?;
+    sender.close().await?;
+    Ok(hasher.finalize())
 }
 
 async fn checksum(mut receiver: Receiver) -> Result<blake3::Hash, treecast::Error> {
