@@ -132,7 +132,7 @@ pub fn run(
     let end = begin + micros(scenario.stream.seconds.0);
     let mut samples = Vec::new();
     let mut advance = |world: &mut World, until: Micros| {
-        while world.now < until && !world.sender.finished {
+        while world.now < until && !world.is_file_delivered() {
             let bytes = world.control_bytes;
             world.run_until(until.min(world.now + SECOND));
             samples.push(world.sample(world.control_bytes - bytes));
@@ -143,7 +143,7 @@ pub fn run(
     world.begin_stream();
     // The first third of the stream is left out of the load, as trees are still being built.
     advance(&mut world, begin + (end - begin) / 3);
-    let settled = if world.sender.finished { begin } else { world.reset_load() };
+    let settled = if world.is_file_delivered() { begin } else { world.reset_load() };
     advance(&mut world, end);
     let mut outcome = world.score_load(settled);
     world.sender.stopped = true;
@@ -185,6 +185,13 @@ impl<'a> World<'a> {
             world.schedule(at, Event::Start(number));
         }
         Ok(world)
+    }
+
+    /// The sender has ended, and so have the receivers that came too late for it to wait for them.
+    fn is_file_delivered(&self) -> bool {
+        let running = self.hosts.iter().filter(|host| host.is_running());
+        let mut receivers = running.filter_map(|host| host.receiver.as_ref());
+        self.sender.finished && receivers.all(|receiver| receiver.done_at.is_some() || receiver.failed)
     }
 
     pub fn begin_stream(&mut self) {
