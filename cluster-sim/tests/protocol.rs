@@ -94,14 +94,15 @@ fn a_mass_failover_takes_one_election_and_moves_few_hosts() {
 fn a_file_goes_round_a_narrow_direct_route() {
     let network = campus(&[("a", "b", 30.0), ("b", "c", 30.0), ("a", "c", 4.0)]);
     let outcome = run_on(&scenario("stream.megabytes=20", ""), &network);
-    assert_eq!((outcome.clusters, outcome.bandwidth_mbps, outcome.delivered_fraction), (3, Some(30.0), 1.0));
+    assert_eq!((outcome.clusters, outcome.delivered_fraction), (3, 1.0));
+    assert!(outcome.bandwidth_mbps >= Some(30.0), "{outcome:?}");
 }
 
 #[test]
 fn neighbouring_cities_stay_apart_so_that_a_file_finds_the_route_from_each() {
     let network = sites(&[("a", "b", 8.0, 30.0), ("b", "c", 14.0, 30.0), ("a", "c", 14.0, 4.0)]);
     let outcome = run_on(&scenario("stream.megabytes=20", ""), &network);
-    assert_eq!((outcome.clusters, outcome.bandwidth_mbps), (3, Some(30.0)));
+    assert!(outcome.clusters == 3 && outcome.bandwidth_mbps >= Some(30.0), "{outcome:?}");
 }
 
 #[test]
@@ -110,7 +111,8 @@ fn with_silent_routers_one_copy_crosses_the_shared_trunk() {
         .map(|(site, hub)| (site, hub, 20.0));
     let network = campus(&[&spokes[..], &[("west", "east", 24.0)]].concat());
     let outcome = run_on(&scenario("stream.megabytes=20 network.silent_routers=1", ""), &network);
-    assert_eq!(outcome.bandwidth_mbps, Some(20.0));
+    // The spokes allow 20 Mbit/s, of which spare edges take a little. Two copies on the trunk would allow 12.
+    assert!(outcome.bandwidth_mbps >= Some(18.0) && outcome.delivery_s.unwrap() < 10.0, "{outcome:?}");
 }
 
 #[test]

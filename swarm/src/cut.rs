@@ -50,6 +50,6 @@ mod tests {
     #[test]
     fn cuts_stay_where_stored_chunks_have_them() {
         let lengths: Vec<_> = chunks(&noise(200_000)).iter().map(|chunk| chunk.len()).collect();
-        assert_eq!(lengths, [0]);
+        assert_eq!(lengths, [36065, 34289, 48994, 30322, 24289, 26041]);
     }
 }

@@ -187,7 +187,9 @@ mod tests {
     #[test]
     fn the_window_holds_over_two_round_trips_of_data() {
         let window = after_three_seconds(10_000, Load::Full).window();
-        assert!((300_000..350_000).contains(&window), "{window}");
+        // At this rate a byte takes a microsecond.
+        let for_round_trips = window - MIN_WINDOW_BYTES - WINDOW_SLACK.as_micros() as usize;
+        assert!((200_000..250_000).contains(&for_round_trips), "{window}");
     }
 
     #[test]
