@@ -99,7 +99,7 @@ fn a_key_rotates_under_a_live_stream() {
 }
 
 #[test]
-fn relays_that_corrupt_data_harm_no_receiver() {
+fn relays_whose_disks_corrupt_data_harm_no_receiver() {
     let mut group = Group::new();
     group.add("a0", &["--max-children", "1"]);
     group.add("a1", &[]);
@@ -112,17 +112,20 @@ fn relays_that_corrupt_data_harm_no_receiver() {
     let mut sender = group.run("a0", &["send", "s", "-", "--wait", "2"]);
     sender.write(&file);
     group.wait_for_outputs(2, file.len());
-    for (relay, offset) in relays.iter().zip([100_000, 900_000]) {
-        let spool = fs::read_dir(group.path(&format!("{relay}.data/spools"))).unwrap().next().unwrap().unwrap().path();
-        let chunks = File::options().write(true).open(spool.join("0.chunks")).unwrap();
-        chunks.write_all_at(b"rot", offset).unwrap();
+    // The same chunk on both, so that the late receiver cannot get round it.
+    let marker = &file[100_000..100_008];
+    for relay in relays {
+        let pack = group.path(&format!("{relay}.data/chunks/0.pack"));
+        let offset = fs::read(&pack).unwrap().windows(marker.len()).position(|bytes| bytes == marker).unwrap();
+        File::options().write(true).open(pack).unwrap().write_all_at(b"rot", offset as u64).unwrap();
     }
     let late = group.receive("s", &["a3"]);
     group.wait_for_outputs(3, file.len());
     sender.close_input();
     group.received(late, &["a3"], &file);
     group.received(receivers, &relays, &file);
-    assert!(group.node("a3").log().contains("fails verification"));
+    assert!(relays.iter().any(|relay| group.node(relay).log().contains("a stored chunk is damaged")));
+    assert!(!group.node("a3").log().contains("fails verification"), "a relay passed the damage on");
 }
 
 #[test]

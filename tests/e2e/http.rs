@@ -32,7 +32,7 @@ fn request(address: &str, line: &str, host: &str) -> (u16, String) {
     (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
 }
 
-fn get(address: &str, path: &str) -> (u16, String) {
+pub fn get(address: &str, path: &str) -> (u16, String) {
     request(address, &format!("GET {path}"), address)
 }
 

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod browser;
+mod chunks;
 mod delivery;
 mod discovery;
 mod faults;

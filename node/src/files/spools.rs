@@ -206,3 +206,51 @@ impl Spools {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use treecast_swarm::{Listing, Manifest, PageWriter};
+
+    use super::*;
+
+    const SESSION: SessionId = 1;
+    const PARENT: HostId = 2;
+
+    /// Begins another host's file, whose manifest lists these chunks.
+    fn begin_file(spools: &Spools, chunks: &[&[u8]]) {
+        let source = Signer::new(&[2; 32]);
+        let announcement = Announcement { session: SESSION, signer: source.public(), ..Announcement::default() };
+        spools.begin(announcement).into_iter().for_each(|command| spools.obey(command));
+        let mut writer = PageWriter::after(SESSION, &Manifest::default());
+        for data in chunks {
+            let (hash, length) = (ChunkHash::of(data), data.len() as u32);
+            writer.push(Listing { hash, length, stamp_us: 0, entry: false, tables: Bytes::new() }, None);
+        }
+        let page = writer.close(|body| source.sign_page(body)).unwrap();
+        assert!(spools.add_page(Arc::new(page), &[]));
+    }
+
+    #[test]
+    fn a_chunk_that_differs_from_its_hash_is_refused_and_its_sender_blamed() {
+        let folder = tempfile::tempdir().unwrap();
+        let inbox = Inbox::default();
+        let (spools, _) = Spools::open(folder.path(), u64::MAX, "me", &Signer::new(&[1; 32]), inbox.clone()).unwrap();
+        begin_file(&spools, &[b"first", b"second"]);
+        let (sink, inputs) = mpsc::channel();
+        inbox.connect(move |input| sink.send(input).unwrap());
+
+        let data = |index, data| Data { session: SESSION, index, data: Bytes::from_static(data) };
+        spools.add_chunks(PARENT, SESSION, &[data(0, b"f1rst"), data(1, b"second")]);
+
+        let spool = spools.get(SESSION).unwrap();
+        assert_eq!(spools.read(&spool, ChunkIndex(0)), None);
+        assert_eq!(spools.read(&spool, ChunkIndex(1)).unwrap().1, "second");
+        let Ok(Input::File { event: Event::ChunksStored { chunks, .. }, .. }) = inputs.try_recv() else {
+            panic!("the member does not hear of the sound chunk");
+        };
+        assert_eq!(chunks, [ChunkIndex(1)]);
+        assert!(matches!(inputs.try_recv(), Ok(Input::Corrupt { from: PARENT })));
+    }
+}
