@@ -3,6 +3,7 @@
 //! Internal to treecast: this Rust API may change in any release. The `.proto` files only ever grow.
 
 mod address;
+pub mod id;
 mod mesh;
 mod stream;
 
