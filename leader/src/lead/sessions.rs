@@ -97,7 +97,7 @@ impl Sessions {
         let Some(session) = self.sessions.get_mut(&planned.session) else { return };
         match (planned.result, &mut session.steering) {
             (Found::Tree(plan), _) => session.on_planned(planned.id, plan),
-            (Found::HostMesh(mesh), _) => session.on_mesh_planned(planned.id, mesh),
+            (Found::HostMesh(mesh), _) => session.on_mesh_planned(planned.id, *mesh),
             (Found::Spine(spine), Some(steering)) => steering.on_planned(cx, planned.id, spine, directory),
             (Found::Spine(_), None) => {}
         }

@@ -32,7 +32,7 @@ pub enum Work {
     Spine(SpineJob),
     Tree(TreeJob),
     ClusterMesh(ClusterMeshJob),
-    HostMesh(HostMeshJob),
+    HostMesh(Box<HostMeshJob>),
 }
 
 /// What a [`Job`] found.
@@ -47,7 +47,7 @@ pub struct Planned {
 pub enum Found {
     Spine(Spine),
     Tree(ClusterPlan),
-    HostMesh(HostMesh),
+    HostMesh(Box<HostMesh>),
 }
 
 impl Job {
@@ -57,7 +57,7 @@ impl Job {
             Work::Spine(job) => Found::Spine(job.run()),
             Work::Tree(job) => Found::Tree(job.run()),
             Work::ClusterMesh(job) => Found::Spine(job.run()),
-            Work::HostMesh(job) => Found::HostMesh(job.run()),
+            Work::HostMesh(job) => Found::HostMesh(Box::new(job.run())),
         };
         Planned { id: self.id, session: self.session, result }
     }

@@ -221,7 +221,7 @@ impl Session {
         }
         let id = cx.rng.random();
         if let Some(job) = self.file.next_job(cx, id, brief, reports, self.running_here) {
-            let job = Job { id, session: self.announcement.session, work: Work::HostMesh(job) };
+            let job = Job { id, session: self.announcement.session, work: Work::HostMesh(Box::new(job)) };
             cx.outputs.push_back(Output::Plan(Box::new(job)));
         }
     }

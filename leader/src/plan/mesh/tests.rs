@@ -91,7 +91,7 @@ fn noise_in_what_the_edges_carry_moves_nobody() {
     let links_mbps = [(20.0, 40.0), (4.0, 40.0), (8.0, 40.0), (12.0, 40.0), (6.0, 40.0)];
     let previous = one_router(&links_mbps).run();
     let report = |edge: &MeshEdge| {
-        let mbps = (edge.mbps * if edge.child % 2 == 0 { 0.85 } else { 1.1 }) as f32;
+        let mbps = (edge.mbps * if edge.child.is_multiple_of(2) { 0.85 } else { 1.1 }) as f32;
         EdgeReport {
             child: edge.child,
             state: FlowState { parent: edge.parent, mbps, saturated: true, ..FlowState::default() },
