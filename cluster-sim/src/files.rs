@@ -6,7 +6,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use treecast_member::Input;
-use treecast_proto::{Announcement, HostId, SessionId, SignedPage, mix};
+use treecast_proto::{
+    Announcement, SignedPage,
+    id::{HostId, SessionId},
+    mix,
+};
 use treecast_swarm::{ChunkHash, ChunkIndex, ChunkSet, Event, Listing, Manifest, Page, PageWriter, Upload};
 
 /// Cuts by content fall about evenly between these sizes.
@@ -39,7 +43,7 @@ impl Spool {
 
     fn page_stored(&self, page: Arc<Page>) -> Input {
         let held = page.chunks().map(|(chunk, _)| chunk).filter(|&chunk| self.held.contains(chunk)).collect();
-        Input::File { session: self.announcement.session, event: Event::PageStored { page, held } }
+        Input::File { session: session_of(&self.announcement), event: Event::PageStored { page, held } }
     }
 
     /// Keeps a chunk if it is listed, and gives what the member is told.
@@ -47,8 +51,12 @@ impl Spool {
         self.manifest.length(chunk)?;
         self.held.insert(chunk);
         let event = Event::ChunksStored { from, chunks: vec![chunk] };
-        Some(Input::File { session: self.announcement.session, event })
+        Some(Input::File { session: session_of(&self.announcement), event })
     }
+}
+
+pub fn session_of(announcement: &Announcement) -> SessionId {
+    SessionId::from_wire(announcement.session).expect("a stream that has begun has a session")
 }
 
 /// A page or a chunk on its way.
@@ -66,7 +74,7 @@ pub fn manifest(announcement: &Announcement, size: u64) -> Manifest {
         signature: vec![0; SIGNATURE_BYTES].into(),
     };
     let mut manifest = Manifest::default();
-    let mut writer = PageWriter::after(announcement.session, &manifest);
+    let mut writer = PageWriter::after(session_of(announcement), &manifest);
     let mut left = size;
     while !manifest.is_complete() {
         let length = left.min(CHUNK_BYTES.start + mix(left, 0) % (CHUNK_BYTES.end - CHUNK_BYTES.start));

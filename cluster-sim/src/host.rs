@@ -8,7 +8,10 @@ use std::{
 
 use bytes::Bytes;
 use treecast_member::{Config, Member, Write};
-use treecast_proto::{Contact, SessionId};
+use treecast_proto::{
+    Contact,
+    id::{HostId, SessionId},
+};
 
 use crate::{Micros, files::Spool, turn::Cause};
 
@@ -117,6 +120,10 @@ impl Host {
             receiver: None,
             load: (0, 0),
         }
+    }
+
+    pub fn id(&self) -> HostId {
+        HostId::from_wire(self.config.contact.id).expect("an identity has its top bit set")
     }
 
     pub fn is_up(&self) -> bool {

@@ -62,7 +62,7 @@ fn a_repeated_or_wrong_block_is_caught() {
 #[test]
 fn a_host_that_sends_a_chunk_that_it_lacks_is_caught() {
     streaming("stream.megabytes = 300", |world| {
-        let session = world.sender.announcement.session;
+        let session = crate::files::session_of(&world.sender.announcement);
         let last = ChunkIndex(world.sender.blocks as u32 - 1);
         let upload = Upload::Chunk { index: last, length: 1 };
         world.on_output(1, Output::Upload { to: world.hosts[2].config.contact, session, upload });

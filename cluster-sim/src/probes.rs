@@ -2,7 +2,7 @@
 
 use rand::Rng;
 use treecast_member::{Depth, Input};
-use treecast_proto::{Contact, Hop, Ip, Trace, mix};
+use treecast_proto::{Contact, Hop, Ip, Trace, id::Mbps, mix};
 
 use crate::{
     Micros, SECOND,
@@ -70,7 +70,7 @@ impl World<'_> {
 
     pub fn begin_gauge(&mut self, host: usize, id: u64, from: Contact, max_bytes: u64) {
         let Some((sender, rtt)) = self.round_trip(host, from) else {
-            return self.later(self.now + 3 * SECOND, host, Input::Gauged { id, mbps: None, bytes: 0 });
+            return self.later(self.now + 3 * SECOND, host, Input::BandwidthProbed { id, rate: None, bytes: 0 });
         };
         let channels: Vec<_> = self.wire.channels(sender, host).collect();
         channels.iter().for_each(|&channel| self.wire.links[channel].gauges += 1);
@@ -86,6 +86,9 @@ impl World<'_> {
         let Gauge { id, host: (host, life), channels, mbps, bytes } = gauge;
         let mbps = (mbps + self.share(&channels)) / 2.0 * (1.0 + self.rng.random_range(-NOISE..NOISE));
         channels.iter().for_each(|&channel| self.wire.links[channel].gauges -= 1);
-        self.schedule(self.now, Event::Turn(host, life, Input::Gauged { id, mbps: Some(mbps), bytes }.into()));
+        self.schedule(
+            self.now,
+            Event::Turn(host, life, Input::BandwidthProbed { id, rate: Some(Mbps(mbps)), bytes }.into()),
+        );
     }
 }

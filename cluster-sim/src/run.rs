@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use rand::Rng;
 use treecast_member::{Config, Input, Output, split};
-use treecast_proto::{Announcement, Chunk, MAX_BLOCK_BYTES, mix};
+use treecast_proto::{Announcement, Chunk, MAX_BLOCK_BYTES, id::SessionId, mix};
 use treecast_underlay::Network;
 
 use crate::{
@@ -207,7 +207,7 @@ impl<'a> World<'a> {
         let mut spool = Spool { manifest, ..Spool::new(self.sender.announcement.clone()) };
         spool.held.insert_below(spool.manifest.chunks());
         let pages: Vec<_> = spool.restore().skip(1).collect();
-        self.hosts[self.source].spools.insert(self.sender.announcement.session, spool);
+        self.hosts[self.source].spools.insert(files::session_of(&self.sender.announcement), spool);
         pages.into_iter().for_each(|input| self.input(self.source, input));
     }
 
@@ -237,8 +237,10 @@ impl<'a> World<'a> {
             (Output::Refused { reason, .. }, _) => {
                 self.checks.violate(now, format!("the sender was refused: {reason}"))
             }
-            (Output::Begin { announcement, .. }, Some(receiver)) if receiver.session != Some(announcement.session) => {
-                receiver.session = Some(announcement.session);
+            (Output::Begin { announcement, .. }, Some(receiver))
+                if receiver.session != Some(files::session_of(&announcement)) =>
+            {
+                receiver.session = Some(files::session_of(&announcement));
                 receiver.next = vec![(!announcement.live).then_some(0); self.sender.tracks()];
             }
             (Output::Begin { .. }, Some(receiver)) => receiver.untold = 0,
@@ -315,7 +317,10 @@ impl<'a> World<'a> {
             self.hosts.iter().filter(|host| whole && host.is_running() && host.healthy_since + CONVERGES_IN <= end);
         let Announcement { live, session, .. } = self.sender.announcement;
         let is_behind = |receiver: &Receiver| match live {
-            true => receiver.session != Some(session) || receiver.last_at.is_none_or(|at| at + 2 * DRAIN < end),
+            true => {
+                SessionId::or_zero(receiver.session) != session
+                    || receiver.last_at.is_none_or(|at| at + 2 * DRAIN < end)
+            }
             false => receiver.done_at.is_none(),
         };
         let spared = |host: &Host| {

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use treecast_member::{Input, Member, Output, Vitals};
-use treecast_proto::{Chunk, HostId, message::Body};
+use treecast_proto::{Chunk, id::HostId, message::Body};
 
 /// Small, since millions wait at a time.
 pub enum Cause {

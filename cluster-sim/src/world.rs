@@ -7,7 +7,11 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use treecast_member::{Input, Member, Output, Resume, Vitals};
-use treecast_proto::{Contact, GroupStatus, Message, SessionId, mix};
+use treecast_proto::{
+    Contact, GroupStatus, Message,
+    id::{HostId, Seq, SessionId},
+    mix,
+};
 use treecast_swarm::{Event as FileEvent, Upload};
 
 use crate::{
@@ -15,7 +19,7 @@ use crate::{
     ahead::{self, Ahead},
     checks::Checks,
     faults::Faults,
-    files::{Parcel, Spool},
+    files::{Parcel, Spool, session_of},
     host::{Host, number},
     queue::Queue,
     run::Sender,
@@ -190,7 +194,7 @@ impl<'a> World<'a> {
         // A founder that stays in the seed list would be the only way in, so joiners also know two other hosts.
         let others =
             [self.source, self.rng.random_range(0..self.hosts.len()), self.rng.random_range(0..self.hosts.len())];
-        let seeds = others.map(|seed| Contact { id: 0, ..self.hosts[seed].config.contact });
+        let seeds = others.map(|seed| self.hosts[seed].config.contact);
         let (now, seed, host) = (self.now, self.rng.random(), &mut self.hosts[number]);
         if host.member.is_some() {
             return;
@@ -201,14 +205,14 @@ impl<'a> World<'a> {
         host.receiver.iter_mut().for_each(|receiver| receiver.last_at = None);
         let mut inputs = Vec::new();
         if !host.config.founder {
-            inputs.push(Input::Seeds(seeds.into_iter().filter(Contact::dialable).collect()));
+            inputs.push(Input::Seeds(seeds.into_iter().filter(Contact::dialable).map(|seed| seed.address()).collect()));
         }
         inputs.extend(host.spools.values().flat_map(Spool::restore));
         if let Some(receiver) = host.receiver.as_ref().filter(|receiver| receiver.done_at.is_none() && !receiver.failed)
         {
             let (at, live) =
                 (receiver.session.zip(receiver.next.first().copied().flatten()), self.sender.announcement.live);
-            let resume = at.map(|(session, seq)| Resume { session, seq, live });
+            let resume = at.map(|(session, seq)| Resume { session, seq: Seq(seq), live });
             inputs.push(Input::Subscribe { receiver: RECEIVER, name: crate::run::STREAM.into(), next: false, resume });
         }
         inputs.into_iter().for_each(|input| self.input(number, input));
@@ -268,8 +272,10 @@ impl<'a> World<'a> {
             }
             Output::Plan(job) => self.later(now + PLANNING, number, Input::Planned(job.run())),
             Output::Probe { id, to, depth } => self.probe(number, id, to, depth),
-            Output::Gauge { id, from, max_bytes } => self.begin_gauge(number, id, from, max_bytes),
-            Output::OpenSpool(announcement) => drop(host.spools.insert(announcement.session, Spool::new(announcement))),
+            Output::ProbeBandwidth { id, from, max_bytes } => self.begin_gauge(number, id, from, max_bytes),
+            Output::OpenSpool(announcement) => {
+                drop(host.spools.insert(session_of(&announcement), Spool::new(announcement)))
+            }
             Output::StorePage(page) => self.write_spool(number, page.session(), |spool| spool.add_page(page)),
             Output::Discard(session) => drop(host.spools.remove(&session)),
             Output::Status { status, .. } => self.status = Some(status.unwrap_or_default()),
@@ -291,7 +297,7 @@ impl<'a> World<'a> {
         {
             self.checks.violate(self.now, format!("{} sends chunk {index}, which it does not hold", host.config.name));
         }
-        let parcel = Parcel { from: host.config.contact.id, session, upload };
+        let parcel = Parcel { from: host.id(), session, upload };
         self.queue_cargo(number, to, Cargo::File(Box::new(parcel)));
     }
 
@@ -326,7 +332,9 @@ impl<'a> World<'a> {
         }
         if target.refuses && target.reaches(&self.hosts[from]) {
             let at = self.now + 2 * self.wire.path(from, number(to)).delay;
-            self.later(at, from, Input::LinkDown { peer: to.id });
+            // A seed has no identity yet, so its reset names no host that the member knows.
+            let peer = HostId::from_wire(to.id).or(HostId::from_wire(u64::MAX))?;
+            self.later(at, from, Input::LinkDown { peer });
         }
         None
     }
@@ -375,11 +383,11 @@ impl<'a> World<'a> {
         }
         let sender = &self.hosts[from];
         if sender.corrupts {
-            self.later(at, target, Input::Corrupt { from: sender.config.contact.id });
+            self.later(at, target, Input::Corrupt { from: sender.id() });
         } else if !(sender.drops && self.rng.random_bool(DROPPED)) {
             let life = self.hosts[target].life;
             let event = match cargo {
-                Cargo::Live(chunk) => Event::Turn(target, life, Cause::Chunk(sender.config.contact.id, chunk)),
+                Cargo::Live(chunk) => Event::Turn(target, life, Cause::Chunk(sender.id(), chunk)),
                 Cargo::File(parcel) => Event::Arrive(target, life, parcel),
             };
             self.schedule(at, event);

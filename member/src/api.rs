@@ -1,10 +1,11 @@
 //! What goes into a member and what comes out: the whole contract between it and a driver.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use treecast_leader::{Job, Planned, Policy, Write};
 use treecast_proto::{
-    Announcement, Chunk, ClusterId, Contact, FlowState, GroupStatus, HostId, Message, Outcome, SessionId, Trace,
+    Announcement, Chunk, Contact, GroupStatus, Message, Outcome, Trace,
+    id::{HostId, Mbps, Seq, SessionId},
 };
 use treecast_swarm::{Event, Page, Upload};
 
@@ -62,8 +63,8 @@ pub type ReceiverId = u64;
 #[derive(Debug)]
 #[allow(missing_docs, reason = "each variant's text covers its fields")]
 pub enum Input {
-    /// The seeds' present addresses, each with id zero. Replaces the last list.
-    Seeds(Vec<Contact>),
+    /// The seeds' present addresses. Replaces the last list.
+    Seeds(Vec<SocketAddr>),
     /// From now on, the host founds the group if no seed answers.
     MayFound,
     /// A message from another host.
@@ -83,8 +84,8 @@ pub enum Input {
     Planned(Planned),
     /// The result of [`Output::Probe`]; `None` if the host never answered.
     Probed { id: u64, trace: Option<Trace> },
-    /// The result of [`Output::Gauge`], and the bytes that it took.
-    Gauged { id: u64, mbps: Option<f64>, bytes: u64 },
+    /// The result of [`Output::ProbeBandwidth`], and the bytes that it took.
+    BandwidthProbed { id: u64, rate: Option<Mbps>, bytes: u64 },
 
     /// A file that an earlier run left on disk. Its pages follow, as [`Event::PageStored`].
     Restore(Announcement),
@@ -119,7 +120,7 @@ pub struct Resume {
     /// What it was receiving.
     pub session: SessionId,
     /// The first block not received yet.
-    pub seq: u64,
+    pub seq: Seq,
     /// A live receiver waits for its source without limit.
     pub live: bool,
 }
@@ -139,7 +140,7 @@ pub enum Depth {
 #[derive(Debug)]
 #[allow(missing_docs, reason = "each variant's text covers its fields")]
 pub enum Output {
-    /// Send on the control connection. It may be dropped if the peer's queue is full.
+    /// Send on the control connection. It may be dropped if the peer's queue is full. A seed's contact has no id.
     Send { to: Contact, message: Message },
     /// Send on the data connection, which the child opened by pulling. The member bounds what is in flight.
     Chunk { to: Contact, chunk: Arc<Chunk> },
@@ -149,8 +150,8 @@ pub enum Output {
     Plan(Box<Job>),
     /// Always answered by [`Input::Probed`], within five seconds.
     Probe { id: u64, to: Contact, depth: Depth },
-    /// Time a short download. Always answered by [`Input::Gauged`], within five seconds.
-    Gauge { id: u64, from: Contact, max_bytes: u64 },
+    /// Time a short download. Always answered by [`Input::BandwidthProbed`], within five seconds.
+    ProbeBandwidth { id: u64, from: Contact, max_bytes: u64 },
 
     /// Make a spool for another host's file, or answer [`Input::SpoolFailed`].
     OpenSpool(Announcement),
@@ -188,9 +189,9 @@ pub enum Output {
 #[non_exhaustive]
 pub struct Vitals {
     /// Its cluster, once admitted.
-    pub cluster: Option<ClusterId>,
+    pub cluster: Option<u64>,
     /// The leader that it has heard from lately.
-    pub leader: Option<HostId>,
+    pub leader: Option<u64>,
     /// That leader's term.
     pub term: u64,
     /// Whether it holds a Raft replica.
@@ -214,11 +215,11 @@ pub struct FlowVitals {
     /// The stream's name.
     pub stream: String,
     /// Its session.
-    pub session: SessionId,
+    pub session: u64,
     /// The tree's number. A file's edges are numbered by their rate, the fastest first.
     pub lane: u32,
     /// Where the data comes from now.
-    pub parent: Option<HostId>,
+    pub parent: Option<u64>,
     /// How many hosts it feeds. A file counts them all on its first edge.
     pub children: usize,
     /// The recent incoming rate.
@@ -229,20 +230,6 @@ pub struct FlowVitals {
     pub buffered_bytes: usize,
     /// For a file: all that this parent has sent.
     pub received_bytes: u64,
-}
-
-impl FlowVitals {
-    pub(crate) fn of(stream: &str, state: &FlowState) -> Self {
-        Self {
-            stream: stream.into(),
-            session: state.session,
-            lane: state.lane,
-            parent: (state.parent != 0).then_some(state.parent),
-            mbps: state.mbps.into(),
-            lag_blocks: state.lag_blocks,
-            ..Self::default()
-        }
-    }
 }
 
 /// Totals that only rise.

@@ -2,173 +2,273 @@
 //!
 //! Internal to treecast: this API may change in any release.
 //!
-//! A [`Member`] has two halves that barely know each other. `cluster` finds and keeps a place in the group. `stream`
-//! carries data, with one `flow` for each lane of a live stream and one swarm for each file, from the last view that
-//! `cluster` gave it. So data keeps flowing, and repairs itself, while the cluster has no leader.
+//! A [`Member`] has two halves that do not know each other. `cluster` is the control plane: it finds and keeps a place
+//! in the group. `stream` carries data, with one `flow` for each lane of a live stream and one swarm for each file,
+//! from the last view that `cluster` accepted. So data keeps flowing, and repairs itself, while there is no leader.
+//!
+//! Start with `api`, which is the contract with a driver. `wire` turns messages into the crate's own types, and
+//! `tuning` has every timeout and limit. What a host does when its parent falls silent is in `flow::upstream`.
 
 mod api;
+mod budget;
 mod cluster;
 mod flow;
-mod io;
+mod lifecycle;
+mod outbox;
+mod random;
 mod stream;
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+mod tests;
+mod time;
+mod tuning;
+mod uplink;
+mod wire;
 
 use std::time::Duration;
 
 pub use api::{Config, Counters, Depth, FlowVitals, Input, Output, ReceiverId, Resume, Vitals};
 use bytes::Bytes;
-use cluster::Membership;
-use io::Io;
+use cluster::ControlPlane;
+use flow::Reports;
+use lifecycle::Lifecycle;
+use outbox::Outbox;
+use rand::SeedableRng;
+use random::Random;
 use stream::Streams;
 pub use stream::stripe::split;
+use time::{Alarm, NEVER, Since};
 pub use treecast_leader::{Job, Planned, Policy, Write, lane_rate};
-use treecast_proto::{Contact, message::Body};
-
-/// A timer this late means that the host itself stood still, and its peers' silence proves nothing.
-const STALL: Duration = Duration::from_millis(100);
-/// A host that is shutting down feeds its children this long, as a planned move costs them no pause.
-const LAST_CALL: Duration = Duration::from_millis(1200);
-/// The longest that a host spends handing over before it stops anyway.
-const HANDOVER: Duration = Duration::from_secs(3);
+use treecast_proto::{id::Mbps, message::Body};
+use treecast_swarm::Peer;
+use tuning::LOCAL_PAUSE;
+use uplink::Uplink;
+use wire::Incoming;
 
 /// One host's protocol. Feed it inputs, drain its outputs, then sleep until its deadline.
 ///
 /// `now` is the time since the Unix epoch, and must never go back.
 pub struct Member {
-    io: Io,
-    membership: Membership,
+    me: Peer,
+    control: ControlPlane,
     streams: Streams,
-    stop_by: Option<Duration>,
-    stopped: bool,
+    resources: Resources,
+}
+
+/// What the member owns, and lends in part to each half for the length of a call.
+struct Resources {
+    now: Duration,
+    lifecycle: Lifecycle,
+    random: Random,
+    outbox: Outbox,
+    uplink: Uplink,
+    stream_alarm: Alarm,
+    counters: Counters,
+    reports: Reports,
+}
+
+impl Resources {
+    fn new(now: Duration, me: Peer, seed: u64, upload_cap: Option<Mbps>) -> Self {
+        Self {
+            now,
+            lifecycle: Lifecycle::Running,
+            random: Random::seed_from_u64(seed),
+            outbox: Outbox::new(me.id),
+            uplink: Uplink::new(upload_cap),
+            stream_alarm: Alarm::UNSET,
+            counters: Counters::default(),
+            reports: Reports::default(),
+        }
+    }
+
+    fn for_control(&mut self) -> cluster::Context<'_> {
+        cluster::Context { now: self.now, random: &mut self.random, outbox: &mut self.outbox }
+    }
+
+    fn for_streams(&mut self) -> flow::Context<'_> {
+        flow::Context {
+            now: self.now,
+            lifecycle: self.lifecycle,
+            random: &mut self.random,
+            outbox: &mut self.outbox,
+            uplink: &mut self.uplink,
+            alarm: &mut self.stream_alarm,
+            counters: &mut self.counters,
+            reports: &mut self.reports,
+        }
+    }
 }
 
 impl Member {
     /// `stored` is the whole key-value store that earlier [`Write`]s left, in key order.
+    ///
+    /// # Panics
+    ///
+    /// If `config.contact` names no host.
     pub fn new(config: Config, seed: u64, stored: Vec<(u64, Bytes)>, now: Duration) -> Self {
-        let mut io = Io::new(config, seed, now);
-        let membership = Membership::new(&mut io, &stored);
-        Self { io, membership, streams: Streams::default(), stop_by: None, stopped: false }
+        let me = Peer::from_wire(config.contact).expect("the driver gives its host an identity and an address");
+        let mut resources = Resources::new(now, me, seed, config.upload_mbps.map(Mbps));
+        let control = ControlPlane::new(&mut resources.for_control(), me, &config, &stored);
+        Self { me, control, streams: Streams::new(me, &config), resources }
     }
 
     /// Takes one input.
     pub fn handle_input(&mut self, now: Duration, input: Input) {
-        if self.stopped {
+        if self.resources.lifecycle == Lifecycle::Stopped {
             return;
         }
-        let Self { io, membership, streams, .. } = self;
-        io.now = now;
-        match input {
-            Input::Message { from, message } => message.body.into_iter().for_each(|body| self.on_message(from, body)),
-            Input::Chunk { from, chunk } => streams.on_chunk(io, from, chunk),
-            Input::Corrupt { from } => streams.on_corrupt(io, from),
-            Input::LinkDown { peer } => {
-                membership.on_link_down(io, peer);
-                streams.on_link_down(io, peer);
-            }
-            Input::BulkDown { parent } => streams.on_bulk_down(io, parent),
-            Input::Seeds(seeds) => membership.on_seeds(io, seeds),
-            Input::MayFound => io.config.founder = true,
-            Input::Persisted(number) => membership.on_persisted(io, number),
-            Input::Planned(planned) => membership.on_planned(io, planned),
-            Input::Probed { id, trace } => membership.on_probed(io, id, trace),
-            Input::Gauged { id, mbps, bytes } => membership.errands.on_gauged(io, id, mbps, bytes),
-            Input::Status { id, routes } => membership.ask_status(io, id, routes),
-            Input::Restore(announcement) => streams.restore(io, announcement),
-            Input::File { session, event } => streams.on_file_event(io, session, event),
-            Input::SpoolFailed { session, reason } => streams.on_spool_failed(io, session, &reason),
-            Input::Announce(announcement) => streams.announce(io, announcement),
-            Input::Publish(chunk) => streams.publish(io, chunk),
-            Input::Withdraw(session) => streams.withdraw(io, session),
-            Input::Subscribe { receiver, name, next, resume } => streams.subscribe(io, receiver, name, next, resume),
-            Input::Consumed { receiver, bytes } => streams.on_consumed(io, receiver, bytes),
-            Input::Unsubscribe { receiver, result } => streams.unsubscribe(io, receiver, result),
-            Input::Shutdown => {
-                self.stop_by.get_or_insert(now + HANDOVER);
-                (io.leaving, io.record_changed, io.last_call) = (true, true, io.last_call.min(now + LAST_CALL));
-                io.wake(now);
-            }
-        }
+        self.resources.now = now;
+        self.route(input);
         self.settle();
     }
 
-    fn on_message(&mut self, from: Contact, body: Body) {
-        let Self { io, membership, streams, .. } = self;
-        match body {
-            Body::Pull(pull) => streams.on_pull(io, from, pull),
-            Body::Beat(beat) => streams.on_beat(io, from.id, beat),
-            Body::Leave(leave) => streams.on_leave(from.id, leave),
-            Body::Fetch(fetch) => streams.on_fetch(io, from, fetch),
-            Body::Interest(interest) => streams.on_interest(io, from, &interest),
-            Body::Have(have) => streams.on_have(io, from.id, &have),
-            Body::Tally(tally) => streams.on_tally(io, tally),
-            Body::View(view) => {
-                if membership.on_view(io, from, &view) {
-                    streams.on_view(io, *view);
+    fn route(&mut self, input: Input) {
+        let Self { control, streams, resources, .. } = self;
+        match input {
+            Input::Message { from, message } => {
+                if let (Some(from), Some(body)) = (Peer::from_wire(from), message.body) {
+                    self.on_message(from, body);
                 }
             }
-            other => membership.on_message(io, from, other),
+            Input::LinkDown { peer } => {
+                control.on_link_down(&mut resources.for_control(), peer);
+                streams.on_link_down(&mut resources.for_streams(), peer);
+            }
+            Input::Shutdown => {
+                resources.lifecycle.begin_leaving(resources.now);
+                resources.reports.record_changed = true;
+                resources.stream_alarm.wake_by(resources.now);
+            }
+
+            Input::Seeds(seeds) => control.set_seeds(seeds),
+            Input::MayFound => control.allow_founding(),
+            Input::Persisted(number) => control.on_persisted(&mut resources.for_control(), number),
+            Input::Planned(planned) => control.on_planned(&mut resources.for_control(), planned),
+            Input::Probed { id, trace } => control.on_probed(&mut resources.for_control(), id, trace),
+            Input::BandwidthProbed { id, rate, bytes } => {
+                resources.counters.probe_bytes += bytes;
+                control.on_bandwidth_probed(&mut resources.for_control(), id, rate, bytes);
+            }
+            Input::Status { id, routes } => control.ask_status(&mut resources.for_control(), id, routes),
+
+            Input::Chunk { from, chunk } => streams.on_chunk(&mut resources.for_streams(), from, chunk),
+            Input::Corrupt { from } => streams.on_corrupt(&mut resources.for_streams(), from),
+            Input::BulkDown { parent } => streams.on_bulk_down(&mut resources.for_streams(), parent),
+            Input::Restore(announcement) => streams.restore(&mut resources.for_streams(), announcement),
+            Input::File { session, event } => streams.on_file_event(&mut resources.for_streams(), session, event),
+            Input::SpoolFailed { session, reason } => {
+                streams.on_spool_failed(&mut resources.for_streams(), session, &reason);
+            }
+            Input::Announce(announcement) => streams.announce(&mut resources.for_streams(), announcement),
+            Input::Publish(chunk) => streams.publish(&mut resources.for_streams(), chunk),
+            Input::Withdraw(session) => streams.withdraw(&mut resources.for_streams(), session),
+            Input::Subscribe { receiver, name, next, resume } => {
+                streams.subscribe(&mut resources.for_streams(), receiver, name, next, resume);
+            }
+            Input::Consumed { receiver, bytes } => streams.on_consumed(&mut resources.for_streams(), receiver, bytes),
+            Input::Unsubscribe { receiver, result } => {
+                streams.unsubscribe(&mut resources.for_streams(), receiver, &result);
+            }
+        }
+    }
+
+    fn on_message(&mut self, from: Peer, body: Body) {
+        let Self { control, streams, resources, .. } = self;
+        match wire::decode(body) {
+            Some(Incoming::Stream(message)) => streams.on_message(&mut resources.for_streams(), from, message),
+            Some(Incoming::Cluster(message)) => control.on_message(&mut resources.for_control(), from, message),
+            Some(Incoming::View(view)) => {
+                let accepted = control.on_view(&mut resources.for_control(), from, &view);
+                if accepted {
+                    streams.on_view(&mut resources.for_streams(), view.streams);
+                }
+            }
+            None => tracing::debug!(from = %from.id, "dropped a malformed message"),
         }
     }
 
     /// Fires every timer that is due.
     pub fn handle_deadline(&mut self, now: Duration) {
-        if self.stopped {
+        if self.resources.lifecycle == Lifecycle::Stopped {
             return;
         }
-        let late = now.saturating_sub(self.poll_deadline());
-        let Self { io, membership, streams, .. } = self;
-        io.now = now;
-        if late > STALL {
-            membership.forgive(late);
-            streams.forgive(io, late);
+        let lateness = now.since(self.poll_deadline());
+        let Self { control, streams, resources, .. } = self;
+        resources.now = now;
+        if lateness > LOCAL_PAUSE {
+            control.discount_pause(lateness);
+            streams.discount_pause(&mut resources.for_streams(), lateness);
         }
-        if io.deadline <= now {
-            streams.tick(io);
+        if resources.stream_alarm.deadline() <= now {
+            streams.tick(&mut resources.for_streams());
         }
-        membership.tick(io, streams);
+        control.tick(&mut resources.for_control(), || streams.flow_reports());
         self.settle();
     }
 
-    /// Delivers what the host sent itself, and tells the leader of anything that changed.
+    /// Ends every call: delivers what the host sent itself, and tells the leader of anything that changed.
     fn settle(&mut self) {
-        loop {
-            self.membership.report(&mut self.io, &self.streams);
-            let Some(body) = self.io.loopback.pop_front() else { break };
-            self.on_message(self.io.config.contact, body);
+        self.report_to_leader();
+        while let Some(body) = self.resources.outbox.pop_loopback() {
+            self.on_message(self.me, body);
+            self.report_to_leader();
         }
-        let result = match (self.membership.take_fatal(), self.stop_by) {
-            (Some(reason), _) => Err(reason),
-            (None, Some(limit)) if self.io.now >= limit || self.membership.has_left() && self.streams.is_idle() => {
-                Ok(())
-            }
-            _ => return,
-        };
-        self.stopped = true;
-        self.io.emit(Output::Stopped(result));
+        if let Some(result) = self.reason_to_stop() {
+            self.resources.lifecycle = Lifecycle::Stopped;
+            self.resources.outbox.emit(Output::Stopped(result));
+        }
+    }
+
+    /// A new record or a new parent does not wait for the next heartbeat.
+    fn report_to_leader(&mut self) {
+        let Self { control, streams, resources, .. } = self;
+        let mut has_news = std::mem::take(&mut resources.reports.parent_changed);
+        if std::mem::take(&mut resources.reports.record_changed) {
+            has_news |= control.update_record(resources.lifecycle.is_leaving(), streams.participation());
+        }
+        if has_news {
+            control.send_heartbeat(&mut resources.for_control(), || streams.flow_reports());
+        }
+        while let Some(starvation) = resources.reports.starvations.pop() {
+            control.report_starvation(&mut resources.for_control(), starvation);
+        }
+    }
+
+    fn reason_to_stop(&self) -> Option<Result<(), String>> {
+        if let Some(reason) = self.control.expulsion() {
+            return Some(Err(reason.into()));
+        }
+        let Resources { now, lifecycle, .. } = self.resources;
+        if !lifecycle.is_leaving() {
+            return None;
+        }
+        let has_handed_over = self.control.has_left() && !self.streams.has_children();
+        (has_handed_over || now >= lifecycle.deadline()).then_some(Ok(()))
     }
 
     /// The next thing to do.
     pub fn poll_output(&mut self) -> Option<Output> {
-        let output = self.io.outputs.pop_front();
-        if self.io.outputs.is_empty() {
-            // Back to the start of the ring, which is likelier to be in the processor's cache.
-            self.io.outputs.clear();
-        }
-        output
+        self.resources.outbox.pop_output()
     }
 
     /// When to call [`Self::handle_deadline`].
     pub fn poll_deadline(&self) -> Duration {
-        let deadline = self.io.deadline.min(self.membership.deadline()).min(self.stop_by.unwrap_or(Duration::MAX));
-        if self.stopped { Duration::MAX } else { deadline }
+        let Resources { lifecycle, stream_alarm, .. } = &self.resources;
+        if *lifecycle == Lifecycle::Stopped {
+            return NEVER;
+        }
+        stream_alarm.deadline().min(self.control.deadline()).min(lifecycle.deadline())
     }
 
     /// Its own state.
     pub fn vitals(&self, now: Duration) -> Vitals {
-        Vitals { flows: self.streams.vitals(), counters: self.io.counters, ..self.standing(now) }
+        let counters = Counters { sent_bytes: self.resources.uplink.sent_bytes(), ..self.resources.counters };
+        Vitals { flows: self.streams.vitals(), counters, ..self.standing(now) }
     }
 
     /// The same without flows and counters, which is cheap enough to ask after every input.
     pub fn standing(&self, now: Duration) -> Vitals {
-        self.membership.vitals(now)
+        self.control.vitals(now)
     }
 }

@@ -173,7 +173,7 @@ impl Driver {
             if let Some(output) = state.member.poll_output() {
                 self.carry_out(&mut state, output);
             } else if let Some(peer) = state.links.lost.pop() {
-                state.input(Input::LinkDown { peer });
+                state.input(Input::LinkDown { peer: crate::host_id(peer) });
             } else {
                 break;
             }
@@ -292,20 +292,22 @@ impl Driver {
                     driver.input(Input::Probed { id, trace });
                 });
             }
-            Output::Gauge { id, from, max_bytes } => {
+            Output::ProbeBandwidth { id, from, max_bytes } => {
                 let driver = self.clone();
                 self.runtime.spawn(async move {
                     let (mbps, bytes) = probe::gauge::measure(&driver, from, max_bytes).await;
                     tracing::debug!(from = %from.address(), ?mbps, bytes, "gauged");
-                    driver.input(Input::Gauged { id, mbps, bytes });
+                    driver.input(Input::BandwidthProbed { id, rate: mbps.map(treecast_proto::id::Mbps), bytes });
                 });
             }
             Output::OpenSpool(announcement) => state.spool(self.spools.begin(announcement)),
             Output::StorePage(page) => state.spool([files::Command::AddPage(page)]),
-            Output::Upload { to, session, upload } => self.uploads.push(to.id, session, upload),
-            Output::Discard(session) => state.spool(self.spools.discard(session)),
-            Output::Progress { session, receivers, finished } => state.sessions.progress(session, receivers, finished),
-            Output::Refused { session, reason } => state.sessions.refuse(session, reason),
+            Output::Upload { to, session, upload } => self.uploads.push(to.id, session.to_wire(), upload),
+            Output::Discard(session) => state.spool(self.spools.discard(session.to_wire())),
+            Output::Progress { session, receivers, finished } => {
+                state.sessions.progress(session.to_wire(), receivers, finished)
+            }
+            Output::Refused { session, reason } => state.sessions.refuse(session.to_wire(), reason),
             Output::Begin { receiver, announcement } => {
                 state.receivers.begin(receiver, announcement, &self.spools, &self.data_runtime)
             }

@@ -37,6 +37,16 @@ fn random_id() -> u64 {
     u64::from_le_bytes(random_bytes()).max(1)
 }
 
+/// For the member, of a host that has said hello or that the member has named.
+fn host_id(id: u64) -> treecast_proto::id::HostId {
+    treecast_proto::id::HostId::from_wire(id).expect("a host with no identity is refused at its hello")
+}
+
+/// For the member, of a session that this node has drawn or that has pages.
+fn session_id(id: u64) -> treecast_proto::id::SessionId {
+    treecast_proto::id::SessionId::from_wire(id).expect("a session with no identity is refused where it comes in")
+}
+
 /// Takes a lock whether or not a thread has panicked under it. A panic ends the node by other means.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)

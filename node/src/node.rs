@@ -271,14 +271,13 @@ async fn launch(mut options: Options, data_runtime: &Runtime) -> Result<Running,
 /// Tells the member of a file that an earlier run left.
 fn restore(driver: &Arc<Driver>, Restored { spool, is_own }: Restored) {
     let mut announcement = spool.announcement.clone();
-    let session = announcement.session;
     if is_own {
         announcement.source = Some(driver.contact);
         send::restore(driver, announcement.clone());
     }
     driver.input(Input::Restore(announcement));
     for (page, held) in spool.pages() {
-        driver.input(Input::File { session, event: Event::PageStored { page, held } });
+        driver.input(Input::File { session: page.session(), event: Event::PageStored { page, held } });
     }
 }
 

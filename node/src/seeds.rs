@@ -11,7 +11,7 @@ use nix::{ifaddrs::getifaddrs, net::if_::InterfaceFlags};
 use tokio::{task::JoinSet, time::timeout};
 use tracing::{info, warn};
 use treecast_member::Input;
-use treecast_proto::{Contact, EchoRequest, peer_client::PeerClient};
+use treecast_proto::{EchoRequest, peer_client::PeerClient};
 
 use crate::{
     DEFAULT_PORT, Error, Keys,
@@ -122,7 +122,7 @@ pub async fn refresh(driver: Arc<Driver>, names: Vec<String>, mut takes_turns: b
 }
 
 fn tell_member(state: &mut State) {
-    state.input(Input::Seeds(state.seeds.others().map(|&address| Contact::new(0, address)).collect()));
+    state.input(Input::Seeds(state.seeds.others().copied().collect()));
 }
 
 /// A dial reached this very node.

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use treecast_proto::{Contact, Have, HostId, Interest};
+use treecast_proto::{
+    Have, Interest,
+    id::{HostId, Mbps},
+};
 
-use crate::{chunks::ChunkIndex, manifest::Page};
+use crate::{chunks::ChunkIndex, manifest::Page, peer::Peer};
 
 /// Something that the driver found or did.
 #[derive(Debug)]
@@ -26,9 +29,9 @@ pub enum Event {
 #[allow(missing_docs, reason = "each variant's text covers its fields")]
 pub enum Action {
     /// Send to a parent, and have a connection open on which that parent can send pages and chunks.
-    Ask { to: Contact, interest: Interest },
+    Ask { to: Peer, interest: Interest },
     /// Send to a child.
-    Tell { to: Contact, have: Have },
+    Tell { to: Peer, have: Have },
     /// Keep the page, then answer [`Event::PageStored`].
     StorePage(Arc<Page>),
 }
@@ -59,9 +62,9 @@ pub struct Edge {
     /// The parent.
     pub parent: HostId,
     /// The recent rate.
-    pub mbps: f64,
+    pub rate: Mbps,
     /// The rate while chunks were on their way. The path is at least this wide.
-    pub busy_mbps: f64,
+    pub busy_rate: Mbps,
     /// The host would have taken more, had the path carried it.
     pub saturated: bool,
     /// All that has come this way.

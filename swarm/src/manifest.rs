@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use prost::Message;
-use treecast_proto::{MAX_BLOCK_BYTES, PageBody, SessionId, SignedPage};
+use treecast_proto::{MAX_BLOCK_BYTES, PageBody, SignedPage, id::SessionId};
 
 use crate::{
     chunks::ChunkIndex,
@@ -65,6 +65,7 @@ pub enum PageError {
 #[derive(Debug)]
 pub struct Page {
     signed: SignedPage,
+    session: SessionId,
     body: PageBody,
 }
 
@@ -72,6 +73,7 @@ impl Page {
     /// Decodes a page.
     pub fn open(signed: SignedPage) -> Result<Self, PageError> {
         let body = PageBody::decode(signed.body.clone()).map_err(|_| PageError::Malformed)?;
+        let session = SessionId::from_wire(body.session).ok_or(PageError::Malformed)?;
         let count = body.lengths.len();
         let lists_agree =
             body.hashes.len() == count * HASH_BYTES && body.stamps_us.len() == count && body.entries.len() == count;
@@ -79,7 +81,11 @@ impl Page {
             && body.first_chunk <= MAX_CHUNKS - count as u32
             && body.lengths.iter().all(|&length| length as usize <= MAX_BLOCK_BYTES);
         let digest_fits = [0, HASH_BYTES].contains(&body.digest.len());
-        if lists_agree && within_limits && digest_fits { Ok(Self { signed, body }) } else { Err(PageError::Malformed) }
+        if lists_agree && within_limits && digest_fits {
+            Ok(Self { signed, session, body })
+        } else {
+            Err(PageError::Malformed)
+        }
     }
 
     /// The page as it travels and is stored.
@@ -89,7 +95,7 @@ impl Page {
 
     /// The file that it belongs to.
     pub fn session(&self) -> SessionId {
-        self.body.session
+        self.session
     }
 
     /// Its place in the manifest, from zero.
@@ -226,7 +232,7 @@ impl PageWriter {
     /// Carries on after the pages of `manifest`.
     pub fn after(session: SessionId, manifest: &Manifest) -> Self {
         let body = PageBody {
-            session,
+            session: session.to_wire(),
             number: manifest.page_count(),
             first_chunk: manifest.chunks(),
             offset: manifest.bytes(),
@@ -287,7 +293,7 @@ mod tests {
 
     /// Chunks of 10 and 20 bytes, and then a last one of 30.
     fn two_pages() -> [Arc<Page>; 2] {
-        let mut writer = PageWriter::after(1, &Manifest::default());
+        let mut writer = PageWriter::after(SessionId::from_wire(1).unwrap(), &Manifest::default());
         writer.push(listing(10), None);
         writer.push(listing(20), None);
         let first = writer.close(unsigned).unwrap();

@@ -3,7 +3,10 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use treecast_proto::{Announcement, Assignment, Contact, Have, HostId, Interest};
+use treecast_proto::{
+    Assignment, Have, Interest,
+    id::{HostId, Mbps, SessionId},
+};
 
 use crate::{
     api::{Action, Edge, Event, Upload},
@@ -11,6 +14,7 @@ use crate::{
     download::Download,
     holdings::Holdings,
     manifest::Page,
+    peer::Peer,
     tuning::TICK,
     upload::Children,
 };
@@ -33,13 +37,13 @@ pub struct Swarm {
 }
 
 impl Swarm {
-    /// The host `me`, which holds nothing yet and will feed up to `max_children` others.
-    pub fn new(now: Duration, me: HostId, announcement: &Announcement, max_children: usize) -> Self {
+    /// The host `me`, which holds nothing yet and will feed up to `max_children` others. `signer` is the source's key.
+    pub fn new(now: Duration, me: HostId, session: SessionId, signer: &[u8], max_children: usize) -> Self {
         Self {
-            signer: Bytes::copy_from_slice(announcement.key()),
+            signer: Bytes::copy_from_slice(signer),
             holdings: Holdings::default(),
-            download: Download::new(announcement.session, me),
-            children: Children::new(announcement.session, max_children),
+            download: Download::new(session, me.to_wire()),
+            children: Children::new(session, max_children),
             wanted: false,
             final_edges: Vec::new(),
             progressed: now,
@@ -63,7 +67,7 @@ impl Swarm {
     }
 
     /// Takes a child's message.
-    pub fn on_interest(&mut self, now: Duration, from: Contact, interest: &Interest) {
+    pub fn on_interest(&mut self, now: Duration, from: Peer, interest: &Interest) {
         self.children.on_interest(now, from, interest, &self.holdings, &mut self.actions);
     }
 
@@ -197,7 +201,7 @@ impl Swarm {
     }
 
     /// The next thing to send, to each child in turn. A caller with an upload cap may leave it waiting.
-    pub fn poll_upload(&mut self) -> Option<(Contact, Upload)> {
+    pub fn poll_upload(&mut self) -> Option<(Peer, Upload)> {
         self.children.poll_upload()
     }
 
@@ -233,13 +237,13 @@ impl Swarm {
 
     /// The edges into the host, busiest first. A whole file still names those that it came by, with no rate.
     pub fn edges(&self) -> Vec<Edge> {
-        let at_rest = |edge: &Edge| Edge { mbps: 0.0, busy_mbps: 0.0, saturated: false, ..*edge };
+        let at_rest = |edge: &Edge| Edge { rate: Mbps(0.0), busy_rate: Mbps(0.0), saturated: false, ..*edge };
         let mut edges: Vec<_> = if self.is_whole() {
             self.final_edges.iter().map(at_rest).collect()
         } else {
             self.download.edges().collect()
         };
-        edges.sort_by(|a, b| b.mbps.total_cmp(&a.mbps).then(b.bytes.cmp(&a.bytes)));
+        edges.sort_by(|a, b| b.rate.0.total_cmp(&a.rate.0).then(b.bytes.cmp(&a.bytes)));
         edges
     }
 }

@@ -41,12 +41,20 @@ pub const MAX_WINDOW_BYTES: usize = 16 << 20;
 pub const NEAR_WINDOW_BYTES: usize = 2 << 20;
 /// A path with a shorter round trip is short.
 pub const NEAR_RTT: Duration = Duration::from_millis(10);
+/// A busy parent is asked again only when this share of its window is free, which saves messages on a fast edge.
+pub const REFILL_SHARE: usize = 8;
 /// Over all of a file's parents.
 pub const MAX_IN_FLIGHT_BYTES: usize = 48 << 20;
 /// A first answer includes the time to connect, so it says little about a round trip beyond this.
 pub const MAX_RTT: Duration = Duration::from_millis(600);
 /// A rate is sampled over one round trip, but no less than this.
 pub const MIN_SAMPLE: Duration = Duration::from_millis(30);
+/// The weights of a new sample in the rate. It follows a rise sooner than a fall, as a small window hides a wide path.
+pub const RISE_WEIGHT: f64 = 0.6;
+/// See [`RISE_WEIGHT`].
+pub const FALL_WEIGHT: f64 = 0.25;
+/// An edge is counted as busy for at least this share of a period, since lone chunks may pass a shaper as bursts.
+pub const LEAST_BUSY_SHARE: f64 = 0.3;
 /// A chunk is overdue after this many times what its place in the window should take, plus [`OVERDUE_SLACK`].
 pub const OVERDUE_FACTOR: f64 = 2.0;
 /// Longer than one of TCP's retransmission timeouts.
@@ -140,6 +148,9 @@ const _: () = {
     assert!(MIN_SHUFFLE_CHUNKS <= MAX_SHUFFLE_CHUNKS && MAX_SHUFFLE_CHUNKS < MIN_HORIZON_CHUNKS);
     assert!(MIN_HORIZON_CHUNKS < MAX_HORIZON_CHUNKS && MAX_HORIZON_CHUNKS < LISTED_AHEAD_CHUNKS);
     assert!(MAX_WINDOW_BYTES / MIN_CHUNK_BYTES <= MAX_QUEUED_UPLOADS, "a full window fits in a parent's queue");
+    assert!(FALL_WEIGHT < RISE_WEIGHT && SURPLUS_CUT < 1.0 && 1.0 < SURPLUS_GROWTH);
+    assert!(MIN_WINDOW_BYTES < FIRST_WINDOW_BYTES && FIRST_WINDOW_BYTES < NEAR_WINDOW_BYTES);
+    assert!(NEAR_WINDOW_BYTES < MAX_WINDOW_BYTES && MAX_WINDOW_BYTES < MAX_IN_FLIGHT_BYTES);
     assert!(3 * KEEPALIVE.as_millis() < SILENCE.as_millis(), "two lost keepalives are not silence");
     assert!(SILENCE.as_millis() < FORGET_CHILD_AFTER.as_millis(), "the child gives up first");
     assert!(SPILL_BACKLOG.as_millis() < RELIEF_LEAD.as_millis(), "planned parents help before others do");

@@ -1,295 +1,499 @@
-//! The host's place in the group: looking for a cluster, belonging to one, and looking again when it is lost.
+//! The control plane: looking for a cluster, belonging to one, and looking again when it is lost.
+//!
+//! ```text
+//!           a view admits it, or it founds a cluster
+//! Walking ───────────────────────────────────────────▶ Member
+//!    │    ◀───────────────────────────────────────────   │
+//!    │      dismissed, or no leader for too long         │
+//!    └──▶ Left, if it is shutting down; Expelled, if a ◀─┘
+//!         leader tells it to stop
+//! ```
 
-mod errands;
-mod keeper;
-mod seat;
+mod membership;
+mod probes;
+mod status;
+mod storage;
+mod supernode;
 mod walk;
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
-use errands::Errands;
-use keeper::Keeper;
-use seat::Seat;
-use treecast_leader::Planned;
+use membership::Membership;
+use probes::Probes;
+use rand::Rng;
+use status::StatusRequests;
+use storage::Storage;
+use supernode::{Knowledge, SupernodeRole};
+use treecast_leader::{Planned, Policy, Setup, Supernode};
 use treecast_proto::{
-    Contact, Dismiss, Home, HostId, Place, RaftMessage, Record, Redirect, Trace, View, message::Body,
+    Place, Trace,
+    id::{HostId, Mbps},
+    message::Body,
 };
-use walk::{Founding, Walk};
+use treecast_swarm::Peer;
+use walk::{Founding, Joiner, Walk};
 
-use crate::{Vitals, io::Io, stream::Streams};
+use crate::{
+    api::{Config, Vitals},
+    outbox::Outbox,
+    random::{Random, draw_cluster_id, draw_id},
+    time::NEVER,
+    wire::{
+        Affiliation, ClusterMessage, Dismissal, FlowReport, Home, LeaderRequest, Participation, RaftId, Record,
+        Redirect, Starvation, StatusRequest, Verdict, View,
+    },
+};
 
-pub struct Membership {
-    pub errands: Errands,
+/// What the member lends the control plane for one call.
+pub struct Context<'a> {
+    pub now: Duration,
+    pub random: &'a mut Random,
+    pub outbox: &'a mut Outbox,
+}
+
+pub struct ControlPlane {
+    me: Peer,
+    zone: String,
+    policy: Policy,
+    /// Whether the host may found the group if no seed answers.
+    is_founder: bool,
     phase: Phase,
     record: Record,
-    keeper: Keeper,
-    fatal: Option<String>,
+    storage: Storage,
+    knowledge: Knowledge,
+    /// While the host is promoted, which only a member is.
+    role: Option<SupernodeRole>,
+    probes: Probes,
+    status_requests: StatusRequests,
 }
 
 enum Phase {
-    Seeking(Box<Walk>),
-    Seated(Seat),
+    Walking(Box<Walk>),
+    Member(Membership),
     /// It is shutting down, and belongs nowhere.
     Left,
+    /// It must stop for this reason, as when an older host holds its name.
+    Expelled(String),
 }
 
-impl Membership {
-    pub fn new(io: &mut Io, stored: &[(u64, Bytes)]) -> Self {
-        let config = &io.config;
-        let record = Record {
-            contact: Some(config.contact),
-            name: config.name.clone(),
+impl ControlPlane {
+    pub fn new(cx: &mut Context, me: Peer, config: &Config, stored: &[(u64, Bytes)]) -> Self {
+        let storage = Storage::restore(stored);
+        let mut control = Self {
+            me,
             zone: config.zone.clone(),
-            relay: config.relay && config.contact.dialable(),
-            max_children: config.max_children,
-            upload_mbps: config.upload_mbps.unwrap_or(0.0),
-            started_ms: io.now.as_millis() as u64,
-            // From the clock, so that it differs from the revision that an earlier run left with the leader.
-            revision: io.now.as_micros() as u64 + 1,
-            gauges: config.probe_budget > 0,
-            ..Record::default()
+            policy: config.policy.clone(),
+            is_founder: config.founder,
+            phase: Phase::Left,
+            record: Record::new(cx.now, config),
+            knowledge: Knowledge { others: storage.home().others.clone(), ..Knowledge::default() },
+            storage,
+            role: None,
+            probes: Probes::new(config.probe_budget),
+            status_requests: StatusRequests::new(),
         };
-        let keeper = Keeper::restore(io, stored);
-        let mut membership = Self { errands: Errands::new(io), phase: Phase::Left, record, keeper, fatal: None };
-        let home = &membership.keeper.home;
-        if home.cluster == 0 {
-            membership.seek(io, None);
-        } else {
-            membership.record.raft_id = home.raft_id;
-            membership.phase = Phase::Seated(Seat::new(io, home.cluster, None));
+        match control.storage.home().affiliation {
+            Some(affiliation) => control.rejoin(cx, affiliation, stored),
+            None => control.leave_cluster(cx, None),
         }
-        membership
+        control
     }
 
-    /// Gives up the present cluster, if any, with the Raft identity that went with it.
-    fn seek(&mut self, io: &mut Io, join: Option<Contact>) {
-        self.keeper.abandon(io);
-        self.record.raft_id = io.draw_id();
+    // The transitions.
+
+    /// After a restart the host takes up its old place, as a supernode if it was one.
+    fn rejoin(&mut self, cx: &mut Context, affiliation: Affiliation, stored: &[(u64, Bytes)]) {
+        if storage::holds_replica(stored) {
+            let Some(supernode) = Supernode::restore(self.supernode_setup(affiliation, cx.random), stored) else {
+                tracing::warn!("the stored Raft log is damaged; joining afresh");
+                return self.leave_cluster(cx, None);
+            };
+            self.become_supernode(cx, supernode);
+        }
+        self.record.raft_id = affiliation.raft_id;
+        self.phase = Phase::Member(Membership::new(cx.now, affiliation.cluster, None));
+    }
+
+    /// Gives up the present cluster, if any, and looks for another under a new Raft identity.
+    fn leave_cluster(&mut self, cx: &mut Context, sent_to: Option<Peer>) {
+        self.forget_cluster(cx.outbox);
+        self.record.raft_id = RaftId(draw_id(cx.random));
         self.record.revision += 1;
-        self.phase = if io.leaving {
-            Phase::Left
-        } else {
-            let known = self.keeper.home.others.clone();
-            let may_found_alone = io.config.founder || self.keeper.was_member;
-            Phase::Seeking(Box::new(Walk::new(io, known, may_found_alone, self.record.revision, join)))
+        if self.record.leaving {
+            self.phase = Phase::Left;
+            return;
+        }
+        let joiner = Joiner {
+            me: self.me,
+            zone: self.zone.clone(),
+            policy: self.policy.clone(),
+            known: self.storage.home().others.clone(),
+            first_revision: self.record.revision,
         };
+        self.phase = Phase::Walking(Box::new(Walk::new(cx.now, joiner, sent_to, cx.random)));
     }
 
-    fn found(&mut self, io: &mut Io, founding: Founding) {
-        tracing::info!(cluster = format!("{:016x}", founding.cluster), "founding a cluster");
-        self.phase = Phase::Seated(Seat::new(io, founding.cluster, Some(io.config.contact)));
-        self.keeper.found(io, founding, self.record.clone());
+    fn found_cluster(&mut self, cx: &mut Context, founding: Founding) {
+        tracing::info!(cluster = %founding.cluster, "founding a cluster");
+        self.phase = Phase::Member(Membership::new(cx.now, founding.cluster, Some(self.me)));
+        let affiliation = Affiliation { cluster: founding.cluster, raft_id: self.record.raft_id };
+        let home = Home { affiliation: Some(affiliation), supernodes: vec![self.me], others: founding.others };
+        self.update_home(home, cx.outbox);
+        let setup = self.supernode_setup(affiliation, cx.random);
+        self.become_supernode(cx, Supernode::found(setup, self.record.encode(), founding.place));
     }
 
-    /// Runs one step of the walk, if one is under way.
-    fn walk(&mut self, io: &mut Io, step: impl FnOnce(&mut Walk, &mut Io, &Record) -> Option<Founding>) {
-        if let Phase::Seeking(walk) = &mut self.phase
-            && let Some(founding) = step(walk, io, &self.record)
-        {
-            self.found(io, founding);
+    fn expel(&mut self, reason: String, outbox: &mut Outbox) {
+        self.forget_cluster(outbox);
+        self.phase = Phase::Expelled(reason);
+    }
+
+    fn become_supernode(&mut self, cx: &mut Context, supernode: Supernode) {
+        assert!(self.role.is_none(), "a host holds one replica at most");
+        assert!(self.storage.home().affiliation.is_some(), "a Raft identity is stored before its log");
+        self.role = Some(SupernodeRole::new(cx.now, supernode, &self.knowledge, &mut self.storage, cx.outbox));
+    }
+
+    fn supernode_setup(&self, affiliation: Affiliation, random: &mut Random) -> Setup {
+        Setup {
+            me: self.me.to_wire(),
+            cluster: affiliation.cluster.to_wire(),
+            raft_id: affiliation.raft_id.0,
+            policy: self.policy.clone(),
+            seed: random.random(),
         }
     }
 
-    fn leader(&self, now: Duration) -> Option<Contact> {
-        if let Phase::Seated(seat) = &self.phase { seat.leader(now) } else { None }
+    // What is stored, and what a supernode is told.
+
+    fn forget_cluster(&mut self, outbox: &mut Outbox) {
+        self.role = None;
+        if self.storage.home().affiliation.is_some() {
+            let lost = std::mem::take(&mut self.knowledge.lost);
+            self.storage.abandon_cluster(self.me.id, &lost, outbox);
+        }
     }
 
-    pub fn on_message(&mut self, io: &mut Io, from: Contact, body: Body) {
-        match body {
-            Body::Candidates(candidates) => self.walk(io, |walk, io, _| walk.on_candidates(io, from, candidates)),
-            Body::Dismiss(dismiss) => self.on_dismiss(io, from, dismiss),
-            Body::Order(order) if self.leader(io.now) == Some(from) => self.errands.on_order(io, from, order),
-            Body::StatusReply(reply) => self.errands.on_status_reply(io, reply),
-            Body::Pulse(pulse) => {
-                if let Phase::Seated(seat) = &mut self.phase {
-                    seat.on_pulse(io, from, pulse);
+    fn update_home(&mut self, home: Home, outbox: &mut Outbox) {
+        let before = self.storage.home();
+        if home == *before {
+            return;
+        }
+        if before.affiliation.is_none() {
+            // They may be on the far side of a partition, which heals if this cluster's leader keeps trying them.
+            self.knowledge.lost = before.others.clone();
+        } else {
+            assert_eq!(home.affiliation, before.affiliation, "a cluster is forgotten before another is joined");
+        }
+        self.knowledge.others = home.others.clone();
+        self.share_knowledge();
+        self.storage.set_home(home, outbox);
+    }
+
+    fn share_knowledge(&mut self) {
+        if let Some(role) = &mut self.role {
+            role.share(&self.knowledge);
+        }
+    }
+
+    // Messages.
+
+    pub fn on_message(&mut self, cx: &mut Context, from: Peer, message: ClusterMessage) {
+        match message {
+            ClusterMessage::Candidates(candidates) => {
+                self.step_walk(cx, |walk, cx| walk.on_candidates(cx, from, candidates));
+            }
+            ClusterMessage::Redirect(redirect) => self.on_redirect(cx, from, redirect),
+            ClusterMessage::Dismissal(dismissal) => self.on_dismissal(cx, from, dismissal),
+            ClusterMessage::HeartbeatReply(reply) => {
+                if let Phase::Member(membership) = &mut self.phase {
+                    membership.on_heartbeat_reply(cx.now, from, reply);
                 }
             }
-            // Only the identity of this very membership may be promoted, or a forgotten vote could be cast again.
-            Body::Raft(RaftMessage { cluster, to, .. })
-                if cluster == 0 || (cluster, to) != (self.keeper.home.cluster, self.record.raft_id) => {}
-            Body::Raft(_) => {
-                self.keeper.promote(io);
-                self.keeper.drive(io, |supernode, now| supernode.handle_message(now, from, body));
-            }
-            _ if self.keeper.leads() => {
-                self.keeper.drive(io, |supernode, now| supernode.handle_message(now, from, body))
-            }
-            Body::Redirect(redirect) => match &mut self.phase {
-                Phase::Seeking(walk) => walk.on_redirect(io, from, redirect, &self.record),
-                Phase::Seated(seat) => seat.on_redirect(io, redirect),
-                Phase::Left => {}
-            },
-            Body::Heartbeat(_) if !matches!(self.phase, Phase::Seated(_)) => {
-                io.send(from, Body::Dismiss(Dismiss::default()))
-            }
-            Body::Heartbeat(_) | Body::Locate(_) | Body::Gossip(_) => {
-                if let Some(leader) = self.leader(io.now).filter(|leader| leader.id != io.me()) {
-                    io.send(from, Body::Redirect(Redirect { cluster: self.keeper.home.cluster, leader: Some(leader) }));
+            ClusterMessage::ProbeRequest(request) => {
+                if self.leader(cx.now) == Some(from) {
+                    self.probes.on_request(cx.now, from, request, cx.random, cx.outbox);
                 }
             }
-            _ => {}
+            ClusterMessage::Status { id, status } => self.status_requests.on_reply(id, *status, cx.outbox),
+            ClusterMessage::Raft { to, body } => self.on_raft(cx, from, to, body),
+            ClusterMessage::ForLeader { body, .. } if self.leads() => self.pass_to_supernode(cx, from, body),
+            ClusterMessage::ForLeader { kind, .. } => self.point_to_leader(cx, from, kind),
         }
     }
 
     /// Says whether the view is the newest, and from this host's cluster.
-    pub fn on_view(&mut self, io: &mut Io, from: Contact, view: &View) -> bool {
-        if let Phase::Seeking(walk) = &self.phase
-            && view.cluster != 0
-            && (walk.first_revision..=self.record.revision).contains(&view.revision)
+    pub fn on_view(&mut self, cx: &mut Context, from: Peer, view: &View) -> bool {
+        if let Phase::Walking(walk) = &self.phase
+            && walk.is_admitted_by(view.revision, &self.record)
         {
-            tracing::info!(cluster = format!("{:016x}", view.cluster), "joined a cluster");
-            self.phase = Phase::Seated(Seat::new(io, view.cluster, Some(from)));
+            tracing::info!(cluster = %view.cluster, "joined a cluster");
+            self.phase = Phase::Member(Membership::new(cx.now, view.cluster, Some(from)));
         }
-        let Phase::Seated(seat) = &mut self.phase else { return false };
-        let accepted = seat.on_view(io, from, view);
-        if accepted {
-            let (supernodes, others) = (view.supernodes.clone(), view.others.clone());
-            self.keeper.settle_in(io, Home { cluster: view.cluster, raft_id: self.record.raft_id, supernodes, others });
-            self.keeper.remember_streams(&view.announcements);
+        let Phase::Member(membership) = &mut self.phase else { return false };
+        if !membership.on_view(cx.now, from, view) {
+            return false;
         }
-        accepted
+        let home = Home {
+            affiliation: Some(Affiliation { cluster: view.cluster, raft_id: self.record.raft_id }),
+            supernodes: view.supernodes.clone(),
+            others: view.others.clone(),
+        };
+        self.update_home(home, cx.outbox);
+        if self.knowledge.announcements != view.streams.announcements {
+            self.knowledge.announcements = view.streams.announcements.clone();
+            self.share_knowledge();
+        }
+        true
     }
 
-    fn on_dismiss(&mut self, io: &mut Io, from: Contact, dismiss: Dismiss) {
+    fn on_redirect(&mut self, cx: &mut Context, from: Peer, redirect: Redirect) {
+        if self.leads() {
+            self.pass_to_supernode(cx, from, redirect.into());
+        } else if let Phase::Member(membership) = &self.phase {
+            membership.on_redirect(redirect, cx.outbox);
+        } else {
+            self.step_walk(cx, |walk, cx| {
+                walk.on_redirect(cx, from, redirect.leader);
+                None
+            });
+        }
+    }
+
+    fn on_dismissal(&mut self, cx: &mut Context, from: Peer, dismissal: Dismissal) {
         let applies = match &self.phase {
-            Phase::Seeking(walk) => walk.is_joining(from),
-            Phase::Seated(seat) => seat.obeys(dismiss.cluster, dismiss.term),
-            Phase::Left => false,
+            Phase::Walking(walk) => walk.is_joining(from.id),
+            Phase::Member(membership) => {
+                dismissal.cluster.is_some_and(|cluster| membership.is_current(cluster, dismissal.term))
+            }
+            Phase::Left | Phase::Expelled(_) => false,
         };
         if !applies {
             return;
         }
-        if !dismiss.fatal.is_empty() {
-            self.keeper.abandon(io);
-            self.fatal = Some(dismiss.fatal);
-        } else if matches!(self.phase, Phase::Seeking(_)) {
-            self.walk(io, |walk, io, record| walk.on_turned_away(io, record));
-        } else if dismiss.join.is_some_and(|join| join.id == io.me()) && !io.leaving {
-            self.seek(io, None);
-            let place = Place { zone: io.config.zone.clone(), ..*dismiss.place.unwrap_or_default() };
-            let founding = Founding { cluster: io.draw_id(), place, others: vec![from] };
-            self.found(io, founding);
-        } else {
-            self.seek(io, dismiss.join);
+        match dismissal.verdict {
+            Verdict::Stop(reason) => self.expel(reason, cx.outbox),
+            _ if matches!(self.phase, Phase::Walking(_)) => self.step_walk(cx, Walk::on_turned_away),
+            Verdict::Join { leader, place } if leader.id == self.me.id && !self.record.leaving => {
+                // The cluster is splitting, and this host leads the half that goes.
+                self.leave_cluster(cx, None);
+                let place = Place { zone: self.zone.clone(), ..*place };
+                let founding = Founding { cluster: draw_cluster_id(cx.random), place, others: vec![from] };
+                self.found_cluster(cx, founding);
+            }
+            Verdict::Join { leader, .. } => self.leave_cluster(cx, Some(leader)),
+            Verdict::Walk => self.leave_cluster(cx, None),
         }
     }
 
-    pub fn on_seeds(&mut self, io: &mut Io, mut seeds: Vec<Contact>) {
-        seeds.retain(|seed| seed.address() != io.config.contact.address());
-        self.keeper.set_seeds(seeds);
+    /// The leader's first Raft message promotes the host, which starts as a learner.
+    fn on_raft(&mut self, cx: &mut Context, from: Peer, to: Affiliation, body: Body) {
+        // Only the identity of this very membership may be promoted, or a forgotten vote could be cast again.
+        if self.storage.home().affiliation != Some(to) {
+            return;
+        }
+        if self.role.is_none()
+            && let Some(learner) = Supernode::restore(self.supernode_setup(to, cx.random), &[])
+        {
+            self.become_supernode(cx, learner);
+        }
+        self.pass_to_supernode(cx, from, body);
     }
 
-    pub fn on_probed(&mut self, io: &mut Io, id: u64, trace: Option<Trace>) {
-        if self.errands.awaits(id) {
-            self.errands.on_probed(io, id, trace);
-        } else {
-            self.walk(io, |walk, io, record| walk.on_probed(io, id, trace, record));
+    /// Answers a host that took this one for a leader.
+    fn point_to_leader(&self, cx: &mut Context, asker: Peer, request: LeaderRequest) {
+        match (request, &self.phase) {
+            (LeaderRequest::Heartbeat | LeaderRequest::Search, Phase::Member(membership)) => {
+                if let Some(leader) = membership.leader(cx.now).filter(|leader| leader.id != self.me.id) {
+                    cx.outbox.send(asker, Redirect { cluster: membership.cluster(), leader });
+                }
+            }
+            (LeaderRequest::Heartbeat, _) => cx.outbox.send(asker, Dismissal::from_outsider()),
+            (LeaderRequest::Search | LeaderRequest::Other, _) => {}
         }
     }
 
-    pub fn on_link_down(&mut self, io: &mut Io, peer: HostId) {
-        self.keeper.drive(io, |supernode, now| supernode.link_down(now, peer));
+    fn pass_to_supernode(&mut self, cx: &mut Context, from: Peer, body: Body) {
+        self.step_supernode(cx, |supernode, now| supernode.handle_message(now, from.to_wire(), body));
     }
 
-    pub fn on_persisted(&mut self, io: &mut Io, number: u64) {
-        self.keeper.on_persisted(io, number);
+    /// Runs one step of the supernode, if the host holds one.
+    fn step_supernode(&mut self, cx: &mut Context, step: impl FnOnce(&mut Supernode, Duration)) {
+        if let Some(role) = &mut self.role {
+            role.drive(&mut self.storage, cx.outbox, |supernode| step(supernode, cx.now));
+        }
     }
 
-    pub fn on_planned(&mut self, io: &mut Io, planned: Planned) {
-        self.keeper.drive(io, |supernode, now| supernode.planned(now, planned));
+    /// Runs one step of the walk, if one is under way, and founds a cluster if that ends it so.
+    fn step_walk(&mut self, cx: &mut Context, step: impl FnOnce(&mut Walk, &mut walk::Context) -> Option<Founding>) {
+        let Phase::Walking(walk) = &mut self.phase else { return };
+        let mut walk_cx = walk::Context { now: cx.now, record: &self.record, random: cx.random, outbox: cx.outbox };
+        if let Some(founding) = step(walk, &mut walk_cx) {
+            self.found_cluster(cx, founding);
+        }
     }
 
-    pub fn ask_status(&mut self, io: &mut Io, id: u64, routes: bool) {
-        let leader = self.leader(io.now);
-        self.errands.ask_status(io, id, routes, leader);
+    // The driver's inputs.
+
+    pub fn set_seeds(&mut self, mut seeds: Vec<SocketAddr>) {
+        seeds.retain(|&seed| seed != self.me.address);
+        self.knowledge.seeds = seeds;
+        self.share_knowledge();
     }
 
-    pub fn forgive(&mut self, stall: Duration) {
+    pub fn allow_founding(&mut self) {
+        self.is_founder = true;
+    }
+
+    pub fn on_probed(&mut self, cx: &mut Context, id: u64, trace: Option<Trace>) {
+        if self.probes.is_under_way(id) {
+            self.probes.on_traced(id, trace, cx.outbox);
+        } else {
+            self.step_walk(cx, |walk, cx| walk.on_probed(cx, id, trace));
+        }
+    }
+
+    pub fn on_bandwidth_probed(&mut self, cx: &mut Context, id: u64, rate: Option<Mbps>, bytes: u64) {
+        self.probes.on_bandwidth_probed(cx.now, id, rate, bytes, cx.outbox);
+    }
+
+    pub fn on_link_down(&mut self, cx: &mut Context, peer: HostId) {
+        self.step_supernode(cx, |supernode, now| supernode.link_down(now, peer.to_wire()));
+    }
+
+    pub fn on_persisted(&mut self, cx: &mut Context, number: u64) {
+        if let Some(role) = &mut self.role {
+            role.on_persisted(cx.now, number, &mut self.storage, cx.outbox);
+        }
+    }
+
+    pub fn on_planned(&mut self, cx: &mut Context, planned: Planned) {
+        self.step_supernode(cx, |supernode, now| supernode.planned(now, planned));
+    }
+
+    pub fn ask_status(&mut self, cx: &mut Context, id: u64, routes: bool) {
+        let leader = self.leader(cx.now);
+        self.status_requests.ask(cx.now, StatusRequest { id, routes }, leader, cx.outbox);
+    }
+
+    // Timers.
+
+    pub fn discount_pause(&mut self, pause: Duration) {
         match &mut self.phase {
-            Phase::Seeking(walk) => walk.forgive(stall),
-            Phase::Seated(seat) => seat.forgive(stall),
-            Phase::Left => {}
+            Phase::Walking(walk) => walk.discount_pause(pause),
+            Phase::Member(membership) => membership.discount_pause(pause),
+            Phase::Left | Phase::Expelled(_) => {}
         }
     }
 
     pub fn deadline(&self) -> Duration {
-        let phase = match &self.phase {
-            Phase::Seeking(walk) => walk.deadline,
-            Phase::Seated(seat) => seat.deadline,
-            Phase::Left => Duration::MAX,
-        };
-        phase.min(self.keeper.deadline()).min(self.errands.deadline)
+        let role_deadline = self.role.as_ref().map_or(NEVER, SupernodeRole::deadline);
+        self.phase_deadline().min(role_deadline).min(self.status_requests.deadline())
     }
 
-    pub fn tick(&mut self, io: &mut Io, streams: &Streams) {
-        self.keeper.tick(io);
-        let leader = self.leader(io.now);
-        self.errands.tick(io, leader);
-        match &mut self.phase {
-            Phase::Seeking(walk) if walk.deadline <= io.now => {
-                if let Some(founding) = walk.tick(io, &self.record, self.keeper.seeds()) {
-                    self.found(io, founding);
-                }
-            }
-            Phase::Seated(seat) if seat.deadline <= io.now => {
-                if seat.is_lost(io, &self.keeper.home.supernodes) {
-                    tracing::warn!("the cluster has had no leader for too long; looking for another");
-                    self.seek(io, None);
-                } else {
-                    seat.beat(io, &self.record, &self.keeper.home.supernodes, streams.flow_states());
-                }
-            }
-            _ => {}
+    fn phase_deadline(&self) -> Duration {
+        match &self.phase {
+            Phase::Walking(walk) => walk.deadline(),
+            Phase::Member(membership) => membership.deadline(),
+            Phase::Left | Phase::Expelled(_) => NEVER,
         }
     }
 
-    /// Tells the leader at once of whatever the last input changed.
-    pub fn report(&mut self, io: &mut Io, streams: &Streams) {
-        let mut news = std::mem::take(&mut io.moved);
-        if std::mem::take(&mut io.record_changed) {
-            let mut record = Record { leaving: io.leaving, ..self.record.clone() };
-            streams.describe(&mut record);
-            if record != self.record {
-                record.revision += 1;
-                (self.record, news) = (record, true);
-            }
-            if io.leaving && matches!(self.phase, Phase::Seeking(_)) {
-                self.phase = Phase::Left;
-            }
+    /// `flows` is called only if a heartbeat is due.
+    pub fn tick(&mut self, cx: &mut Context, flows: impl FnOnce() -> Vec<FlowReport>) {
+        if let Some(role) = &mut self.role {
+            role.tick(cx.now, &mut self.storage, cx.outbox);
         }
-        if let Phase::Seated(seat) = &mut self.phase {
-            if news {
-                seat.beat(io, &self.record, &self.keeper.home.supernodes, streams.flow_states());
-            }
-            while let Some((complaint, leader)) = io.complaints.pop().zip(seat.leader(io.now)) {
-                io.send(leader, complaint);
-            }
+        let leader = self.leader(cx.now);
+        self.status_requests.tick(cx.now, leader, cx.outbox);
+        if self.phase_deadline() > cx.now {
+            return;
         }
-        io.complaints.clear();
+        match &self.phase {
+            Phase::Walking(_) => {
+                let seeds = self.knowledge.seeds.clone();
+                let may_found_alone = self.is_founder || self.storage.was_ever_member();
+                self.step_walk(cx, |walk, cx| walk.tick(cx, &seeds, may_found_alone));
+            }
+            Phase::Member(membership) if membership.is_lost(cx.now, self.me.id, &self.storage.home().supernodes) => {
+                tracing::warn!("the cluster has had no leader for too long; looking for another");
+                self.leave_cluster(cx, None);
+            }
+            Phase::Member(_) => self.send_heartbeat(cx, flows),
+            Phase::Left | Phase::Expelled(_) => {}
+        }
+    }
+
+    // What the leader is told.
+
+    /// Says whether that changed the record.
+    pub fn update_record(&mut self, leaving: bool, participation: Participation) -> bool {
+        if leaving && matches!(self.phase, Phase::Walking(_)) {
+            self.phase = Phase::Left;
+        }
+        let has_changed = leaving != self.record.leaving || participation != self.record.participation;
+        if has_changed {
+            self.record.leaving = leaving;
+            self.record.participation = participation;
+            self.record.revision += 1;
+        }
+        has_changed
+    }
+
+    /// `flows` is called only if the host has a cluster.
+    pub fn send_heartbeat(&mut self, cx: &mut Context, flows: impl FnOnce() -> Vec<FlowReport>) {
+        if let Phase::Member(membership) = &mut self.phase {
+            membership.send_heartbeat(cx.now, &self.record, &flows(), &self.storage.home().supernodes, cx.outbox);
+        }
+    }
+
+    /// With no leader the report is dropped. A lane that still starves makes another.
+    pub fn report_starvation(&self, cx: &mut Context, starvation: Starvation) {
+        if let Some(leader) = self.leader(cx.now) {
+            cx.outbox.send(leader, starvation);
+        }
+    }
+
+    // How it stands.
+
+    fn leader(&self, now: Duration) -> Option<Peer> {
+        let Phase::Member(membership) = &self.phase else { return None };
+        membership.leader(now)
+    }
+
+    fn leads(&self) -> bool {
+        self.role.as_ref().is_some_and(|role| role.leading_term().is_some())
     }
 
     pub fn has_left(&self) -> bool {
         matches!(self.phase, Phase::Left)
     }
 
-    pub fn take_fatal(&mut self) -> Option<String> {
-        self.fatal.take()
+    /// Why the host must stop, if it must.
+    pub fn expulsion(&self) -> Option<&str> {
+        let Phase::Expelled(reason) = &self.phase else { return None };
+        Some(reason)
     }
 
     pub fn vitals(&self, now: Duration) -> Vitals {
-        let Phase::Seated(seat) = &self.phase else { return Vitals::default() };
-        let (applied, applied_digest) = self.keeper.applied().unwrap_or_default();
-        Vitals {
-            cluster: Some(seat.cluster),
-            leader: seat.leader(now).map(|leader| leader.id),
-            term: self.keeper.term().unwrap_or(seat.term()),
-            supernode: self.keeper.applied().is_some(),
-            leading: self.keeper.leads(),
-            applied,
-            applied_digest,
+        let Phase::Member(membership) = &self.phase else { return Vitals::default() };
+        let mut vitals = Vitals {
+            cluster: Some(membership.cluster().to_wire()),
+            leader: membership.leader(now).map(|leader| leader.id.to_wire()),
+            term: membership.term().0,
             ..Vitals::default()
+        };
+        if let Some(role) = &self.role {
+            let applied = role.applied();
+            vitals.supernode = true;
+            vitals.applied = applied.index;
+            vitals.applied_digest = applied.digest;
+            if let Some(term) = role.leading_term() {
+                vitals.leading = true;
+                vitals.term = term.0;
+            }
         }
+        vitals
     }
 }

@@ -1,95 +1,169 @@
-//! Measuring what arrives: the rate, the window that keeps the path full, and whether the host is starving.
+//! Measuring what arrives: the window that keeps the path full, the rate, and whether the host is starving.
 
 use std::time::Duration;
 
-use super::children::MAX_WINDOW;
+use treecast_proto::id::{Mbps, Seq};
 
-/// Acknowledgements cross links that other data has filled, and this rides out the loss of a few.
-const MIN_WINDOW: usize = 2 << 20;
-/// On a short path a larger window only fills queues and memory.
-const NEAR_WINDOW: usize = 4 << 20;
-const NEAR: Duration = Duration::from_millis(10);
-/// What queues on the way, and the acknowledgement's own trip, may add to the round trip.
-const QUEUEING: Duration = Duration::from_millis(100);
-const PERIOD: Duration = Duration::from_secs(1);
-/// Fewer blocks than this may simply be on their way.
-const BACKLOG_BLOCKS: u64 = 16;
+use crate::{
+    time::Since,
+    tuning::{
+        BACKLOG_GROWTH_DIVISOR, MAX_WINDOW_BYTES, MAX_WINDOW_SAMPLE, METER_PERIOD, MIN_WINDOW_BYTES, MIN_WINDOW_SAMPLE,
+        NEAR_RTT, NEAR_WINDOW_BYTES, STARVING_BACKLOG_BLOCKS, STARVING_PERIODS, WINDOW_DECAY_DIVISOR,
+        WINDOW_ROUND_TRIPS, WINDOW_SLACK,
+    },
+};
 
-pub struct Meter {
-    pub mbps: f64,
-    pub window: usize,
-    /// The head as it stood one to two periods ago.
-    pub earlier_head: u64,
-    /// Bytes since the window was last sized, and when that was.
-    burst: (usize, Duration),
-    period: Period,
-    /// Periods in a row that fell short.
-    strikes: i32,
+/// Bytes counted from some moment on.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub began: Duration,
+    pub bytes: usize,
 }
 
+impl Sample {
+    pub fn new(now: Duration) -> Self {
+        Self { began: now, bytes: 0 }
+    }
+
+    pub fn rate(self, now: Duration) -> Mbps {
+        Mbps(self.bytes as f64 * 8e-6 / now.since(self.began).as_secs_f64())
+    }
+}
+
+/// One past the newest chunk, here and at the parent.
 #[derive(Clone, Copy, Default)]
-struct Period {
-    began: Duration,
-    bytes: usize,
-    head: u64,
-    parent_head: u64,
+pub struct Heads {
+    pub own: Seq,
+    /// `None` while there is no parent.
+    pub parent: Option<Seq>,
+}
+
+impl Heads {
+    fn backlog(self) -> u64 {
+        self.parent.map_or(0, |parent| parent.since(self.own))
+    }
+}
+
+pub struct Meter {
+    window_bytes: usize,
+    /// Since the window was last sized.
+    window_sample: Sample,
+    /// Over the last period.
+    rate: Mbps,
+    period: Sample,
+    /// As this period began.
+    heads: Heads,
+    /// The host's own head as the last period began.
+    earlier_head: Seq,
+    watch: Watch,
+}
+
+enum Watch {
+    /// This many periods in a row have fallen short.
+    Counting(u32),
+    /// Starvation has just been reported. One period is passed over, so that the leaders have time to act.
+    Reported,
 }
 
 impl Meter {
     pub fn new(now: Duration) -> Self {
-        let period = Period { began: now, ..Period::default() };
-        Self { mbps: 0.0, window: MIN_WINDOW, earlier_head: 0, burst: (0, now), period, strikes: 0 }
+        Self {
+            window_bytes: MIN_WINDOW_BYTES,
+            window_sample: Sample::new(now),
+            rate: Mbps::default(),
+            period: Sample::new(now),
+            heads: Heads::default(),
+            earlier_head: Seq(0),
+            watch: Watch::Counting(0),
+        }
+    }
+
+    pub fn window_bytes(&self) -> usize {
+        self.window_bytes
+    }
+
+    pub fn rate(&self) -> Mbps {
+        self.rate
+    }
+
+    /// The host's head as it stood one to two periods ago.
+    pub fn earlier_head(&self) -> Seq {
+        self.earlier_head
     }
 
     pub fn count(&mut self, now: Duration, bytes: usize, rtt: Duration) {
         self.period.bytes += bytes;
-        self.burst.0 += bytes;
-        let elapsed = now.saturating_sub(self.burst.1);
-        if elapsed >= rtt.clamp(Duration::from_millis(20), Duration::from_millis(200)) {
-            // More than the path holds, so that a window which is itself the limit grows each round trip.
-            let wanted = self.burst.0 as f64 * (rtt.mul_f64(2.5) + QUEUEING).div_duration_f64(elapsed);
-            let cap = if rtt < NEAR { NEAR_WINDOW } else { MAX_WINDOW };
-            self.window = (wanted as usize).max(self.window / 8 * 7).clamp(MIN_WINDOW, cap);
-            self.burst = (0, now);
+        self.window_sample.bytes += bytes;
+        let elapsed = now.since(self.window_sample.began);
+        if elapsed < rtt.clamp(MIN_WINDOW_SAMPLE, MAX_WINDOW_SAMPLE) {
+            return;
         }
+        let span_to_cover = rtt.mul_f64(WINDOW_ROUND_TRIPS) + WINDOW_SLACK;
+        let wanted = (self.window_sample.bytes as f64 * span_to_cover.div_duration_f64(elapsed)) as usize;
+        let decayed = self.window_bytes / WINDOW_DECAY_DIVISOR * (WINDOW_DECAY_DIVISOR - 1);
+        let limit = if rtt < NEAR_RTT { NEAR_WINDOW_BYTES } else { MAX_WINDOW_BYTES };
+        self.window_bytes = wanted.max(decayed).clamp(MIN_WINDOW_BYTES, limit);
+        self.window_sample = Sample::new(now);
     }
 
-    /// Closes a period if one is due, and says whether the host has been starving for long enough to complain.
-    pub fn is_starving(&mut self, now: Duration, head: u64, parent_head: u64) -> bool {
-        let (last, elapsed) = (self.period, now.saturating_sub(self.period.began));
-        if elapsed < PERIOD {
+    /// Closes a period if one is due, and says whether the host has been starving for long enough to report it.
+    pub fn poll_starving(&mut self, now: Duration, heads: Heads) -> bool {
+        if now.since(self.period.began) < METER_PERIOD {
             return false;
         }
-        self.period = Period { began: now, bytes: 0, head, parent_head };
-        (self.mbps, self.earlier_head) = (last.bytes as f64 * 8e-6 / elapsed.as_secs_f64(), last.head);
-        let (behind, was_behind) = (parent_head.saturating_sub(head), last.parent_head.saturating_sub(last.head));
-        // Either the backlog grows quickly, or it is over a second long and does not shrink.
-        let got = head.saturating_sub(last.head);
-        let short = behind >= BACKLOG_BLOCKS && (behind > was_behind + got / 8 || behind > got && behind >= was_behind);
-        self.strikes = if short { self.strikes + 1 } else { (self.strikes + 1).min(0) };
-        let starving = self.strikes >= 2;
-        if starving {
-            // Time for the leaders to act before the next complaint.
-            self.strikes = -1;
-        }
-        starving
+        let fell_short = falls_short(self.heads, heads);
+        self.rate = self.period.rate(now);
+        self.earlier_head = self.heads.own;
+        self.period = Sample::new(now);
+        self.heads = heads;
+        self.watch = match self.watch {
+            Watch::Counting(periods) if fell_short && periods + 1 >= STARVING_PERIODS => Watch::Reported,
+            Watch::Counting(periods) if fell_short => Watch::Counting(periods + 1),
+            Watch::Counting(_) | Watch::Reported => Watch::Counting(0),
+        };
+        matches!(self.watch, Watch::Reported)
     }
+}
+
+/// Whether too little came in a period that began and ended with these heads.
+fn falls_short(before: Heads, after: Heads) -> bool {
+    let arrived = after.own.since(before.own);
+    let backlog = after.backlog();
+    let grows_quickly = backlog > before.backlog().saturating_add(arrived / BACKLOG_GROWTH_DIVISOR);
+    let stays_over_a_period_long = backlog > arrived && backlog >= before.backlog();
+    backlog >= STARVING_BACKLOG_BLOCKS && (grows_quickly || stays_over_a_period_long)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::ms;
 
-    /// The second in which a live host first complains, if it starts `behind` a parent that makes 100 blocks in each.
-    fn complains(behind: u64, gets: u64) -> Option<u64> {
+    /// The second in which a host first reports, if it starts `behind` a parent that makes 100 blocks in each.
+    fn first_report(behind: u64, gets: u64) -> Option<u64> {
         let mut meter = Meter::new(Duration::ZERO);
-        (1..60).find(|&at| meter.is_starving(Duration::from_secs(at), at * gets, behind + at * 100))
+        (1..60).find(|&second| {
+            let heads = Heads { own: Seq(second * gets), parent: Some(Seq(behind + second * 100)) };
+            meter.poll_starving(Duration::from_secs(second), heads)
+        })
     }
 
     #[test]
     fn a_slight_shortfall_is_reported_once_it_has_cost_a_second() {
-        assert_eq!(complains(0, 95), Some(21));
-        assert_eq!(complains(0, 50), Some(2));
-        assert_eq!((complains(30, 100), complains(300, 105)), (None, None));
+        assert_eq!(first_report(0, 95), Some(21));
+        assert_eq!(first_report(0, 50), Some(2));
+        assert_eq!(first_report(30, 100), None);
+        assert_eq!(first_report(300, 105), None);
+    }
+
+    #[test]
+    fn the_window_grows_to_what_a_long_path_holds_but_stays_small_on_a_short_one() {
+        let window_after_a_burst = |rtt| {
+            let mut meter = Meter::new(Duration::ZERO);
+            meter.count(ms(100), 8 << 20, rtt);
+            meter.window_bytes()
+        };
+        assert_eq!(window_after_a_burst(ms(100)), MAX_WINDOW_BYTES);
+        assert_eq!(window_after_a_burst(ms(1)), NEAR_WINDOW_BYTES);
     }
 }

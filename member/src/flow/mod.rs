@@ -1,259 +1,363 @@
 //! One lane of a live stream at this host: what it holds, where that comes from, and who pulls it.
+//!
+//! ```text
+//! parent ──▶ upstream ──▶ buffer ──▶ children ──▶ each child
+//!                          ▲   └───▶ local receivers, through `stream::reader`
+//! recovery neighbours ──▶ repair
+//! ```
+//!
+//! A [`Flow`] only connects these parts, and gives each the little that it needs.
 
 pub mod buffer;
 mod children;
-mod meter;
+pub mod meter;
+mod repair;
 mod upstream;
 
 use std::{sync::Arc, time::Duration};
 
-use buffer::Buffer;
-pub use children::refuse;
-use children::{Children, Standing};
+use buffer::{Buffer, MAX_SEQ};
+use children::{Children, OwnStatus};
+use repair::{GapRepair, TailLoss};
 use treecast_proto::{
-    Announcement, Beat, Chunk, Contact, Fetch, FlowState, HostId, LaneAssignment, Pull, Starved, message::Body,
+    Chunk,
+    id::{HostId, Seq},
+    mix,
 };
-use upstream::Upstream;
+use treecast_swarm::Peer;
+use upstream::{Followed, Upstream};
 
-use crate::io::{Budget, Io, weight};
+use crate::{
+    api::Counters,
+    budget::Budget,
+    lifecycle::Lifecycle,
+    outbox::Outbox,
+    random::Random,
+    time::Alarm,
+    tuning::{BACKOFF, CORRUPT_BACKOFF, REPAIR_BYTES_PER_SECOND},
+    uplink::{Uplink, wire_bytes},
+    wire::{Fetch, FlowReport, Keepalive, LaneAssignment, LaneId, Pull, Refusal, Starvation},
+};
 
-/// How long a recovery neighbour gets before the next is asked, beside the round trip.
-const FETCH_PATIENCE: Duration = Duration::from_millis(60);
-/// What a lane spends on other hosts' repairs in a second.
-const REPAIR_BYTES: f64 = 2e6;
-/// Data that the parent says it sent, and that has not come after this long, was lost with a connection.
-const LIVE_LOSS: Duration = Duration::from_millis(500);
-/// The longest that is added to that wait while nothing new comes.
-const MAX_LOSS_WAIT: Duration = Duration::from_secs(5);
-/// A host that sent bad data is passed over this many times as long as one that failed.
-const CORRUPT_SHUN: u32 = 30;
+/// What the member lends its streams for one call. They hand it down as far as a flow or a file, and no further.
+pub struct Context<'a> {
+    pub now: Duration,
+    pub lifecycle: Lifecycle,
+    pub random: &'a mut Random,
+    pub outbox: &'a mut Outbox,
+    pub uplink: &'a mut Uplink,
+    /// When the streams next need a tick.
+    pub alarm: &'a mut Alarm,
+    pub counters: &'a mut Counters,
+    pub reports: &'a mut Reports,
+}
+
+/// What the leader should hear at once. The member passes it to the control plane.
+#[derive(Default)]
+pub struct Reports {
+    /// What the host sends, receives or waits for may have changed.
+    pub record_changed: bool,
+    pub parent_changed: bool,
+    pub starvations: Vec<Starvation>,
+}
 
 pub struct Flow {
-    pub buffer: Buffer,
-    pub children: Children,
-    /// When the last new chunk came.
-    pub progressed: Duration,
-    upstream: Upstream,
+    lane: LaneId,
+    me: HostId,
     is_source: bool,
-    /// The host's own identity, as the whole path when it needs nobody upstream.
-    own_path: [HostId; 1],
-    last_parent: Option<HostId>,
-    neighbours: Vec<Contact>,
-    /// How many hosts have been asked for the present gap, and when the next is.
-    repair: (usize, Duration),
+    buffer: Buffer,
+    upstream: Upstream,
+    children: Children,
+    gap_repair: GapRepair,
+    tail_loss: TailLoss,
+    /// For other hosts' repairs.
     repair_budget: Budget,
-    /// When the parent last owed nothing, or delivered something.
-    flowed: Duration,
+    /// When the last new chunk came.
+    progressed: Duration,
+    /// A lane that is whole has let its parent go, but still reports where it came from.
+    last_parent: Option<HostId>,
+}
+
+/// Sums up what children must hear of at once if it changes: the path from the source, and having a position.
+#[derive(PartialEq)]
+struct Footing {
+    path_hash: u64,
+    is_positioned: bool,
 }
 
 impl Flow {
-    pub fn new(io: &Io, announcement: &Announcement, lane: u32, is_source: bool) -> Self {
-        let mut buffer = Buffer::new(announcement.session, lane, announcement.lanes);
-        buffer.positioned |= is_source;
+    /// One of a stream's `lanes`.
+    pub fn new(now: Duration, me: HostId, lane: LaneId, lanes: u32, is_source: bool) -> Self {
+        let mut buffer = Buffer::new(lanes);
+        if is_source {
+            buffer.start_at(Seq(0));
+        }
         Self {
-            buffer,
-            children: Children::default(),
-            progressed: io.now,
-            upstream: Upstream::new(io.now),
+            lane,
+            me,
             is_source,
-            own_path: [io.me()],
+            buffer,
+            upstream: Upstream::new(now, me, lane),
+            children: Children::new(lane),
+            gap_repair: GapRepair::new(now, lane),
+            tail_loss: TailLoss::new(now),
+            repair_budget: Budget::new(REPAIR_BYTES_PER_SECOND, Duration::from_secs(1)),
+            progressed: now,
             last_parent: None,
-            neighbours: Vec::new(),
-            repair: (0, io.now),
-            repair_budget: Budget::new(REPAIR_BYTES, Duration::from_secs(1)),
-            flowed: io.now,
         }
     }
 
+    pub fn buffer(&self) -> &Buffer {
+        &self.buffer
+    }
+
+    pub fn child_count(&self) -> usize {
+        self.children.count()
+    }
+
+    pub fn has_child(&self, host: HostId) -> bool {
+        self.children.contains(host)
+    }
+
+    pub fn progressed(&self) -> Duration {
+        self.progressed
+    }
+
+    pub fn report(&self) -> FlowReport {
+        let parent = self.upstream.parent().map(|parent| parent.peer.id);
+        FlowReport {
+            lane: self.lane,
+            parent: parent.or(self.last_parent.filter(|_| self.buffer.is_whole())),
+            rate: self.upstream.rate(),
+            lag_blocks: self.upstream.source_head().since(self.buffer.next()),
+            busy_rate: None,
+            saturated: false,
+        }
+    }
+
+    // From the leader, and from local clients.
+
+    pub fn assign(&mut self, cx: &mut Context, assignment: &LaneAssignment) {
+        self.upstream.assign(cx.now, &assignment.parents, cx.outbox);
+        self.gap_repair.assign(&assignment.recovery_neighbours);
+    }
+
+    /// Decides where a lane starts that has no position yet: at `resume`, or else at what came after `since`.
+    pub fn add_receiver(&mut self, since: Duration, resume: Option<Seq>) {
+        self.upstream.reach_back(since);
+        if let Some(seq) = resume.filter(|_| !self.buffer.is_positioned()) {
+            self.buffer.start_at(seq.min(MAX_SEQ));
+        }
+    }
+
+    /// Takes a chunk from the local sender.
+    pub fn publish(&mut self, cx: &mut Context, chunk: Arc<Chunk>) {
+        assert!(self.is_source, "only a source has a sender");
+        self.upstream.on_local_data(cx.now, wire_bytes(&chunk));
+        self.store_and_forward(cx, chunk);
+    }
+
+    // From hosts upstream.
+
+    pub fn on_chunk(&mut self, cx: &mut Context, from: HostId, chunk: Arc<Chunk>) {
+        let bytes = wire_bytes(&chunk);
+        let had_gap = self.buffer.has_gap();
+        let is_new = self.store_and_forward(cx, chunk);
+        let was_pulled = self.upstream.on_data(&mut upstream_context(cx, &self.buffer), from, bytes);
+        self.tail_loss.on_data(cx.now);
+        if !is_new {
+            cx.counters.duplicate_chunks += 1;
+        } else if had_gap && !was_pulled {
+            cx.counters.repaired_chunks += 1;
+        }
+        if self.buffer.has_gap() && !had_gap {
+            self.gap_repair.on_first_gap(cx.now);
+            self.fetch_gaps(cx);
+        }
+    }
+
+    /// Says whether the chunk was new.
+    fn store_and_forward(&mut self, cx: &mut Context, chunk: Arc<Chunk>) -> bool {
+        let was_positioned = self.buffer.is_positioned();
+        if !self.buffer.insert(cx.now, chunk) {
+            return false;
+        }
+        self.progressed = cx.now;
+        if !was_positioned {
+            self.send_keepalives(cx);
+        }
+        self.send_data(cx);
+        true
+    }
+
+    pub fn on_keepalive(&mut self, cx: &mut Context, from: HostId, keepalive: Keepalive) {
+        let before = self.footing();
+        if self.upstream.on_keepalive(cx.now, from, &keepalive) {
+            if let Some(start) = keepalive.start.filter(|&start| !self.buffer.is_positioned() && start < MAX_SEQ) {
+                self.buffer.start_at(start);
+            }
+            let followed = self.upstream.follow(&mut upstream_context(cx, &self.buffer), from, keepalive);
+            self.last_parent = Some(from);
+            if followed != Followed::Same {
+                cx.reports.parent_changed = true;
+            }
+            if followed == Followed::Other {
+                cx.counters.parent_changes += 1;
+            }
+        }
+        self.tell_children_of_change(cx, before);
+    }
+
+    pub fn on_refusal(&mut self, cx: &mut Context, from: HostId, refusal: Refusal) {
+        let before = self.footing();
+        self.upstream.on_refusal(cx.now, from, refusal.epoch, cx.outbox);
+        self.tell_children_of_change(cx, before);
+        // The tick asks the next candidate.
+        cx.alarm.wake_by(cx.now);
+    }
+
+    /// A connection broke. The host may be a parent or a child.
+    pub fn on_link_down(&mut self, cx: &mut Context, host: HostId) {
+        self.children.remove(host);
+        self.back_off(cx, host, BACKOFF);
+    }
+
+    pub fn on_corrupt(&mut self, cx: &mut Context, host: HostId) {
+        self.back_off(cx, host, CORRUPT_BACKOFF);
+    }
+
+    fn back_off(&mut self, cx: &mut Context, host: HostId, span: Duration) {
+        let before = self.footing();
+        self.upstream.back_off(cx.now, host, span, cx.outbox);
+        self.tell_children_of_change(cx, before);
+    }
+
+    // From children, and from hosts that repair.
+
+    /// Takes the pull of a child, or of a host that has been found room for.
+    pub fn on_pull(&mut self, cx: &mut Context, from: Peer, pull: Pull) {
+        self.upstream.reach_back(cx.now.saturating_sub(pull.waited));
+        let (children, status) = self.children_and_status();
+        children.on_pull(cx.now, from, pull, status, cx.outbox);
+        self.send_data(cx);
+    }
+
+    pub fn on_leave(&mut self, child: HostId) {
+        self.children.remove(child);
+    }
+
+    /// Sends away one child that the plan has elsewhere, and says whether there was one.
+    pub fn evict_unplanned_child(&mut self, outbox: &mut Outbox) -> bool {
+        self.children.evict_unplanned(outbox)
+    }
+
+    /// Repairs come from memory alone, within a budget.
+    pub fn on_fetch(&mut self, cx: &mut Context, from: Peer, fetch: Fetch) {
+        for held in self.buffer.held_in(fetch.gap) {
+            if !self.repair_budget.has_room(cx.now) || !cx.uplink.poll_ready(cx.now, cx.alarm) {
+                break;
+            }
+            self.repair_budget.spend(cx.now, wire_bytes(&held.chunk) as u64);
+            cx.uplink.send_live(cx.now, from, held.chunk.clone(), cx.outbox);
+        }
+    }
+
+    // Timers.
+
+    /// `is_wanted`: a local receiver or the plan needs the lane. Children keep it coming by themselves.
+    pub fn tick(&mut self, cx: &mut Context, is_wanted: bool) {
+        self.buffer.give_up_gaps(cx.now);
+        // No leader can move a source's children, so there is nothing to wait for.
+        let source_is_leaving = self.is_source && cx.lifecycle.is_leaving();
+        if source_is_leaving || cx.lifecycle.must_dismiss_children(cx.now) {
+            self.children.dismiss_all(cx.outbox);
+        }
+        let is_needed = is_wanted || self.children.count() > 0;
+        if is_needed && !self.is_root() {
+            self.tick_upstream(cx);
+        } else {
+            self.upstream.detach(cx.outbox);
+        }
+        if self.tail_loss.poll(cx.now, self.upstream.parent(), self.buffer.head(), self.progressed) {
+            self.upstream.restart_parent(&mut upstream_context(cx, &self.buffer));
+        }
+        if let Some(starvation) = self.upstream.poll_starvation(cx.now, self.buffer.head()) {
+            cx.reports.starvations.push(starvation);
+        }
+        let (children, status) = self.children_and_status();
+        children.tick(cx.now, status, cx.outbox);
+        self.send_data(cx);
+    }
+
+    fn tick_upstream(&mut self, cx: &mut Context) {
+        let before = self.footing();
+        if let Some(deadline) = self.upstream.tick(&mut upstream_context(cx, &self.buffer)) {
+            cx.alarm.wake_by(deadline);
+        }
+        self.tell_children_of_change(cx, before);
+        if self.buffer.has_gap() {
+            self.fetch_gaps(cx);
+        }
+    }
+
+    /// Drops the chunks that are too old or too many. Local receivers are served first.
+    pub fn trim(&mut self, now: Duration) {
+        self.buffer.trim(now);
+    }
+
+    pub fn discount_pause(&mut self, pause: Duration) {
+        self.upstream.discount_pause(pause);
+        self.children.discount_pause(pause);
+        self.tail_loss.discount_pause(pause);
+    }
+
+    /// Sends the children away, and stops pulling.
+    pub fn close(&mut self, outbox: &mut Outbox) {
+        self.children.dismiss_all(outbox);
+        self.upstream.detach(outbox);
+    }
+
+    // Between the parts.
+
+    /// Whether the host needs nobody upstream.
     fn is_root(&self) -> bool {
         self.is_source || self.buffer.is_whole()
     }
 
-    /// Runs something on the children, with what they are told about this host.
-    fn with_children(&mut self, action: impl FnOnce(&mut Children, &Buffer, Standing)) {
-        let path = if self.is_root() { &self.own_path[..] } else { &self.upstream.path };
-        let standing = Standing { path, source_head: self.upstream.source_head.max(self.buffer.head()) };
-        action(&mut self.children, &self.buffer, standing);
+    fn children_and_status(&mut self) -> (&mut Children, OwnStatus<'_>) {
+        let path = if self.is_root() { std::slice::from_ref(&self.me) } else { self.upstream.path() };
+        let source_head = self.upstream.source_head().max(self.buffer.head());
+        (&mut self.children, OwnStatus { buffer: &self.buffer, path, source_head })
     }
 
-    /// Runs something that may change the way from the source, and tells the children at once if it did.
-    fn with_upstream(&mut self, io: &mut Io, action: impl FnOnce(&mut Upstream, &mut Io, &mut Buffer)) {
-        let summary = |flow: &Self| {
-            (flow.upstream.path.iter().fold(0, |sum, &host| treecast_proto::mix(sum, host)), flow.buffer.positioned)
-        };
-        let before = summary(self);
-        action(&mut self.upstream, io, &mut self.buffer);
-        self.last_parent = self.upstream.parent.as_ref().map(|parent| parent.contact.id).or(self.last_parent);
-        if summary(self) != before {
-            self.with_children(|children, buffer, standing| children.beat_all(io, buffer, standing));
-            self.pump(io);
+    fn footing(&self) -> Footing {
+        let path_hash = self.upstream.path().iter().fold(0, |hash, host| mix(hash, host.to_wire()));
+        Footing { path_hash, is_positioned: self.buffer.is_positioned() }
+    }
+
+    /// This is how a whole subtree learns, within its own delay, that it is cut off or fed again.
+    fn tell_children_of_change(&mut self, cx: &mut Context, before: Footing) {
+        if self.footing() != before {
+            self.send_keepalives(cx);
+            self.send_data(cx);
         }
     }
 
-    pub fn assign(&mut self, io: &mut Io, lane: &LaneAssignment) {
-        self.upstream.assign(io, &self.buffer, &lane.parents);
-        self.neighbours = lane.neighbours.iter().take(4).copied().collect();
+    fn send_keepalives(&mut self, cx: &mut Context) {
+        let (children, status) = self.children_and_status();
+        children.send_keepalives(cx.now, status, cx.outbox);
     }
 
-    /// Makes a live lane that has no position yet start no later than what came after `since`.
-    pub fn reach_back(&mut self, since: Duration) {
-        self.upstream.waiting_since = self.upstream.waiting_since.min(since);
+    fn send_data(&mut self, cx: &mut Context) {
+        self.children.send_data(cx.now, &self.buffer, cx.uplink, cx.alarm, cx.outbox);
     }
 
-    pub fn pump(&mut self, io: &mut Io) {
-        self.children.pump(io, &self.buffer);
+    fn fetch_gaps(&mut self, cx: &mut Context) {
+        let next_attempt = self.gap_repair.fetch(cx.now, &self.buffer, self.upstream.parent(), cx.outbox);
+        cx.alarm.wake_by(next_attempt);
     }
+}
 
-    pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull) {
-        self.reach_back(io.now.saturating_sub(Duration::from_millis(pull.back_ms.into())));
-        self.with_children(|children, buffer, standing| children.on_pull(io, from, pull, buffer, standing));
-        self.pump(io);
-    }
-
-    pub fn on_beat(&mut self, io: &mut Io, from: HostId, beat: Beat) {
-        if beat.refused {
-            io.wake(io.now);
-        }
-        self.with_upstream(io, |upstream, io, buffer| upstream.on_beat(io, buffer, from, beat));
-    }
-
-    /// `from` is absent for the source's own chunks.
-    pub fn on_chunk(&mut self, io: &mut Io, from: Option<HostId>, chunk: Arc<Chunk>) {
-        let (bytes, positioned, had_gap) = (weight(&chunk), self.buffer.positioned, self.has_gap());
-        let new = self.buffer.insert(io.now, chunk);
-        if new {
-            self.progressed = io.now;
-            if !positioned {
-                self.with_children(|children, buffer, standing| children.beat_all(io, buffer, standing));
-            }
-            self.pump(io);
-        }
-        match from {
-            None => {
-                self.upstream.meter.count(io.now, bytes, Duration::ZERO);
-            }
-            Some(from) => {
-                let pulled = self.upstream.on_data(io, &self.buffer, from, bytes);
-                self.flowed = io.now;
-                io.counters.duplicate_chunks += u64::from(!new);
-                io.counters.repaired_chunks += u64::from(new && had_gap && !pulled);
-                if self.has_gap() && !had_gap {
-                    self.repair = (0, io.now);
-                    self.repair_gaps(io);
-                }
-            }
-        }
-    }
-
-    fn has_gap(&self) -> bool {
-        self.buffer.next < self.buffer.head()
-    }
-
-    /// Lateral error recovery: the neighbours first, since whatever this host lost, its parent may have lost too.
-    fn repair_gaps(&mut self, io: &mut Io) {
-        if io.now >= self.repair.1 {
-            let parent = self.upstream.parent.as_ref().map(|parent| (parent.contact, parent.rtt));
-            let neighbour = self.neighbours.get(self.repair.0 % (self.neighbours.len() + 1)).copied();
-            let patience = FETCH_PATIENCE + parent.map_or(Duration::ZERO, |(_, rtt)| rtt);
-            if let Some(host) = neighbour.or(parent.map(|(contact, _)| contact)) {
-                for gap in self.buffer.gaps() {
-                    let (session, lane) = (self.buffer.session, self.buffer.lane);
-                    io.send(host, Body::Fetch(Fetch { session, lane, from: gap.start, to: gap.end }));
-                }
-            }
-            self.repair = (self.repair.0 + 1, io.now + patience);
-        }
-        io.wake(self.repair.1);
-    }
-
-    /// Repairs come from memory alone, within a budget.
-    pub fn on_fetch(&mut self, io: &mut Io, from: Contact, fetch: Fetch) {
-        for seq in fetch.from.max(self.buffer.base)..fetch.to.min(self.buffer.head()) {
-            let Some((chunk, _)) = self.buffer.get(seq) else { continue };
-            if !self.repair_budget.wait(io.now).is_zero() || !io.may_upload() {
-                break;
-            }
-            self.repair_budget.spend(io.now, weight(chunk) as f64);
-            io.upload(from, chunk.clone());
-        }
-    }
-
-    /// A connection broke, or the host sent bad data.
-    pub fn on_peer_failed(&mut self, io: &mut Io, host: HostId, corrupt: bool) {
-        if !corrupt {
-            self.children.remove(host);
-        }
-        self.with_upstream(io, |upstream, io, buffer| {
-            upstream.shun(io, buffer, host, if corrupt { CORRUPT_SHUN } else { 1 })
-        });
-    }
-
-    pub fn forgive(&mut self, stall: Duration) {
-        self.upstream.forgive(stall);
-        self.children.forgive(stall);
-        self.flowed += stall;
-    }
-
-    /// Stops pulling, and sends the children away.
-    pub fn close(&mut self, io: &mut Io) {
-        self.children.dismiss_all(io, &self.buffer);
-        self.upstream.rest(io, &self.buffer);
-        self.upstream.path.clear();
-    }
-
-    /// `wanted`: a local receiver or the plan needs the lane. Children keep it alive by themselves.
-    pub fn tick(&mut self, io: &mut Io, wanted: bool) {
-        self.buffer.give_up_gaps(io.now);
-        if io.now >= io.last_call || io.leaving && self.is_source {
-            self.children.dismiss_all(io, &self.buffer);
-        }
-        if self.is_root() || !wanted && self.children.len() == 0 {
-            self.upstream.rest(io, &self.buffer);
-            self.upstream.path.clear();
-        } else {
-            self.with_upstream(io, |upstream, io, buffer| upstream.tick(io, buffer));
-            if self.has_gap() {
-                self.repair_gaps(io);
-            }
-        }
-        self.watch_parent(io);
-        self.with_children(|children, buffer, standing| children.tick(io, buffer, standing));
-        self.pump(io);
-    }
-
-    /// Notices data that was lost with nothing after it, and a way from the parent that is too narrow.
-    fn watch_parent(&mut self, io: &mut Io) {
-        let head = self.buffer.head();
-        let parent = self.upstream.parent.as_ref().map(|link| (link.contact.id, link.head, link.sent, link.rtt));
-        let (id, parent_head, sent, rtt) = parent.unwrap_or_default();
-        if sent <= head {
-            self.flowed = io.now;
-        } else if io.since(self.flowed) >= rtt + LIVE_LOSS {
-            // The longer nothing new has come, the likelier it is only queued, and the longer the next wait.
-            self.flowed = io.now + io.since(self.progressed).min(MAX_LOSS_WAIT);
-            self.upstream.pull_parent(io, &self.buffer, true);
-        }
-        let starving = self.upstream.meter.is_starving(io.now, head, parent_head);
-        if starving {
-            self.upstream.pardon();
-        }
-        if let Some(parent) = self.upstream.stranded(io.now).or(starving.then_some(id)) {
-            let (session, lane) = (self.buffer.session, self.buffer.lane);
-            let mbps = if starving { self.upstream.meter.mbps } else { 0.0 };
-            io.complaints.push(Body::Starved(Starved { session, lane, parent, mbps }));
-        }
-    }
-
-    /// A lane that is whole still names the parent that it came from.
-    pub fn state(&self) -> FlowState {
-        let parent = self.upstream.parent.as_ref().map(|parent| parent.contact.id);
-        FlowState {
-            session: self.buffer.session,
-            lane: self.buffer.lane,
-            parent: parent.or(self.last_parent.filter(|_| self.buffer.is_whole())).unwrap_or(0),
-            mbps: self.upstream.meter.mbps as f32,
-            lag_blocks: self.upstream.source_head.saturating_sub(self.buffer.next),
-            ..FlowState::default()
-        }
-    }
+fn upstream_context<'a>(cx: &'a mut Context, buffer: &Buffer) -> upstream::Context<'a> {
+    upstream::Context { now: cx.now, position: buffer.position(), random: cx.random, outbox: cx.outbox }
 }

@@ -1,267 +1,329 @@
 //! Every stream at this host, and the routing of inputs to them.
+//!
+//! ```text
+//! Streams ─▶ Session ─┬▶ Live ─▶ a Flow for each lane, a Reader for each local receiver
+//!                     ├▶ File ─▶ a Swarm
+//!                     └▶ Source, if this host sends it
+//! ```
+//!
+//! `sending` and `receiving` hold what [`Streams`] does for the host's own clients.
 
+mod early;
 mod file;
 mod live;
-mod local;
 mod reader;
+mod receiving;
+mod sending;
 mod session;
+mod settings;
 mod source;
 pub mod stripe;
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use local::Waiter;
-use session::{Carrier, Session};
+use early::EarlyPulls;
+use receiving::Waiter;
+use session::Session;
+use settings::Settings;
 use treecast_proto::{
-    Announcement, Beat, Chunk, Contact, Fetch, FlowState, Have, HostId, Interest, Leave, Pull, Record, SessionId,
-    Tally, View,
+    Chunk,
+    id::{HostId, SessionId},
 };
-use treecast_swarm::Event;
+use treecast_swarm::{Event, Peer};
 
 use crate::{
-    FlowVitals, Output,
-    flow::{Flow, refuse},
-    io::Io,
+    api::{Config, FlowVitals, Output},
+    flow::{Context, Flow},
+    time::{Alarm, Since},
+    tuning::{EARLY_TICK, IDLE_TICK, TICK},
+    wire::{Announced, Fetch, FlowReport, LaneId, Participation, Pull, StreamMessage, StreamView},
 };
 
-/// The period of the streams' timers while all is well. Anything more urgent asks for its own tick.
-const TICK: Duration = Duration::from_millis(110);
-/// A chunk that comes this shortly before a tick brings it forward, which saves a wake-up and the beats that it sends.
-const EARLY_TICK: Duration = Duration::from_millis(30);
-const MAX_EARLY_PULLS: usize = 64;
+const SOURCE_LOST: &str = "the source left the group before the end";
+const SENDER_STOPPED: &str = "the sender stopped before the end";
 
-#[derive(Default)]
 pub struct Streams {
+    settings: Settings,
     sessions: BTreeMap<SessionId, Session>,
-    /// As the leader last listed them; `None` until it has.
-    announced: Option<Vec<Announcement>>,
+    /// The group's sessions, as the leader last listed them; `None` until it has.
+    listed: Option<Vec<Announced>>,
     waiters: Vec<Waiter>,
-    /// Pulls from children that got the plan before this host did, and when.
-    early: VecDeque<(Contact, Pull, Duration)>,
+    early_pulls: EarlyPulls,
     ticks: usize,
-    ticked: Duration,
+    last_tick: Duration,
 }
 
 impl Streams {
-    fn flow(&mut self, session: SessionId, lane: u32) -> Option<&mut Flow> {
-        self.sessions.get_mut(&session)?.live()?.flows.get_mut(lane as usize)
+    pub fn new(me: Peer, config: &Config) -> Self {
+        Self {
+            settings: Settings::new(me, config),
+            sessions: BTreeMap::new(),
+            listed: None,
+            waiters: Vec::new(),
+            early_pulls: EarlyPulls::default(),
+            ticks: 0,
+            last_tick: Duration::ZERO,
+        }
     }
 
+    // A session's beginning and end.
+
     /// The session of another host's announcement, begun if need be.
-    fn open(&mut self, io: &mut Io, announcement: &Announcement) -> &mut Session {
-        self.sessions.entry(announcement.session).or_insert_with(|| {
-            let mut session = Session::new(io, announcement.clone(), None);
+    fn open(&mut self, cx: &mut Context, announcement: &Announced) -> &mut Session {
+        self.sessions.entry(announcement.id()).or_insert_with(|| {
+            let mut session = Session::new(cx.now, &self.settings, announcement.clone(), None);
             if announcement.is_chunked() {
-                io.emit(Output::OpenSpool(announcement.clone()));
+                cx.outbox.emit(Output::OpenSpool(announcement.to_wire()));
             } else if !announcement.live {
                 let source = &announcement.source_name;
-                session.give_up(io, &format!("the node on {source} is too old to send files to this one; upgrade it"));
+                session.give_up(cx, &format!("the node on {source} is too old to send files to this one; upgrade it"));
             }
-            for (from, pull, at) in std::mem::take(&mut self.early) {
-                if pull.session != announcement.session {
-                    self.early.push_back((from, pull, at));
-                } else if let Some(live) = session.live().filter(|_| io.since(at) < Duration::from_secs(1)) {
-                    live.on_pull(io, from, pull);
+            let early_pulls = self.early_pulls.take(cx.now, announcement.id());
+            if let Some(live) = session.live() {
+                for early in early_pulls {
+                    live.on_pull(cx, early.from, early.pull);
                 }
             }
-            io.wake(io.now);
+            cx.alarm.wake_by(cx.now);
             session
         })
     }
 
-    pub fn on_view(&mut self, io: &mut Io, mut view: View) {
+    fn end(&mut self, cx: &mut Context, id: SessionId) {
+        self.detach_receivers(cx, id);
+        let Some(mut session) = self.sessions.remove(&id) else { return };
+        session.fail_receivers(cx, SOURCE_LOST);
+        session.close(cx);
+        assert_eq!(session.child_count(), 0, "no child waits for a session that has ended");
+        if let Some(listed) = self.listed.as_mut().filter(|_| session.is_own()) {
+            listed.retain(|known| known.id() != id);
+        }
+        cx.outbox.emit(Output::Discard(id));
+        cx.reports.record_changed = true;
+    }
+
+    /// The newest session of a name, whether it is this host's or another's. There is none if that was aborted.
+    fn newest(&self, name: &str) -> Option<&Announced> {
+        let own = self.sessions.values().filter(|session| session.is_own()).map(Session::announcement);
+        // Of equals the last counts, and the host knows its own sessions best.
+        let named = self.listed.iter().flatten().chain(own).filter(|known| known.name == name);
+        named.max_by_key(|known| known.age_order()).filter(|known| !known.aborted)
+    }
+
+    // From the leader.
+
+    pub fn on_view(&mut self, cx: &mut Context, mut view: StreamView) {
         // One of this host's own that it does not hold is left over from before a restart.
-        let is_stale = |known: &Announcement| {
-            known.source.is_none_or(|source| source.id == io.me()) && !self.sessions.contains_key(&known.session)
-        };
-        view.announcements.retain(|known| known.check().is_ok() && !is_stale(known));
+        let me = self.settings.me.id;
+        view.announcements.retain(|known| known.is_from_another_host(me) || self.sessions.contains_key(&known.id()));
         for announcement in view.announcements.iter().filter(|known| !known.aborted) {
             // A source that was upgraded offers its kept files again, in the present format.
-            let is_outdated = |held: &Session| held.source.is_none() && !held.announcement.is_chunked();
-            if announcement.is_chunked() && self.sessions.get(&announcement.session).is_some_and(is_outdated) {
-                self.end(io, announcement.session);
+            let is_outdated = |held: &Session| !held.is_own() && !held.announcement().is_chunked();
+            if announcement.is_chunked() && self.sessions.get(&announcement.id()).is_some_and(is_outdated) {
+                self.end(cx, announcement.id());
             }
-            if view.assignments.iter().any(|assignment| assignment.session == announcement.session) {
-                self.open(io, announcement);
+            if view.assignment(announcement.id()).is_some() {
+                self.open(cx, announcement);
             }
         }
-        let listed = view.announcements.clone();
-        self.announced = Some(view.announcements);
-        self.match_receivers(io);
+        self.listed = Some(view.announcements.clone());
+        self.match_receivers(cx);
         for (&id, session) in &mut self.sessions {
-            session.assign(io, view.assignments.iter().find(|assignment| assignment.session == id));
-            if let Some(source) = &mut session.source {
-                source.census =
-                    view.censuses.iter().find(|census| census.session == id).map(|census| census.clusters.clone());
+            session.assign(cx, view.assignment(id));
+            if let Some(source) = session.source() {
+                source.expect_clusters(view.expected_clusters(id));
                 continue;
             }
-
-            let Some(announcement) = listed.iter().find(|known| known.session == id) else {
-                session.missing.get_or_insert(io.now);
-                continue;
-            };
-            (session.missing, session.announcement.finished) = (None, announcement.finished);
-            if announcement.aborted {
-                session.fail_receivers(io, "the sender stopped before the end");
+            let listing = view.announcement(id);
+            session.on_listing(cx.now, listing);
+            if listing.is_some_and(|listing| listing.aborted) {
+                session.fail_receivers(cx, SENDER_STOPPED);
             }
         }
         if !self.sessions.is_empty() {
-            io.wake(io.now);
+            cx.alarm.wake_by(cx.now);
         }
     }
 
-    pub fn on_pull(&mut self, io: &mut Io, from: Contact, pull: Pull) {
-        if let Some(session) = self.sessions.get_mut(&pull.session) {
-            return match session.live() {
-                Some(live) => live.on_pull(io, from, pull),
-                // Only a host of release 0.1 pulls a file.
-                None => refuse(io, from, &pull),
-            };
-        }
-        self.early.retain(|(host, held, _)| (host.id, held.session, held.lane) != (from.id, pull.session, pull.lane));
-        self.early.truncate(MAX_EARLY_PULLS - 1);
-        self.early.push_front((from, pull, io.now));
-    }
+    // From other hosts.
 
-    pub fn on_beat(&mut self, io: &mut Io, from: HostId, beat: Beat) {
-        if let Some(flow) = self.flow(beat.session, beat.lane) {
-            flow.on_beat(io, from, beat);
-        }
-    }
-
-    pub fn on_leave(&mut self, from: HostId, leave: Leave) {
-        if let Some(flow) = self.flow(leave.session, leave.lane) {
-            flow.children.remove(from);
-        }
-    }
-
-    pub fn on_fetch(&mut self, io: &mut Io, from: Contact, fetch: Fetch) {
-        let live = self.sessions.get_mut(&fetch.session).and_then(Session::live).filter(|live| live.may_relay());
-        if let Some(flow) = live.and_then(|live| live.flows.get_mut(fetch.lane as usize)) {
-            flow.on_fetch(io, from, fetch);
-        }
-    }
-
-    pub fn on_chunk(&mut self, io: &mut Io, from: HostId, chunk: Arc<Chunk>) {
-        let Some(session) = self.sessions.get_mut(&chunk.session).filter(|session| session.source.is_none()) else {
-            return;
-        };
-        let Carrier::Live(live) = &mut session.carrier else { return };
-        if chunk.signer != session.announcement.signer {
-            return self.on_corrupt(io, from);
-        }
-        io.counters.received_bytes += chunk.data.len() as u64;
-        live.on_chunk(io, Some(from), chunk);
-        if io.since(self.ticked) + EARLY_TICK >= TICK && io.now < io.deadline {
-            self.tick(io);
-        }
-    }
-
-    pub fn on_interest(&mut self, io: &mut Io, from: Contact, interest: &Interest) {
-        // A child that has heard of the file before this host has asks again.
-        if let Some(file) = self.sessions.get_mut(&interest.session).and_then(Session::file) {
-            file.drive(io, |swarm, now| swarm.on_interest(now, from, interest));
-        }
-    }
-
-    pub fn on_have(&mut self, io: &mut Io, from: HostId, have: &Have) {
-        if let Some(file) = self.sessions.get_mut(&have.session).and_then(Session::file) {
-            file.drive(io, |swarm, now| swarm.on_have(now, from, have));
-        }
-    }
-
-    pub fn on_file_event(&mut self, io: &mut Io, id: SessionId, event: Event) {
-        let Some(session) = self.sessions.get_mut(&id).filter(|session| session.failure.is_none()) else { return };
-        if let (Event::ChunkLost(chunk), Some(_)) = (&event, &session.source) {
-            // Any other host fetches the chunk again, but a source has no parent.
-            let reason = format!("the spool on {} failed: chunk {chunk} is damaged", io.config.name);
-            self.on_spool_failed(io, id, &reason);
-            return io.emit(Output::Discard(id));
-        }
-        if let Some(file) = session.file() {
-            file.on_event(io, event);
-        }
-    }
-
-    pub fn on_corrupt(&mut self, io: &mut Io, from: HostId) {
-        io.counters.corrupt_chunks += 1;
-        self.sessions.values_mut().for_each(|session| session.on_peer_failed(io, from, true));
-    }
-
-    pub fn on_link_down(&mut self, io: &mut Io, peer: HostId) {
-        self.sessions.values_mut().for_each(|session| session.on_peer_failed(io, peer, false));
-    }
-
-    pub fn on_bulk_down(&mut self, io: &mut Io, parent: HostId) {
-        for file in self.sessions.values_mut().filter_map(Session::file) {
-            file.drive(io, |swarm, now| swarm.on_parent_down(now, parent));
-        }
-    }
-
-    pub fn on_tally(&mut self, io: &mut Io, tally: Tally) {
-        if let Some(source) = self.sessions.get_mut(&tally.session).and_then(|session| session.source.as_mut()) {
-            source.on_tally(io, tally);
-        }
-    }
-
-    pub fn on_spool_failed(&mut self, io: &mut Io, id: SessionId, reason: &str) {
-        let Some(session) = self.sessions.get_mut(&id).filter(|session| session.failure.is_none()) else { return };
-        tracing::warn!(stream = session.announcement.name, reason, "the spool failed");
-        session.give_up(io, reason);
-        if let Some(source) = &mut session.source {
-            source.abort(io, &mut session.announcement);
-            io.emit(Output::Refused { session: id, reason: reason.into() });
-        }
-    }
-
-    pub fn forgive(&mut self, io: &mut Io, stall: Duration) {
-        self.sessions.values_mut().for_each(|session| session.forgive(io, stall));
-    }
-
-    pub fn tick(&mut self, io: &mut Io) {
-        (self.ticked, io.deadline) = (io.now, Duration::MAX);
-        // Each session in turn is the first to draw on an upload cap.
-        self.ticks += 1;
-        let first = self.sessions.keys().nth(self.ticks % self.sessions.len().max(1)).copied().unwrap_or(0);
-        let mut over = Vec::new();
-        for range in [first..=u64::MAX, 0..=first] {
-            let skip = (*range.start() != first).then_some(first);
-            for (&id, session) in self.sessions.range_mut(range).filter(|(id, _)| Some(**id) != skip) {
-                if !session.tick(io) {
-                    over.push(id);
+    pub fn on_message(&mut self, cx: &mut Context, from: Peer, message: StreamMessage) {
+        match message {
+            StreamMessage::Pull(pull) => self.on_pull(cx, from, pull),
+            StreamMessage::Fetch(fetch) => self.on_fetch(cx, from, fetch),
+            StreamMessage::Keepalive(keepalive) => {
+                if let Some(flow) = self.flow(keepalive.lane) {
+                    flow.on_keepalive(cx, from.id, keepalive);
+                }
+            }
+            StreamMessage::Refusal(refusal) => {
+                if let Some(flow) = self.flow(refusal.lane) {
+                    flow.on_refusal(cx, from.id, refusal);
+                }
+            }
+            StreamMessage::Leave(leave) => {
+                if let Some(flow) = self.flow(leave.lane) {
+                    flow.on_leave(from.id);
+                }
+            }
+            StreamMessage::Interest(id, interest) => {
+                // A child that has heard of the file before this host has asks again.
+                if let Some(file) = self.sessions.get_mut(&id).and_then(Session::file) {
+                    file.drive(cx, |swarm, now| swarm.on_interest(now, from, &interest));
+                }
+            }
+            StreamMessage::Have(id, have) => {
+                if let Some(file) = self.sessions.get_mut(&id).and_then(Session::file) {
+                    file.drive(cx, |swarm, now| swarm.on_have(now, from.id, &have));
+                }
+            }
+            StreamMessage::ReceiverReport(report) => {
+                if let Some(source) = self.sessions.get_mut(&report.session).and_then(Session::source) {
+                    source.on_report(cx.now, report);
                 }
             }
         }
-        for id in over {
-            self.end(io, id);
+    }
+
+    fn flow(&mut self, lane: LaneId) -> Option<&mut Flow> {
+        self.sessions.get_mut(&lane.session)?.live()?.flow(lane.index)
+    }
+
+    fn on_pull(&mut self, cx: &mut Context, from: Peer, pull: Pull) {
+        match self.sessions.get_mut(&pull.lane.session).map(Session::live) {
+            Some(Some(live)) => live.on_pull(cx, from, pull),
+            // Only a host of release 0.1 pulls a file.
+            Some(None) => cx.outbox.send(from, pull.refusal()),
+            None => self.early_pulls.hold(cx.now, from, pull),
         }
-        self.expire_waiters(io);
-        let active = self.sessions.values().any(|s| s.children() > 0 || !s.announcement.finished || !s.has_ended());
-        if active || !self.sessions.is_empty() || !self.waiters.is_empty() {
-            io.wake(io.now + if active { TICK } else { 10 * TICK });
+    }
+
+    fn on_fetch(&mut self, cx: &mut Context, from: Peer, fetch: Fetch) {
+        if let Some(live) = self.sessions.get_mut(&fetch.lane.session).and_then(Session::live) {
+            live.on_fetch(cx, from, fetch);
         }
     }
 
-    /// Whether no other host depends on this one.
-    pub fn is_idle(&self) -> bool {
-        self.sessions.values().all(|session| session.children() == 0)
+    pub fn on_chunk(&mut self, cx: &mut Context, from: HostId, chunk: Arc<Chunk>) {
+        let session = SessionId::from_wire(chunk.session).and_then(|id| self.sessions.get_mut(&id));
+        let Some(session) = session.filter(|session| !session.is_own()) else { return };
+        let is_from_the_source = chunk.signer == session.announcement().signer;
+        let Some(live) = session.live() else { return };
+        if !is_from_the_source {
+            return self.on_corrupt(cx, from);
+        }
+        cx.counters.received_bytes += chunk.data.len() as u64;
+        live.on_chunk(cx, from, chunk);
+        let tick_is_near = cx.now.since(self.last_tick) + EARLY_TICK >= TICK;
+        if tick_is_near && cx.now < cx.alarm.deadline() {
+            self.tick(cx);
+        }
     }
 
-    pub fn describe(&self, record: &mut Record) {
-        record.wants = self.waiters.iter().map(Waiter::want).collect();
-        record.wants.sort_by(|a, b| (&a.name, a.skip).cmp(&(&b.name, b.skip)));
-        record.wants.dedup();
-        record.parts = self.sessions.values().filter_map(Session::part).collect();
-        let own = self.sessions.values().filter(|session| session.source.is_some());
-        record.sources = own.map(|session| session.announcement.clone()).collect();
+    // From the driver.
+
+    pub fn on_file_event(&mut self, cx: &mut Context, id: SessionId, event: Event) {
+        let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.has_failed()) else { return };
+        if let Event::ChunkLost(chunk) = event
+            && session.is_own()
+        {
+            // Any other host fetches the chunk again, but a source has no parent.
+            let reason = format!("the spool on {} failed: chunk {chunk} is damaged", self.settings.name);
+            self.on_spool_failed(cx, id, &reason);
+            cx.outbox.emit(Output::Discard(id));
+        } else if let Some(file) = session.file() {
+            file.on_event(cx, event);
+        }
     }
 
-    pub fn flow_states(&self) -> Vec<FlowState> {
-        self.sessions.values().flat_map(Session::flow_states).collect()
+    pub fn on_spool_failed(&mut self, cx: &mut Context, id: SessionId, reason: &str) {
+        let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.has_failed()) else { return };
+        tracing::warn!(stream = session.announcement().name, reason, "the spool failed");
+        session.give_up(cx, reason);
+        if session.is_own() {
+            session.abort_source(cx);
+            cx.outbox.emit(Output::Refused { session: id, reason: reason.into() });
+        }
+    }
+
+    pub fn on_corrupt(&mut self, cx: &mut Context, from: HostId) {
+        cx.counters.corrupt_chunks += 1;
+        for session in self.sessions.values_mut() {
+            session.on_corrupt(cx, from);
+        }
+    }
+
+    pub fn on_link_down(&mut self, cx: &mut Context, peer: HostId) {
+        for session in self.sessions.values_mut() {
+            session.on_link_down(cx, peer);
+        }
+    }
+
+    pub fn on_bulk_down(&mut self, cx: &mut Context, parent: HostId) {
+        for file in self.sessions.values_mut().filter_map(Session::file) {
+            file.drive(cx, |swarm, now| swarm.on_parent_down(now, parent));
+        }
+    }
+
+    // Timers.
+
+    pub fn discount_pause(&mut self, cx: &mut Context, pause: Duration) {
+        for session in self.sessions.values_mut() {
+            session.discount_pause(cx, pause);
+        }
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) {
+        self.last_tick = cx.now;
+        self.ticks += 1;
+        *cx.alarm = Alarm::UNSET;
+        for id in self.tick_sessions(cx) {
+            self.end(cx, id);
+        }
+        self.expire_waiters(cx);
+        if self.sessions.values().any(Session::is_active) {
+            cx.alarm.wake_by(cx.now + TICK);
+        } else if !self.sessions.is_empty() || !self.waiters.is_empty() {
+            cx.alarm.wake_by(cx.now + IDLE_TICK);
+        }
+    }
+
+    /// Gives the sessions that are over. Each in turn goes first, and so is the first to draw on an upload cap.
+    fn tick_sessions(&mut self, cx: &mut Context) -> Vec<SessionId> {
+        let first = self.ticks % self.sessions.len().max(1);
+        let mut over = Vec::new();
+        let mut tick = |(&id, session): (&SessionId, &mut Session)| {
+            session.tick(cx);
+            if session.is_over(cx.now, self.settings.source_patience) {
+                over.push(id);
+            }
+        };
+        self.sessions.iter_mut().skip(first).for_each(&mut tick);
+        self.sessions.iter_mut().take(first).for_each(&mut tick);
+        over
+    }
+
+    // How it stands.
+
+    /// Whether another host depends on this one.
+    pub fn has_children(&self) -> bool {
+        self.sessions.values().any(|session| session.child_count() > 0)
+    }
+
+    pub fn participation(&self) -> Participation {
+        let mut wants: Vec<_> = self.waiters.iter().map(Waiter::want).collect();
+        wants.sort();
+        wants.dedup();
+        let own = self.sessions.values().filter(|session| session.is_own());
+        Participation {
+            wants,
+            sessions: self.sessions.values().filter_map(Session::record).collect(),
+            sources: own.map(|session| session.announcement().to_wire()).collect(),
+        }
+    }
+
+    pub fn flow_reports(&self) -> Vec<FlowReport> {
+        self.sessions.values().flat_map(Session::flow_reports).collect()
     }
 
     pub fn vitals(&self) -> Vec<FlowVitals> {

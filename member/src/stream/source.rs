@@ -1,193 +1,283 @@
 //! What only a stream's source does: counting its receivers, measuring its rate, and saying when it is over.
+//!
+//! ```text
+//!                its sender comes back                every receiver has ended, or the sender goes
+//! Unattended ───────────────────────────▶ Sending ───────────────────────────────────────────────▶ Closed
+//!      │                                          ◀─────────────── the sender comes back ─────────   ▲
+//!      └───────────────────────────────────── it does not ───────────────────────────────────────────┘
+//! ```
 
 use std::{collections::BTreeMap, time::Duration};
 
-use treecast_proto::{Announcement, CARRIES_CHUNKS, ClusterId, Outcome, Tally, outcome::State};
+use treecast_proto::{Outcome, id::ClusterId, outcome::State};
 
-use crate::{Output, io::Io};
+use super::settings::Settings;
+use crate::{
+    api::Output,
+    flow::meter::Sample,
+    outbox::Outbox,
+    time::Since,
+    tuning::{LINGER, LIVE_END_PATIENCE, MISSING_RECEIVER_PATIENCE, RATE_FALL, RATE_PERIOD, RATE_RISE, TOO_OLD_AFTER},
+    wire::{Announced, ReceiverReport},
+};
 
-/// A receiver's host may restart or change cluster in this time, and still be waited for.
-const MISSING_PATIENCE: Duration = Duration::from_secs(15);
-/// How long a live stream's receivers get to play its end.
-const LIVE_END_PATIENCE: Duration = Duration::from_secs(5);
-/// How long a stream that is over stays announced, so that every host hears of it.
-pub const LINGER: Duration = Duration::from_secs(3);
-/// A host that waits for a file, and has not shown in this time that it can fetch chunks, runs release 0.1.
-const TOO_OLD_AFTER: Duration = Duration::from_secs(6);
-const RATE_PERIOD: Duration = Duration::from_secs(2);
-
-#[derive(Default)]
 pub struct Source {
-    /// When the session is withdrawn.
-    pub expires: Option<Duration>,
-    /// Since when a restored session has waited for its sender to come back.
-    pub unattended: Option<Duration>,
-    pub census: Option<Vec<ClusterId>>,
-    /// Whether the sender has yet to hear of a change.
-    pub news: bool,
+    phase: Phase,
+    /// How long a finished file stays available.
+    keep: Duration,
+    /// The clusters that have receivers, in order; `None` until the leader has said.
+    expected_clusters: Option<Vec<ClusterId>>,
+    /// The hosts in each cluster's last report.
+    reported: BTreeMap<ClusterId, Vec<String>>,
     receivers: BTreeMap<String, Receiver>,
-    /// The hosts in each cluster's last tally.
-    tallied: BTreeMap<ClusterId, Vec<String>>,
-    ended: Option<Duration>,
-    /// For a stream whose rate was not given: the bytes in this period, and when it began.
-    measured: Option<(usize, Duration)>,
+    /// Whether the sender has yet to hear of a change.
+    has_news: bool,
+    /// When the last chunk was there.
+    ended_at: Option<Duration>,
+    /// For a live stream whose rate was not given.
+    rate_sample: Option<Sample>,
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    /// It was restored from a spool, and waits for its sender.
+    Unattended {
+        until: Duration,
+    },
+    Sending,
+    /// It is announced as finished or aborted, and then withdrawn.
+    Closed {
+        expires: Duration,
+    },
 }
 
 struct Receiver {
     outcome: Outcome,
     cluster: ClusterId,
-    missing: Option<Duration>,
+    /// Since when its cluster has not reported it.
+    missing_since: Option<Duration>,
     /// Since when it has been listed with no sign that it can fetch chunks.
-    unproven: Option<Duration>,
+    unproven_since: Option<Duration>,
 }
 
 impl Source {
-    pub fn new(io: &Io, announcement: &Announcement) -> Self {
-        let measured = (announcement.live && announcement.rate_mbps == 0.0).then_some((0, io.now));
-        Self { measured, news: true, ..Self::default() }
-    }
-
-    pub fn count(&mut self, bytes: usize) {
-        if let Some((sum, _)) = &mut self.measured {
-            *sum += bytes;
+    pub fn new(now: Duration, settings: &Settings, announcement: &Announced) -> Self {
+        let needs_measuring = announcement.live && announcement.rate_mbps == 0.0;
+        Self {
+            phase: Phase::Sending,
+            keep: settings.keep,
+            expected_clusters: None,
+            reported: BTreeMap::new(),
+            receivers: BTreeMap::new(),
+            has_news: true,
+            ended_at: None,
+            rate_sample: needs_measuring.then(|| Sample::new(now)),
         }
     }
 
-    pub fn on_tally(&mut self, io: &mut Io, tally: Tally) {
-        let hosts = tally.outcomes.iter().map(|outcome| outcome.host.clone()).collect();
-        for host in self.tallied.insert(tally.cluster, hosts).unwrap_or_default() {
-            if let Some(receiver) = self.receivers.get_mut(&host).filter(|receiver| receiver.cluster == tally.cluster) {
-                receiver.missing.get_or_insert(io.now);
-            }
-        }
-        for mut outcome in tally.outcomes {
-            let mut unproven = self.receivers.get(&outcome.host).map_or(Some(io.now), |known| known.unproven);
-            if outcome.reason == CARRIES_CHUNKS {
-                outcome.reason.clear();
-                unproven = None;
-            }
-            let receiver = Receiver { outcome, cluster: tally.cluster, missing: None, unproven };
-            let host = receiver.outcome.host.clone();
-            self.news |= self.receivers.get(&host).is_none_or(|old| old.outcome != receiver.outcome);
-            self.receivers.insert(host, receiver);
-        }
+    pub fn unattended(now: Duration, settings: &Settings, announcement: &Announced) -> Self {
+        let until = now.saturating_add(settings.source_patience);
+        Self { phase: Phase::Unattended { until }, ..Self::new(now, settings, announcement) }
     }
 
-    /// Updates the announcement, and tells the sender what it has not heard. `ended`: every lane has its last chunk.
-    pub fn tick(&mut self, io: &mut Io, announcement: &mut Announcement, ended: bool) {
-        if self.unattended.take_if(|since| io.since(*since) >= io.config.source_patience).is_some() {
-            self.close(io, announcement, ended);
-        }
-        if self.expires.is_some() {
+    pub fn is_unattended(&self) -> bool {
+        matches!(self.phase, Phase::Unattended { .. })
+    }
+
+    pub fn has_expired(&self, now: Duration) -> bool {
+        matches!(self.phase, Phase::Closed { expires } if now >= expires)
+    }
+
+    fn is_closed(&self) -> bool {
+        matches!(self.phase, Phase::Closed { .. })
+    }
+
+    // The transitions.
+
+    pub fn resume(&mut self, announcement: &mut Announced) {
+        assert!(!announcement.aborted, "an aborted session stays so");
+        self.phase = Phase::Sending;
+        self.has_news = true;
+        announcement.finished = false;
+    }
+
+    /// The sender is done or gone. A file that reached its end is kept for late receivers.
+    pub fn close(&mut self, now: Duration, announcement: &mut Announced, has_ended: bool) {
+        if self.is_closed() {
             return;
         }
-        self.measure(io, announcement);
-        let ended = ended.then(|| io.since(*self.ended.get_or_insert(io.now)));
-        self.give_up_on_receivers(io, announcement.live, ended);
-        let counted =
-            self.census.as_ref().is_some_and(|census| census.iter().all(|cluster| self.tallied.contains_key(cluster)));
-        let waiting = self.receivers.values().any(|receiver| receiver.outcome.state() == State::Receiving);
-        let finished = ended.is_some() && counted && !waiting && self.unattended.is_none();
-        if std::mem::take(&mut self.news) || finished {
-            let receivers = self.receivers.values().map(|receiver| receiver.outcome.clone()).collect();
-            io.emit(Output::Progress { session: announcement.session, receivers, finished });
-        }
-        if finished {
-            self.close(io, announcement, true);
+        let is_file = !announcement.live;
+        announcement.finished = true;
+        announcement.aborted = is_file && !has_ended;
+        let kept = if is_file && has_ended { self.keep.max(LINGER) } else { LINGER };
+        self.phase = Phase::Closed { expires: now + kept };
+    }
+
+    /// Closes it as a session that did not reach its end, even if it was closed as one that did.
+    pub fn abort(&mut self, now: Duration, announcement: &mut Announced) {
+        self.phase = Phase::Sending;
+        self.close(now, announcement, false);
+    }
+
+    /// A closed session is kept only until every host has heard that it is over.
+    pub fn linger(&mut self, now: Duration) {
+        assert!(self.is_closed(), "a session is closed before it expires");
+        self.phase = Phase::Closed { expires: now + LINGER };
+    }
+
+    // Inputs.
+
+    /// Counts published bytes, without parity.
+    pub fn count(&mut self, bytes: usize) {
+        if let Some(sample) = &mut self.rate_sample {
+            sample.bytes += bytes;
         }
     }
 
-    fn give_up_on_receivers(&mut self, io: &Io, live: bool, ended: Option<Duration>) {
+    pub fn expect_clusters(&mut self, clusters: Option<&[ClusterId]>) {
+        self.expected_clusters = clusters.map(<[_]>::to_vec);
+    }
+
+    pub fn on_report(&mut self, now: Duration, report: ReceiverReport) {
+        let cluster = report.cluster;
+        let hosts = report.receivers.iter().map(|receiver| receiver.outcome.host.clone()).collect();
+        // Those of the last report are missing, unless this one has them too.
+        for host in self.reported.insert(cluster, hosts).unwrap_or_default() {
+            if let Some(receiver) = self.receivers.get_mut(&host).filter(|receiver| receiver.cluster == cluster) {
+                receiver.missing_since.get_or_insert(now);
+            }
+        }
+        for reported in report.receivers {
+            let outcome = reported.outcome;
+            let known = self.receivers.get(&outcome.host);
+            let unproven_since = known.map_or(Some(now), |known| known.unproven_since);
+            let unproven_since = unproven_since.filter(|_| !reported.fetches_chunks);
+            self.has_news |= known.is_none_or(|known| known.outcome != outcome);
+            self.receivers
+                .insert(outcome.host.clone(), Receiver { outcome, cluster, missing_since: None, unproven_since });
+        }
+    }
+
+    /// Tells the sender what it has not heard, and says whether the announcement changed.
+    pub fn tick(&mut self, now: Duration, announcement: &mut Announced, has_ended: bool, outbox: &mut Outbox) -> bool {
+        match self.phase {
+            Phase::Closed { .. } => return false,
+            Phase::Unattended { until } if now >= until => {
+                self.close(now, announcement, has_ended);
+                return true;
+            }
+            Phase::Unattended { .. } | Phase::Sending => {}
+        }
+        let rate_changed = self.measure_rate(now, announcement);
+        let since_end = has_ended.then(|| now.since(*self.ended_at.get_or_insert(now)));
+        self.give_up_on_receivers(now, announcement.live, since_end);
+
+        let finished = has_ended && !self.is_unattended() && self.have_all_receivers_ended();
+        if self.has_news || finished {
+            self.has_news = false;
+            let receivers = self.receivers.values().map(|receiver| receiver.outcome.clone()).collect();
+            outbox.emit(Output::Progress { session: announcement.id(), receivers, finished });
+        }
+        if finished {
+            self.close(now, announcement, true);
+        }
+        rate_changed || finished
+    }
+
+    fn have_all_receivers_ended(&self) -> bool {
+        let Some(expected) = &self.expected_clusters else { return false };
+        let all_have_reported = expected.iter().all(|cluster| self.reported.contains_key(cluster));
+        all_have_reported && self.receivers.values().all(|receiver| receiver.outcome.state() != State::Receiving)
+    }
+
+    fn give_up_on_receivers(&mut self, now: Duration, is_live: bool, since_end: Option<Duration>) {
         let before = self.receivers.len();
         self.receivers.retain(|_, receiver| {
             if receiver.outcome.state() != State::Receiving {
                 return true;
             }
-            if self.census.as_ref().is_some_and(|census| census.binary_search(&receiver.cluster).is_err()) {
-                receiver.missing.get_or_insert(io.now);
+            let expected = self.expected_clusters.as_ref();
+            if expected.is_some_and(|clusters| clusters.binary_search(&receiver.cluster).is_err()) {
+                receiver.missing_since.get_or_insert(now);
             }
-            let missing = receiver.missing.map_or(Duration::ZERO, |since| io.since(since));
-            let too_old = !live && receiver.unproven.is_some_and(|since| io.since(since) >= TOO_OLD_AFTER);
-            let reason = match ended {
+            let missing = receiver.missing_since.map_or(Duration::ZERO, |since| now.since(since));
+            let is_too_old = !is_live && receiver.unproven_since.is_some_and(|since| now.since(since) >= TOO_OLD_AFTER);
+            let reason = match since_end {
                 // Viewers of a live stream come and go.
-                _ if live && missing >= LINGER => return false,
-                Some(ended) if live && ended >= LIVE_END_PATIENCE => "it did not reach the end in time",
-                _ if missing >= MISSING_PATIENCE => "its host left the group",
+                _ if is_live && missing >= LINGER => return false,
+                Some(since_end) if is_live && since_end >= LIVE_END_PATIENCE => "it did not reach the end in time",
+                _ if missing >= MISSING_RECEIVER_PATIENCE => "its host left the group",
                 // Only at the end, so that it still counts for a sender that waits for a number of receivers.
-                Some(_) if too_old => "its node is too old to receive files from this one; upgrade it",
+                Some(_) if is_too_old => "its node is too old to receive files from this one; upgrade it",
                 _ => return true,
             };
-            (receiver.outcome.state, receiver.outcome.reason) = (State::Failed.into(), reason.into());
-            self.news = true;
+            receiver.outcome.set_state(State::Failed);
+            receiver.outcome.reason = reason.into();
+            self.has_news = true;
             true
         });
-        self.news |= self.receivers.len() != before;
+        self.has_news |= self.receivers.len() != before;
     }
 
-    /// The rate follows a rise soon and a fall late, so that an encoder's ups and downs do not keep moving the tree.
-    fn measure(&mut self, io: &mut Io, announcement: &mut Announcement) {
-        let Some((bytes, began)) = self.measured.filter(|&(_, began)| io.since(began) >= RATE_PERIOD) else { return };
-        self.measured = Some((0, io.now));
-        let mbps = bytes as f64 * 8e-6 / io.since(began).as_secs_f64();
-        if bytes > 0 && !(0.25 * announcement.rate_mbps..=1.2 * announcement.rate_mbps).contains(&mbps) {
-            announcement.rate_mbps = (mbps * 100.0).ceil() / 100.0;
-            io.record_changed = true;
+    /// Says whether the announced rate changed.
+    fn measure_rate(&mut self, now: Duration, announcement: &mut Announced) -> bool {
+        let Some(sample) = self.rate_sample.filter(|sample| now.since(sample.began) >= RATE_PERIOD) else {
+            return false;
+        };
+        self.rate_sample = Some(Sample::new(now));
+        let mbps = sample.rate(now).0;
+        let tolerated = RATE_FALL * announcement.rate_mbps..=RATE_RISE * announcement.rate_mbps;
+        if sample.bytes == 0 || tolerated.contains(&mbps) {
+            return false;
         }
-    }
-
-    /// The file cannot be served any more, even if it was sent to its end.
-    pub fn abort(&mut self, io: &mut Io, announcement: &mut Announcement) {
-        self.expires = None;
-        self.close(io, announcement, false);
-    }
-
-    /// The sender is done or gone. A complete stream that reached its end is kept for late receivers.
-    pub fn close(&mut self, io: &mut Io, announcement: &mut Announcement, ended: bool) {
-        if self.expires.is_none() {
-            (announcement.finished, announcement.aborted) = (true, !ended && !announcement.live);
-            self.expires = Some(io.now + if ended && !announcement.live { io.config.keep.max(LINGER) } else { LINGER });
-            io.record_changed = true;
-        }
+        announcement.rate_mbps = (mbps * 100.0).ceil() / 100.0;
+        true
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use treecast_proto::Contact;
-
     use super::*;
-    use crate::Config;
-
-    const CLUSTER: ClusterId = 1;
+    use crate::{
+        testing::{CLUSTER, ME, SESSION, START, config, drain, file_announcement},
+        wire::ReportedReceiver,
+    };
 
     /// The source of a file, with one cluster of receivers.
     struct Sending {
-        io: Io,
-        announcement: Announcement,
+        now: Duration,
+        announcement: Announced,
         source: Source,
     }
 
     impl Sending {
-        fn new() -> Self {
-            let io = Io::new(Config::new(Contact::default(), "source".into()), 0, Duration::ZERO);
-            let announcement = Announcement::default();
-            let source = Source { census: Some(vec![CLUSTER]), ..Source::new(&io, &announcement) };
-            Self { io, announcement, source }
+        fn new(begin: fn(Duration, &Settings, &Announced) -> Source) -> Self {
+            let announcement = Announced::new(file_announcement(SESSION, 1)).unwrap();
+            let mut source = begin(START, &Settings::new(ME, &config()), &announcement);
+            source.expect_clusters(Some(&[CLUSTER]));
+            Self { now: START, announcement, source }
         }
 
-        /// The host `new` is in this state, and the host `old` waits with no sign that it can fetch chunks.
-        fn tally(&mut self, state: State, reason: &str) {
-            let new = Outcome { host: "new".into(), state: state.into(), reason: reason.into() };
-            let old = Outcome { host: "old".into(), state: State::Receiving.into(), reason: String::new() };
-            let tally = Tally { cluster: CLUSTER, outcomes: vec![new, old], ..Tally::default() };
-            self.source.on_tally(&mut self.io, tally);
+        /// The host `old` shows no sign that it can fetch chunks.
+        fn report(&mut self, hosts: &[(&str, State)]) {
+            let receiver = |&(host, state): &(&str, State)| ReportedReceiver {
+                outcome: Outcome { host: host.into(), state: state.into(), reason: String::new() },
+                fetches_chunks: host != "old" && state == State::Receiving,
+            };
+            let receivers = hosts.iter().map(receiver).collect();
+            self.source.on_report(self.now, ReceiverReport { session: SESSION, cluster: CLUSTER, receivers });
         }
 
-        /// What the sender hears after this long: how `new` and `old` stand, and whether that is final.
-        fn progress_after(&mut self, span: Duration, ended: bool) -> (Vec<Outcome>, bool) {
-            self.io.now += span;
-            self.source.tick(&mut self.io, &mut self.announcement, ended);
-            match self.io.outputs.pop_back() {
+        fn tick_after(&mut self, span: Duration, has_ended: bool) -> Vec<Output> {
+            self.now += span;
+            let mut outbox = Outbox::new(ME.id);
+            self.source.tick(self.now, &mut self.announcement, has_ended, &mut outbox);
+            drain(&mut outbox)
+        }
+
+        /// What the sender hears after this long: how the hosts stand, and whether that is final.
+        fn progress_after(&mut self, span: Duration, has_ended: bool) -> (Vec<Outcome>, bool) {
+            match self.tick_after(span, has_ended).pop() {
                 Some(Output::Progress { receivers, finished, .. }) => (receivers, finished),
                 _ => panic!("the sender hears nothing"),
             }
@@ -200,8 +290,8 @@ mod tests {
 
     #[test]
     fn a_host_that_cannot_fetch_chunks_counts_until_the_input_ends_and_is_then_named_too_old() {
-        let mut sending = Sending::new();
-        sending.tally(State::Receiving, CARRIES_CHUNKS);
+        let mut sending = Sending::new(Source::new);
+        sending.report(&[("new", State::Receiving), ("old", State::Receiving)]);
         let (receivers, finished) = sending.progress_after(10 * TOO_OLD_AFTER, false);
         assert_eq!((states(&receivers), finished), (vec![State::Receiving, State::Receiving], false));
 
@@ -209,8 +299,32 @@ mod tests {
         assert_eq!((states(&receivers), finished), (vec![State::Receiving, State::Failed], false));
         assert!(receivers[1].reason.contains("too old"));
 
-        sending.tally(State::Done, "");
+        sending.report(&[("new", State::Done), ("old", State::Receiving)]);
         let (receivers, finished) = sending.progress_after(Duration::ZERO, true);
         assert_eq!((states(&receivers), finished), (vec![State::Done, State::Failed], true));
+    }
+
+    #[test]
+    fn a_receiver_that_vanishes_is_waited_for_and_then_failed_and_the_file_is_kept() {
+        let mut sending = Sending::new(Source::new);
+        sending.report(&[("new", State::Receiving)]);
+        sending.report(&[]);
+        let (_, finished) = sending.progress_after(MISSING_RECEIVER_PATIENCE / 2, true);
+        assert!(!finished);
+
+        let (receivers, finished) = sending.progress_after(MISSING_RECEIVER_PATIENCE / 2, true);
+        assert_eq!((states(&receivers), finished), (vec![State::Failed], true));
+        assert!(!sending.source.has_expired(sending.now + LINGER));
+        assert!(sending.source.has_expired(sending.now + config().keep));
+    }
+
+    #[test]
+    fn half_a_file_whose_sender_does_not_come_back_is_aborted() {
+        let mut sending = Sending::new(Source::unattended);
+        sending.tick_after(config().source_patience / 2, false);
+        assert!(!sending.announcement.finished);
+
+        sending.tick_after(config().source_patience / 2, false);
+        assert!(sending.announcement.aborted && sending.source.has_expired(sending.now + LINGER));
     }
 }

@@ -11,7 +11,8 @@ pub fn split(announcement: &Announcement, block: Chunk) -> Vec<Chunk> {
     if announcement.lanes <= 1 || announcement.descriptions {
         return vec![block];
     }
-    let (data_lanes, parity) = (announcement.data_lanes() as usize, announcement.parity as usize);
+    let data_lanes = announcement.data_lanes() as usize;
+    let parity = announcement.parity as usize;
     // The code works on pairs of bytes, and on no empty stripe.
     let size = block.data.len().div_ceil(data_lanes).next_multiple_of(2).max(2);
     let stripe = |lane: usize| {

@@ -123,7 +123,7 @@ impl Context {
             }
             Err(error) => debug!(%error, "cannot open a connection for files"),
         }
-        self.inbox.put(Input::BulkDown { parent: parent.id });
+        self.inbox.put(Input::BulkDown { parent: crate::host_id(parent.id) });
     }
 
     async fn connect(&self, parent: Contact) -> Result<Connection, Error> {
@@ -165,11 +165,11 @@ impl Context {
                 Body::Page(signed) => self.inbox.put(match open_page(signed) {
                     Some(page) => Input::File {
                         session: page.session(),
-                        event: Event::PageArrived { from, page: Arc::new(page) },
+                        event: Event::PageArrived { from: crate::host_id(from), page: Arc::new(page) },
                     },
                     None => {
                         warn!(from = format!("{from:016x}"), "refused a page that fails verification");
-                        Input::Corrupt { from }
+                        Input::Corrupt { from: crate::host_id(from) }
                     }
                 }),
                 Body::Opened(_) => {}

@@ -92,7 +92,8 @@ impl OldSpool {
 
     fn convert(&mut self, spool: &Spool, signer: &Signer) -> io::Result<()> {
         spool.create()?;
-        let mut writer = PageWriter::after(spool.announcement.session, &Manifest::default());
+        let session = treecast_proto::id::SessionId::from_wire(spool.announcement.session);
+        let mut writer = PageWriter::after(session.ok_or(io::ErrorKind::InvalidData)?, &Manifest::default());
         let mut chunks = Vec::new();
         let mut blocks = self.peekable();
         while let Some(Chunk { data, stamp_us, entry, tables, last, digest, .. }) = blocks.next() {

@@ -135,7 +135,8 @@ impl Spool {
     }
 
     fn is_next(&self, page: &Page) -> bool {
-        let belongs = page.session() == self.announcement.session && page.signed().signer == self.announcement.key();
+        let belongs =
+            page.session().to_wire() == self.announcement.session && page.signed().signer == self.announcement.key();
         belongs && lock(&self.contents).manifest.accepts(page)
     }
 

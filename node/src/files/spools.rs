@@ -138,7 +138,7 @@ impl Spools {
     /// Adds a page, with its chunks if they come from a local sender, and says whether it was taken.
     pub fn add_page(&self, page: Arc<Page>, chunks: &[(ChunkHash, Bytes)]) -> bool {
         let session = page.session();
-        let Some(spool) = self.get(session) else { return false };
+        let Some(spool) = self.get(session.to_wire()) else { return false };
         match spool.add_page(page.clone(), chunks) {
             Ok(Some(held)) => {
                 self.inbox.put(Input::File { session, event: Event::PageStored { page, held } });
@@ -168,7 +168,10 @@ impl Spools {
             }
         }
         match spool.add_chunks(&indexes, &chunks) {
-            Ok(()) => self.inbox.put(Input::File { session, event: Event::ChunksStored { from, chunks: indexes } }),
+            Ok(()) => {
+                let event = Event::ChunksStored { from: crate::host_id(from), chunks: indexes };
+                self.inbox.put(Input::File { session: crate::session_id(session), event });
+            }
             Err(error) => self.fail(&spool, &error),
         }
         if any_corrupt {
@@ -177,7 +180,7 @@ impl Spools {
                 from = format!("{from:016x}"),
                 "refused a chunk that fails verification"
             );
-            self.inbox.put(Input::Corrupt { from });
+            self.inbox.put(Input::Corrupt { from: crate::host_id(from) });
         }
     }
 
@@ -185,7 +188,10 @@ impl Spools {
     pub fn read(&self, spool: &Spool, chunk: ChunkIndex) -> Option<(Entry, Bytes)> {
         let read = spool.read(chunk);
         if let Err(Absence::Lost) = read {
-            self.inbox.put(Input::File { session: spool.announcement.session, event: Event::ChunkLost(chunk) });
+            self.inbox.put(Input::File {
+                session: crate::session_id(spool.announcement.session),
+                event: Event::ChunkLost(chunk),
+            });
         }
         read.ok()
     }
@@ -200,7 +206,7 @@ impl Spools {
         let was_listed = lock(&self.spools).extract_if(|_, listed| Arc::ptr_eq(listed, spool)).count() > 0;
         spool.delete();
         self.store.delete_unclaimed();
-        if was_listed {
+        if was_listed && let Some(session) = treecast_proto::id::SessionId::from_wire(session) {
             let reason = format!("the spool on {} failed: {error}", self.host_name);
             self.inbox.put(Input::SpoolFailed { session, reason });
         }
@@ -223,7 +229,7 @@ mod tests {
         let source = Signer::new(&[2; 32]);
         let announcement = Announcement { session: SESSION, signer: source.public(), ..Announcement::default() };
         spools.begin(announcement).into_iter().for_each(|command| spools.obey(command));
-        let mut writer = PageWriter::after(SESSION, &Manifest::default());
+        let mut writer = PageWriter::after(crate::session_id(SESSION), &Manifest::default());
         for data in chunks {
             let (hash, length) = (ChunkHash::of(data), data.len() as u32);
             writer.push(Listing { hash, length, stamp_us: 0, entry: false, tables: Bytes::new() }, None);
@@ -251,6 +257,6 @@ mod tests {
             panic!("the member does not hear of the sound chunk");
         };
         assert_eq!(chunks, [ChunkIndex(1)]);
-        assert!(matches!(inputs.try_recv(), Ok(Input::Corrupt { from: PARENT })));
+        assert!(matches!(inputs.try_recv(), Ok(Input::Corrupt { from }) if from.to_wire() == PARENT));
     }
 }

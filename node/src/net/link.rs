@@ -132,13 +132,13 @@ async fn read(driver: &Arc<Driver>, ticket: &Ticket, from: Contact, mut inbound:
         match frame.body {
             Some(Body::Message(message)) => driver.input(Input::Message { from, message }),
             Some(Body::Chunk(chunk)) if chunk.data.len() <= MAX_CHUNK_BYTES && driver.verify(&chunk) => {
-                driver.input(Input::Chunk { from: from.id, chunk: Arc::new(chunk) });
+                driver.input(Input::Chunk { from: crate::host_id(from.id), chunk: Arc::new(chunk) });
             }
             Some(Body::Chunk(_)) => {
                 if !std::mem::replace(&mut warned, true) {
                     tracing::warn!(from = %from.address(), "refused a chunk that fails verification");
                 }
-                driver.input(Input::Corrupt { from: from.id });
+                driver.input(Input::Corrupt { from: crate::host_id(from.id) });
             }
             Some(Body::Bye(_)) => return driver.with(|state| state.links.retire(ticket)),
             // A later release may send kinds that this one does not know.

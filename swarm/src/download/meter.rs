@@ -3,16 +3,12 @@
 use std::time::Duration;
 
 use crate::tuning::{
-    FIRST_WINDOW_BYTES, MAX_RTT, MAX_WINDOW_BYTES, MIN_SAMPLE, MIN_WINDOW_BYTES, NEAR_RTT, NEAR_WINDOW_BYTES,
-    REPORT_PERIOD, SATURATED_SHARE, WARM_UP, WINDOW_ROUND_TRIPS, WINDOW_SLACK,
+    FALL_WEIGHT, FIRST_WINDOW_BYTES, LEAST_BUSY_SHARE, MAX_RTT, MAX_WINDOW_BYTES, MIN_SAMPLE, MIN_WINDOW_BYTES,
+    NEAR_RTT, NEAR_WINDOW_BYTES, REPORT_PERIOD, RISE_WEIGHT, SATURATED_SHARE, WARM_UP, WINDOW_ROUND_TRIPS,
+    WINDOW_SLACK,
 };
 
 const MBPS_PER_BYTE_PER_SECOND: f64 = 8e-6;
-/// The weights of a new sample in the rate. It follows a rise sooner than a fall, as a small window hides a wide path.
-const RISE_WEIGHT: f64 = 0.6;
-const FALL_WEIGHT: f64 = 0.25;
-/// An edge is counted as busy for at least this share of a period, since lone chunks may pass a shaper as bursts.
-const LEAST_BUSY_SHARE: f64 = 0.3;
 
 /// What an edge is doing.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,7 +1,8 @@
 //! A host as a child: keeping its parents, and keeping each one's window full.
 //!
 //! The plan names the parents. Each is asked for more as soon as it has sent what it was asked for, unless it says
-//! that its uplink is needed for another child. The plan also names backups, which the host takes on by itself when it starves.
+//! that its uplink is needed for another child. The plan also names backups, which the host takes on by itself when it
+//! starves.
 
 mod meter;
 mod pages;
@@ -13,26 +14,51 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use pages::Pages;
 use parent::{Parent, Role, Subscription};
 use pick::Picker;
-use treecast_proto::{FileParent, Have, HostId, Interest, SessionId, file_parent::Use};
+use treecast_proto::{
+    FileParent, Have, Interest,
+    file_parent::Use,
+    id::{HostId, Mbps, SessionId},
+};
 
 use crate::{
     api::{Action, Edge},
     chunks::{ChunkIndex, ChunkSet},
     holdings::Holdings,
     manifest::Page,
+    peer::Peer,
     tuning::{
-        BACKOFF, BACKUP_LEASE, CORRUPT_BACKOFF, MAX_IN_FLIGHT_BYTES, MAX_PARENTS, MIN_CHUNK_BYTES, RETIREMENT,
-        SPILL_BACKLOG, STARVED_AFTER,
+        BACKOFF, BACKUP_LEASE, CORRUPT_BACKOFF, MAX_IN_FLIGHT_BYTES, MAX_PARENTS, MIN_CHUNK_BYTES, REFILL_SHARE,
+        RETIREMENT, SPILL_BACKLOG, STARVED_AFTER,
     },
 };
 
-/// A busy parent is asked again only when this share of its window is free, which saves messages on a fast edge.
-const REFILL_SHARE: usize = 8;
+/// A parent as the plan lists it.
+#[derive(Clone, Copy, PartialEq)]
+struct Listed {
+    peer: Peer,
+    usage: Use,
+    distance: u32,
+    far: bool,
+    planned_rate: Option<Mbps>,
+}
+
+impl Listed {
+    /// `None` for a host that cannot be dialled.
+    fn from_wire(parent: &FileParent) -> Option<Self> {
+        Some(Self {
+            peer: Peer::from_wire(parent.contact?).filter(|peer| peer.is_dialable())?,
+            usage: parent.r#use(),
+            distance: parent.distance,
+            far: parent.far,
+            planned_rate: Mbps::from_wire(parent.planned_mbps),
+        })
+    }
+}
 
 pub struct Download {
     session: SessionId,
     /// The leader's last word.
-    plan: Vec<FileParent>,
+    plan: Vec<Listed>,
     /// Nearest first. Empty while the host fetches nothing.
     parents: Vec<Parent>,
     /// The chunks that are expected from some parent.
@@ -64,8 +90,7 @@ impl Download {
 
     /// Takes a plan, and says whether it is new. It has its effect at the next tick.
     pub fn assign(&mut self, plan: &[FileParent]) -> bool {
-        let dialable = plan.iter().filter(|parent| parent.contact.is_some_and(|contact| contact.dialable()));
-        let plan: Vec<_> = dialable.take(MAX_PARENTS).copied().collect();
+        let plan: Vec<_> = plan.iter().filter_map(Listed::from_wire).take(MAX_PARENTS).collect();
         let is_new = !plan.is_empty() && plan != self.plan;
         if is_new {
             self.starving_at = self.starving_at.filter(|_| !self.plan.is_empty());
@@ -81,9 +106,9 @@ impl Download {
     pub fn edges(&self) -> impl Iterator<Item = Edge> {
         let has_served = |parent: &&Parent| parent.is_in_use() || parent.meter.total_bytes > 0 && parent.is_active();
         self.parents.iter().filter(has_served).map(|parent| Edge {
-            parent: parent.contact.id,
-            mbps: parent.meter.report.mbps,
-            busy_mbps: parent.meter.report.busy_mbps,
+            parent: parent.peer.id,
+            rate: Mbps(parent.meter.report.mbps),
+            busy_rate: Mbps(parent.meter.report.busy_mbps),
             saturated: parent.meter.report.saturated,
             bytes: parent.meter.total_bytes,
         })
@@ -191,14 +216,14 @@ impl Download {
 
     /// Takes on the planned parents, and retires those that the plan no longer has.
     fn follow_plan(&mut self, now: Duration) {
-        let role = |listed: &FileParent| match listed.r#use() {
+        let role = |listed: &Listed| match listed.usage {
             Use::Planned => Some(Role::Planned),
             Use::Relief => Some(Role::Relief),
             Use::Backup => None,
         };
         let standing: Vec<_> = self.plan.iter().filter_map(|listed| Some((*listed, role(listed)?))).collect();
         for parent in self.parents.iter_mut().filter(|parent| matches!(parent.role, Role::Planned | Role::Relief)) {
-            if !standing.iter().any(|(listed, _)| listed.contact == Some(parent.contact)) {
+            if !standing.iter().any(|(listed, _)| listed.peer == parent.peer) {
                 parent.planned_mbps = 0.0;
                 parent.role = Role::Retiring { until: if parent.is_in_use() { now + RETIREMENT } else { now } };
             }
@@ -229,8 +254,7 @@ impl Download {
         }
         *starving_at = now + STARVED_AFTER;
         self.starved_at = Some(now);
-        let is_unused =
-            |listed: &&FileParent| !self.parents.iter().any(|parent| listed.contact == Some(parent.contact));
+        let is_unused = |listed: &&Listed| !self.parents.iter().any(|parent| listed.peer == parent.peer);
         match self.plan.iter().find(is_unused).copied() {
             Some(backup) => self.take_on(now, &backup, lease),
             None => self.clear_backoffs(now),
@@ -246,26 +270,25 @@ impl Download {
         }
     }
 
-    fn take_on(&mut self, now: Duration, listed: &FileParent, role: Role) {
-        let Some(contact) = listed.contact else { return };
-        let index = self.find(contact.id).unwrap_or_else(|| {
-            self.parents.push(Parent::new(now, contact, role));
+    fn take_on(&mut self, now: Duration, listed: &Listed, role: Role) {
+        let index = self.find(listed.peer.id).unwrap_or_else(|| {
+            self.parents.push(Parent::new(now, listed.peer, role));
             self.parents.len() - 1
         });
         let parent = &mut self.parents[index];
-        parent.contact = contact;
+        parent.peer = listed.peer;
         parent.role = role;
         parent.distance = listed.distance;
         parent.far = listed.far;
-        parent.planned_mbps = f64::from(listed.planned_mbps).max(0.0);
+        parent.planned_mbps = listed.planned_rate.unwrap_or_default().0;
     }
 
     fn drop_parents(&mut self, goes: impl Fn(&Parent) -> bool, actions: &mut VecDeque<Action>) {
         for parent in self.parents.extract_if(.., |parent| goes(parent)) {
             parent.requests().iter().for_each(|request| _ = self.requested.remove(request.chunk));
-            self.pages.on_parent_lost(parent.contact.id);
-            let interest = Interest { session: self.session, ..parent.farewell() };
-            actions.push_back(Action::Ask { to: parent.contact, interest });
+            self.pages.on_parent_lost(parent.peer.id);
+            let interest = Interest { session: self.session.to_wire(), ..parent.farewell() };
+            actions.push_back(Action::Ask { to: parent.peer, interest });
         }
     }
 
@@ -287,8 +310,8 @@ impl Download {
         let parent = &mut self.parents[index];
         if let Some(interest) = parent.interest(now, pages, chunks) {
             actions.push_back(Action::Ask {
-                to: parent.contact,
-                interest: Interest { session: self.session, held: holdings.count(), ..interest },
+                to: parent.peer,
+                interest: Interest { session: self.session.to_wire(), held: holdings.count(), ..interest },
             });
         }
     }
@@ -335,6 +358,6 @@ impl Download {
     }
 
     fn find(&self, host: HostId) -> Option<usize> {
-        self.parents.iter().position(|parent| parent.contact.id == host)
+        self.parents.iter().position(|parent| parent.peer.id == host)
     }
 }

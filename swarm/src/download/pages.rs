@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use treecast_proto::HostId;
+use treecast_proto::id::HostId;
 
 use super::parent::Parent;
 use crate::{
@@ -37,7 +37,7 @@ impl Pages {
         if let Some(overdue) = self.request.take_if(|request| now >= request.overdue_at) {
             self.failed = Some((overdue.parent, now + PAGE_PATIENCE / 2));
         }
-        let host = parent.contact.id;
+        let host = parent.peer.id;
         let has_failed = self.failed.is_some_and(|(failed, until)| failed == host && now < until);
         let is_others_turn = self.request.as_ref().is_some_and(|request| request.parent != host);
         if has_failed || is_others_turn || holdings.missing() >= LISTED_AHEAD_CHUNKS {

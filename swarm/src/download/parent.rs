@@ -2,11 +2,12 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use treecast_proto::{Contact, Have, Interest};
+use treecast_proto::{Have, Interest};
 
 use super::meter::{Load, Meter};
 use crate::{
     chunks::{ChunkIndex, ChunkSet},
+    peer::Peer,
     tuning::{
         AVERAGE_CHUNK_BYTES, KEEPALIVE, LOST_AFTER, MAX_HINTS, OVERDUE_FACTOR, OVERDUE_SLACK, PACE_BURST, SILENCE,
         SUBSCRIBE_AGAIN,
@@ -52,7 +53,7 @@ pub struct Request {
 }
 
 pub struct Parent {
-    pub contact: Contact,
+    pub peer: Peer,
     pub role: Role,
     pub distance: u32,
     pub far: bool,
@@ -81,9 +82,9 @@ pub struct Parent {
 }
 
 impl Parent {
-    pub fn new(now: Duration, contact: Contact, role: Role) -> Self {
+    pub fn new(now: Duration, peer: Peer, role: Role) -> Self {
         Self {
-            contact,
+            peer,
             role,
             distance: 0,
             far: false,

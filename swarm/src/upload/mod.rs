@@ -9,12 +9,16 @@ mod surplus;
 use std::{collections::VecDeque, time::Duration};
 
 use surplus::{Surplus, Usage};
-use treecast_proto::{Contact, Have, HostId, Interest, SessionId};
+use treecast_proto::{
+    Have, Interest,
+    id::{HostId, SessionId},
+};
 
 use crate::{
     api::{Action, Upload},
     chunks::{ChunkIndex, ChunkSet},
     holdings::Holdings,
+    peer::Peer,
     tuning::{FORGET_CHILD_AFTER, MAX_HINTS, MAX_NEWS_GAP, MAX_QUEUED_UPLOADS, MIN_NEWS_GAP},
 };
 
@@ -30,7 +34,7 @@ pub struct Children {
 }
 
 struct Child {
-    contact: Contact,
+    peer: Peer,
     epoch: u32,
     far: bool,
     spare: bool,
@@ -109,14 +113,14 @@ impl Children {
     }
 
     pub fn remove(&mut self, host: HostId) {
-        self.list.retain(|child| child.contact.id != host);
+        self.list.retain(|child| child.peer.id != host);
     }
 
     /// Sends every child away, and refuses all from now on.
     pub fn close(&mut self, actions: &mut VecDeque<Action>) {
         self.limit = 0;
         for child in self.list.drain(..) {
-            actions.push_back(refusal(self.session, child.contact, child.epoch));
+            actions.push_back(refusal(self.session, child.peer, child.epoch));
         }
     }
 
@@ -140,12 +144,12 @@ impl Children {
     pub fn on_interest(
         &mut self,
         now: Duration,
-        from: Contact,
+        from: Peer,
         interest: &Interest,
         holdings: &Holdings,
         actions: &mut VecDeque<Action>,
     ) {
-        let is_sender = |child: &Child| child.contact.id == from.id;
+        let is_sender = |child: &Child| child.peer.id == from.id;
         if interest.leave {
             return self.list.retain(|child| !is_sender(child) || child.epoch != interest.epoch);
         }
@@ -159,6 +163,7 @@ impl Children {
             }
             self.list.push_back(Child::new(now, from, interest.epoch));
         }
+        assert!(self.list.len() <= self.limit, "the cap on children holds whatever the plan says");
         let child = self.list.iter_mut().find(|child| is_sender(child)).expect("it was just found or added");
         let hints = if interest.far { &mut self.far_hints } else { &mut self.near_hints };
         child.on_interest(now, interest, holdings, hints);
@@ -189,16 +194,16 @@ impl Children {
             && let Some(position) = self.list.iter().position(|child| child.spare)
             && let Some(child) = self.list.remove(position)
         {
-            actions.push_back(refusal(self.session, child.contact, child.epoch));
+            actions.push_back(refusal(self.session, child.peer, child.epoch));
         }
     }
 
     /// The next thing to send, to each child in turn.
-    pub fn poll_upload(&mut self) -> Option<(Contact, Upload)> {
+    pub fn poll_upload(&mut self) -> Option<(Peer, Upload)> {
         let position = self.list.iter().position(|child| !child.queue.is_empty())?;
         self.list.rotate_left(position + 1);
         let child = self.list.back_mut()?;
-        Some((child.contact, child.queue.pop_front()?))
+        Some((child.peer, child.queue.pop_front()?))
     }
 
     pub fn has_uploads(&self) -> bool {
@@ -212,7 +217,7 @@ impl Children {
             let hints = if child.far { &mut self.far_hints } else { &mut self.near_hints };
             if child.news_due(holdings, hints).is_some_and(|due| due <= now) {
                 let have = child.news(now, self.session, holdings, hints);
-                actions.push_back(Action::Tell { to: child.contact, have });
+                actions.push_back(Action::Tell { to: child.peer, have });
             }
         }
     }
@@ -229,9 +234,9 @@ impl Children {
 }
 
 impl Child {
-    fn new(now: Duration, contact: Contact, epoch: u32) -> Self {
+    fn new(now: Duration, peer: Peer, epoch: u32) -> Self {
         Self {
-            contact,
+            peer,
             epoch,
             far: false,
             spare: false,
@@ -301,7 +306,7 @@ impl Child {
         let wanted = MAX_HINTS.min(self.hints_until.saturating_sub(self.told.hints) as usize);
         let dealt = std::iter::from_fn(|| hints.deal(holdings)).take(wanted);
         let have = Have {
-            session,
+            session: session.to_wire(),
             epoch: self.epoch,
             serial: self.told.messages,
             pages: holdings.manifest.page_count(),
@@ -324,6 +329,6 @@ impl Child {
     }
 }
 
-fn refusal(session: SessionId, to: Contact, epoch: u32) -> Action {
-    Action::Tell { to, have: Have { session, epoch, refused: true, ..Have::default() } }
+fn refusal(session: SessionId, to: Peer, epoch: u32) -> Action {
+    Action::Tell { to, have: Have { session: session.to_wire(), epoch, refused: true, ..Have::default() } }
 }

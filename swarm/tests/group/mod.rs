@@ -4,15 +4,17 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use treecast_proto::{
-    Announcement, Assignment, Contact, FileParent, Have, HostId, Interest, SignedPage, file_parent::Use,
+    Assignment, FileParent, Have, Interest, SignedPage,
+    file_parent::Use,
+    id::{HostId, SessionId},
 };
-use treecast_swarm::{Action, ChunkHash, ChunkIndex, Event, Listing, Manifest, Page, PageWriter, Swarm, Upload};
+use treecast_swarm::{Action, ChunkHash, ChunkIndex, Event, Listing, Manifest, Page, PageWriter, Peer, Swarm, Upload};
 
-pub const SOURCE: HostId = 0;
+pub const SOURCE: HostId = host_at(0);
 pub const CHUNKS: u32 = 200;
 pub const KEY: [u8; 32] = [1; 32];
 const CHUNK_BYTES: u32 = 32 << 10;
-const SESSION: u64 = 7;
+const SESSION: SessionId = SessionId::from_wire(7).unwrap();
 const STEP: Duration = Duration::from_millis(10);
 /// In simulated time. It is far above what any story needs.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -50,7 +52,7 @@ impl Group {
             sent: Vec::new(),
             loses: Box::new(|_| false),
             in_flight: Vec::new(),
-            swarms: vec![Swarm::new(Duration::ZERO, SOURCE, &announcement(), max_children)],
+            swarms: vec![Swarm::new(Duration::ZERO, SOURCE, SESSION, &KEY, max_children)],
         };
         for page in pages(KEY) {
             let held = page.chunks().map(|(chunk, _)| chunk).collect();
@@ -61,14 +63,14 @@ impl Group {
 
     /// Adds a host that wants the file from these parents.
     pub fn add(&mut self, parents: &[(HostId, Use)]) -> HostId {
-        let host = self.swarms.len() as HostId;
+        let host = host_at(self.swarms.len());
         let parent = |&(id, r#use): &(HostId, Use)| FileParent {
-            contact: Some(contact(id)),
+            contact: Some(peer(id).to_wire()),
             r#use: r#use.into(),
             ..FileParent::default()
         };
         let assignment = Assignment { parents: parents.iter().map(parent).collect(), ..Assignment::default() };
-        let mut swarm = Swarm::new(self.now, host, &announcement(), usize::MAX);
+        let mut swarm = Swarm::new(self.now, host, SESSION, &KEY, usize::MAX);
         swarm.set_wanted(true);
         swarm.assign(self.now, &assignment);
         self.swarms.push(swarm);
@@ -83,7 +85,7 @@ impl Group {
     }
 
     pub fn swarm(&self, host: HostId) -> &Swarm {
-        &self.swarms[host as usize]
+        &self.swarms[index_of(host)]
     }
 
     /// From now on, the messages that `loses` picks never arrive.
@@ -93,11 +95,11 @@ impl Group {
 
     /// Tells `host` that its connection to `peer` broke.
     pub fn break_link(&mut self, host: HostId, peer: HostId) {
-        self.swarms[host as usize].on_link_down(self.now, peer);
+        self.swarms[index_of(host)].on_link_down(self.now, peer);
     }
 
     pub fn tell(&mut self, host: HostId, event: Event) {
-        self.swarms[host as usize].on_event(self.now, event);
+        self.swarms[index_of(host)].on_event(self.now, event);
         self.carry_out(host);
     }
 
@@ -154,15 +156,15 @@ impl Group {
         for host in 0..self.swarms.len() {
             if self.swarms[host].poll_deadline().is_some_and(|deadline| deadline <= self.now) {
                 self.swarms[host].handle_deadline(self.now);
-                self.carry_out(host as HostId);
+                self.carry_out(host_at(host));
             }
         }
     }
 
     fn deliver(&mut self, Message { from, to, body }: Message) {
-        let swarm = &mut self.swarms[to as usize];
+        let swarm = &mut self.swarms[index_of(to)];
         match body {
-            Body::Interest(interest) => swarm.on_interest(self.now, contact(from), &interest),
+            Body::Interest(interest) => swarm.on_interest(self.now, peer(from), &interest),
             Body::Have(have) => swarm.on_have(self.now, from, &have),
             Body::Page(page) => swarm.on_event(self.now, Event::PageArrived { from, page }),
             Body::Chunk(chunk) => swarm.on_event(self.now, Event::ChunksStored { from, chunks: vec![chunk] }),
@@ -171,16 +173,16 @@ impl Group {
     }
 
     fn carry_out(&mut self, host: HostId) {
-        while let Some(action) = self.swarms[host as usize].poll_action() {
+        while let Some(action) = self.swarms[index_of(host)].poll_action() {
             match action {
                 Action::Ask { to, interest } => self.send(host, to, Body::Interest(interest)),
                 Action::Tell { to, have } => self.send(host, to, Body::Have(have)),
                 Action::StorePage(page) => {
-                    self.swarms[host as usize].on_event(self.now, Event::PageStored { page, held: Vec::new() });
+                    self.swarms[index_of(host)].on_event(self.now, Event::PageStored { page, held: Vec::new() });
                 }
             }
         }
-        while let Some((to, upload)) = self.swarms[host as usize].poll_upload() {
+        while let Some((to, upload)) = self.swarms[index_of(host)].poll_upload() {
             match upload {
                 Upload::Page(page) => self.send(host, to, Body::Page(page)),
                 Upload::Chunk { index, .. } => self.send(host, to, Body::Chunk(index)),
@@ -188,7 +190,7 @@ impl Group {
         }
     }
 
-    fn send(&mut self, from: HostId, to: Contact, body: Body) {
+    fn send(&mut self, from: HostId, to: Peer, body: Body) {
         let message = Message { from, to: to.id, body };
         self.sent.push(message.clone());
         self.in_flight.push(message);
@@ -212,10 +214,14 @@ pub fn pages(key: [u8; 32]) -> Vec<Arc<Page>> {
     pages
 }
 
-fn announcement() -> Announcement {
-    Announcement { session: SESSION, signer: KEY.to_vec().into(), ..Announcement::default() }
+const fn host_at(index: usize) -> HostId {
+    HostId::from_wire(index as u64 + 1).unwrap()
 }
 
-fn contact(id: HostId) -> Contact {
-    Contact { id, port: 7400, ..Contact::default() }
+fn index_of(host: HostId) -> usize {
+    host.to_wire() as usize - 1
+}
+
+fn peer(id: HostId) -> Peer {
+    Peer { id, address: ([127, 0, 0, 1], 7400).into() }
 }

@@ -13,7 +13,7 @@ use tokio_stream::{StreamExt, wrappers::UnboundedReceiverStream};
 use tonic::{Status, Streaming, codegen::BoxStream};
 use treecast_member::{Input, ReceiverId, Resume};
 use treecast_proto::{
-    Announcement, Block, Chunk, ReceiveReply, ReceiveRequest, check_name, receive_reply, receive_request::Body,
+    Announcement, Block, Chunk, ReceiveReply, ReceiveRequest, check_name, id, receive_reply, receive_request::Body,
 };
 
 use super::RESUME_GRACE;
@@ -62,7 +62,10 @@ impl Receivers {
                 Err(error) => replies.fail(format!("the node cannot start a thread: {error}")),
             },
             (Some(spool), None) => {
-                let from = receiver.resume.filter(|resume| resume.session == session).map_or(0, |resume| resume.seq);
+                let from = receiver
+                    .resume
+                    .filter(|resume| resume.session.to_wire() == session)
+                    .map_or(0, |resume| resume.seq.0);
                 receiver.blocks.spawn_on(blocks::serve(spools.clone(), spool, from, replies), runtime);
             }
             // A live stream, or a file whose spool has just failed, as the member is about to say.
@@ -107,8 +110,11 @@ pub async fn serve(
         if state.receivers.0.len() >= MAX_RECEIVERS && earlier.is_none() {
             return Err(Status::resource_exhausted(format!("the node already has {MAX_RECEIVERS} receivers")));
         }
-        let resume =
-            (ask.resume != 0).then_some(Resume { session: ask.resume, seq: ask.resume_seq, live: ask.resume_live });
+        let resume = id::SessionId::from_wire(ask.resume).map(|session| Resume {
+            session,
+            seq: id::Seq(ask.resume_seq),
+            live: ask.resume_live,
+        });
         let entry = Receiver {
             token,
             replies: replies.clone(),

@@ -32,8 +32,9 @@ pub struct Ingest {
 impl Ingest {
     /// Carries on after whatever the file's spool holds.
     pub fn resume(spools: &Spools, session: SessionId) -> Option<Self> {
+        let id = treecast_proto::id::SessionId::from_wire(session)?;
         Some(spools.get(session)?.with_manifest(|manifest| Self {
-            writer: PageWriter::after(session, manifest),
+            writer: PageWriter::after(id, manifest),
             chunks: Vec::new(),
             due: None,
             taken: manifest.chunks().into(),

@@ -89,7 +89,9 @@ pub fn restore(driver: &Arc<Driver>, announcement: Announcement) {
 fn withdraw(state: &mut State, id: SessionId, call: u64) {
     if state.sessions.0.get(&id).is_some_and(|session| session.call == call) {
         state.sessions.0.remove(&id);
-        state.input(Input::Withdraw(id));
+        if let Some(id) = treecast_proto::id::SessionId::from_wire(id) {
+            state.input(Input::Withdraw(id));
+        }
     }
 }
 

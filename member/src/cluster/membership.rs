@@ -1,0 +1,216 @@
+//! Belonging to a cluster: heartbeats to its leader, and the newest view from it.
+//!
+//! The longer the leader is silent, the less the host relies on it. First it asks every supernode who leads, then it
+//! stops naming that leader to others, and at last it gives the cluster up.
+
+use std::time::Duration;
+
+use treecast_proto::id::{ClusterId, HostId, Term};
+use treecast_swarm::Peer;
+
+use crate::{
+    outbox::Outbox,
+    time::Since,
+    tuning::{
+        CLUSTER_LOST_AFTER, FAST_HEARTBEAT, FORGET_LEADER_AFTER, GIVE_UP_GROUPS, GIVE_UP_STAGGER, HEARTBEAT,
+        SUSPECT_LEADER_AFTER,
+    },
+    wire::{FlowReport, Heartbeat, HeartbeatReply, Record, Redirect, View, ViewVersion},
+};
+
+pub struct Membership {
+    cluster: ClusterId,
+    /// `None` after a restart, until one answers.
+    last_leader: Option<Peer>,
+    /// When it last spoke, or when the membership began.
+    heard: Duration,
+    /// That of the newest view.
+    version: ViewVersion,
+    /// That of the host's record which the cluster holds; `None` until a view has said.
+    accepted_revision: Option<u64>,
+    next_heartbeat: Duration,
+}
+
+impl Membership {
+    pub fn new(now: Duration, cluster: ClusterId, leader: Option<Peer>) -> Self {
+        Self {
+            cluster,
+            last_leader: leader,
+            heard: now,
+            version: ViewVersion::default(),
+            accepted_revision: None,
+            next_heartbeat: now,
+        }
+    }
+
+    pub fn cluster(&self) -> ClusterId {
+        self.cluster
+    }
+
+    /// The leader, if it has been heard lately.
+    pub fn leader(&self, now: Duration) -> Option<Peer> {
+        self.last_leader.filter(|_| now < self.heard + FORGET_LEADER_AFTER)
+    }
+
+    pub fn term(&self) -> Term {
+        self.version.term
+    }
+
+    pub fn deadline(&self) -> Duration {
+        self.next_heartbeat
+    }
+
+    /// Whether a message with this stamp comes from the cluster's present leader, and not from a deposed one.
+    pub fn is_current(&self, cluster: ClusterId, term: Term) -> bool {
+        cluster == self.cluster && term >= self.term()
+    }
+
+    /// Says whether the view is from this cluster, and no older than the last.
+    pub fn on_view(&mut self, now: Duration, from: Peer, view: &View) -> bool {
+        if view.cluster != self.cluster || view.version < self.version {
+            return false;
+        }
+        if view.version.term > self.term() {
+            // A new leader waits to hear who is alive.
+            self.next_heartbeat = now;
+        }
+        self.hear_leader(now, from);
+        self.version = view.version;
+        self.accepted_revision = Some(view.revision);
+        true
+    }
+
+    pub fn on_heartbeat_reply(&mut self, now: Duration, from: Peer, reply: HeartbeatReply) {
+        if self.is_current(reply.cluster, reply.term) {
+            self.hear_leader(now, from);
+        }
+    }
+
+    fn hear_leader(&mut self, now: Duration, leader: Peer) {
+        self.last_leader = Some(leader);
+        self.heard = now;
+    }
+
+    /// A redirect is only hearsay. The named host's own answer, a view or a dismissal, is what counts.
+    pub fn on_redirect(&self, redirect: Redirect, outbox: &mut Outbox) {
+        if redirect.cluster == self.cluster && Some(redirect.leader) != self.last_leader {
+            outbox.send(redirect.leader, Heartbeat { cluster: Some(self.cluster), ..Heartbeat::default() });
+        }
+    }
+
+    pub fn discount_pause(&mut self, pause: Duration) {
+        self.heard += pause;
+    }
+
+    /// Whether it is this host's turn to give the cluster up. The supernodes go first.
+    pub fn is_lost(&self, now: Duration, me: HostId, supernodes: &[Peer]) -> bool {
+        let turn = match supernodes.iter().position(|host| host.id == me) {
+            Some(position) => position,
+            None => supernodes.len() + (me.to_wire() % GIVE_UP_GROUPS) as usize,
+        };
+        now.since(self.heard) >= CLUSTER_LOST_AFTER + GIVE_UP_STAGGER * turn as u32
+    }
+
+    pub fn send_heartbeat(
+        &mut self,
+        now: Duration,
+        record: &Record,
+        flows: &[FlowReport],
+        supernodes: &[Peer],
+        outbox: &mut Outbox,
+    ) {
+        let record_is_news = self.accepted_revision != Some(record.revision);
+        let suspects_leader = self.last_leader.is_none() || now.since(self.heard) >= SUSPECT_LEADER_AFTER;
+        self.next_heartbeat = now + if suspects_leader || record_is_news { FAST_HEARTBEAT } else { HEARTBEAT };
+        let heartbeat = Heartbeat {
+            cluster: Some(self.cluster),
+            record: record_is_news.then_some(record),
+            version: self.version,
+            flows,
+        };
+        if suspects_leader {
+            for &supernode in supernodes.iter().filter(|&&host| Some(host) != self.last_leader) {
+                outbox.send(supernode, heartbeat);
+            }
+        }
+        if let Some(leader) = self.last_leader {
+            outbox.send(leader, heartbeat);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use treecast_proto::message::Body;
+
+    use super::*;
+    use crate::{
+        testing::{CLUSTER, ME, START, config, peer, sent},
+        wire::StreamView,
+    };
+
+    const LEADER: Peer = peer(2);
+    const FOLLOWER: Peer = peer(3);
+
+    fn view(term: u64, revision: u64) -> View {
+        View {
+            cluster: CLUSTER,
+            version: ViewVersion { term: Term(term), serial: 1 },
+            revision,
+            supernodes: Vec::new(),
+            others: Vec::new(),
+            streams: StreamView::default(),
+        }
+    }
+
+    /// Who is sent a heartbeat, and whether it holds the record.
+    fn heartbeats(membership: &mut Membership, now: Duration, record: &Record) -> Vec<(Peer, bool)> {
+        let mut outbox = Outbox::new(ME.id);
+        membership.send_heartbeat(now, record, &[], &[LEADER, FOLLOWER], &mut outbox);
+        let has_record = |body| matches!(body, Body::Heartbeat(heartbeat) if heartbeat.record.is_some());
+        sent(&mut outbox).into_iter().map(|(to, body)| (to, has_record(body))).collect()
+    }
+
+    #[test]
+    fn the_record_is_sent_until_a_view_shows_that_the_cluster_holds_it() {
+        let record = Record::new(START, &config());
+        let mut membership = Membership::new(START, CLUSTER, Some(LEADER));
+        assert_eq!(heartbeats(&mut membership, START, &record), [(LEADER, true)]);
+        assert_eq!(membership.deadline(), START + FAST_HEARTBEAT);
+
+        membership.on_view(START, LEADER, &view(1, record.revision));
+        assert_eq!(heartbeats(&mut membership, START, &record), [(LEADER, false)]);
+        assert_eq!(membership.deadline(), START + HEARTBEAT);
+    }
+
+    #[test]
+    fn a_silent_leader_is_suspected_then_forgotten_and_then_the_cluster_is_given_up_in_turn() {
+        let record = Record::new(START, &config());
+        let mut membership = Membership::new(START, CLUSTER, Some(LEADER));
+        let asked = heartbeats(&mut membership, START + SUSPECT_LEADER_AFTER, &record);
+        assert_eq!(asked, [(FOLLOWER, true), (LEADER, true)]);
+        assert_eq!(membership.leader(START + FORGET_LEADER_AFTER), None);
+
+        let supernodes = [FOLLOWER, ME];
+        let first_turn = START + CLUSTER_LOST_AFTER;
+        assert!(membership.is_lost(first_turn, FOLLOWER.id, &supernodes));
+        assert!(!membership.is_lost(first_turn, ME.id, &supernodes));
+        assert!(membership.is_lost(first_turn + GIVE_UP_STAGGER, ME.id, &supernodes));
+    }
+
+    #[test]
+    fn a_deposed_leader_is_not_followed() {
+        let mut membership = Membership::new(START, CLUSTER, Some(LEADER));
+        assert!(membership.on_view(START, FOLLOWER, &view(2, 0)));
+        assert!(!membership.on_view(START, LEADER, &view(1, 0)));
+        membership.on_heartbeat_reply(START, LEADER, HeartbeatReply { cluster: CLUSTER, term: Term(1) });
+        assert_eq!(membership.leader(START), Some(FOLLOWER));
+    }
+
+    #[test]
+    fn the_hosts_own_pause_is_not_the_leaders_silence() {
+        let mut membership = Membership::new(START, CLUSTER, Some(LEADER));
+        membership.discount_pause(2 * CLUSTER_LOST_AFTER);
+        assert_eq!(membership.leader(START + 2 * CLUSTER_LOST_AFTER), Some(LEADER));
+    }
+}

@@ -1,0 +1,131 @@
+//! Stories of one joiner. The test plays its guide, the leaders that it pings, and its driver.
+
+use treecast_proto::message::Body;
+
+use super::*;
+use crate::{
+    testing::{CLUSTER, ME, START, config, drain, ms, peer, random, sent},
+    wire::seed_contact,
+};
+
+const SEED: Peer = peer(2);
+const GUIDE: Peer = peer(3);
+const OTHER_LEADER: Peer = peer(4);
+const NEAR: Duration = ms(3);
+const FAR: Duration = ms(80);
+
+struct Story {
+    walk: Walk,
+    now: Duration,
+    record: Record,
+    random: Random,
+    outbox: Outbox,
+}
+
+impl Story {
+    fn new(me: Peer) -> Self {
+        let joiner =
+            Joiner { me, zone: String::new(), policy: Policy::default(), known: Vec::new(), first_revision: 0 };
+        let mut random = random();
+        let walk = Walk::new(START, joiner, None, &mut random);
+        Self { walk, now: START, record: Record::new(START, &config()), random, outbox: Outbox::new(me.id) }
+    }
+
+    /// A joiner that has a guide, has pinged the one cluster that this named, and has had the answer after `rtt`.
+    fn after_ping(me: Peer, rtt: Duration) -> Self {
+        let mut story = Self::new(me);
+        story.hear_candidates(Vec::new());
+        story.answer_probe(NEAR);
+        story.hear_candidates(vec![Candidate { cluster: CLUSTER, leader: Some(OTHER_LEADER), zone: String::new() }]);
+        story.answer_probe(rtt);
+        story
+    }
+
+    fn step<T>(&mut self, step: impl FnOnce(&mut Walk, &mut Context) -> T) -> T {
+        let mut cx =
+            Context { now: self.now, record: &self.record, random: &mut self.random, outbox: &mut self.outbox };
+        step(&mut self.walk, &mut cx)
+    }
+
+    fn tick(&mut self, may_found_alone: bool) -> Option<Founding> {
+        self.step(|walk, cx| walk.tick(cx, &[SEED.address], may_found_alone))
+    }
+
+    fn hear_candidates(&mut self, clusters: Vec<Candidate>) -> Option<Founding> {
+        self.step(|walk, cx| walk.on_candidates(cx, GUIDE, Candidates { clusters, ..Candidates::default() }))
+    }
+
+    fn answer_probe(&mut self, rtt: Duration) {
+        let Some(Output::Probe { id, .. }) = drain(&mut self.outbox).pop() else { panic!("no probe is under way") };
+        let trace = Trace { rtt_us: rtt.as_micros() as u32, ..Trace::default() };
+        assert!(self.step(|walk, cx| walk.on_probed(cx, id, Some(trace))).is_none());
+    }
+}
+
+#[test]
+fn a_joiner_asks_its_seed_and_then_the_leader_that_the_seed_names() {
+    let mut story = Story::new(ME);
+    story.tick(false);
+    assert!(matches!(drain(&mut story.outbox)[..], [Output::Send { to, .. }] if to == seed_contact(SEED.address)));
+
+    story.step(|walk, cx| walk.on_redirect(cx, SEED, GUIDE));
+    assert!(matches!(sent(&mut story.outbox)[..], [(GUIDE, Body::Locate(_))]));
+}
+
+#[test]
+fn two_followers_that_name_each_other_do_not_bounce_the_request() {
+    let mut story = Story::new(ME);
+    story.step(|walk, cx| walk.on_redirect(cx, SEED, GUIDE));
+    story.step(|walk, cx| walk.on_redirect(cx, GUIDE, SEED));
+    assert_eq!(sent(&mut story.outbox).len(), 1);
+}
+
+#[test]
+fn a_near_cluster_is_joined() {
+    let mut story = Story::after_ping(ME, NEAR);
+    assert!(matches!(sent(&mut story.outbox)[..], [(OTHER_LEADER, Body::Heartbeat(_))]));
+}
+
+#[test]
+fn with_only_far_clusters_the_joiner_founds_its_own_and_knows_whom_to_ask_for_the_directory() {
+    let mut story = Story::after_ping(ME, FAR);
+    let founding = story.hear_candidates(Vec::new()).unwrap();
+    assert_eq!(founding.others, [OTHER_LEADER, GUIDE]);
+}
+
+#[test]
+fn a_host_that_only_dials_out_joins_a_far_cluster() {
+    let mut unreachable = ME;
+    unreachable.address.set_port(0);
+    let mut story = Story::after_ping(unreachable, FAR);
+    assert!(story.hear_candidates(Vec::new()).is_none());
+    assert!(story.walk.is_joining(OTHER_LEADER.id));
+}
+
+#[test]
+fn a_refusal_counts_only_once_the_leader_has_had_time_to_found_its_cluster() {
+    let mut story = Story::after_ping(ME, NEAR);
+    story.step(Walk::on_turned_away);
+    assert!(story.walk.is_joining(OTHER_LEADER.id));
+
+    story.now += FOUNDING_TAKES;
+    story.step(Walk::on_turned_away);
+    assert!(matches!(story.walk.stage, Stage::Locating));
+}
+
+#[test]
+fn a_silent_guide_makes_the_walk_start_over() {
+    let mut story = Story::after_ping(ME, FAR);
+    story.now += GUIDE_PATIENCE;
+    story.tick(false);
+    assert!(matches!(story.walk.stage, Stage::Asking));
+}
+
+#[test]
+fn with_silent_seeds_only_a_host_that_may_do_so_founds_a_cluster() {
+    let mut story = Story::new(ME);
+    assert!(story.tick(true).is_none());
+    story.now += FOUND_ALONE_AFTER;
+    assert!(story.tick(false).is_none());
+    assert!(story.tick(true).is_some());
+}

@@ -1,0 +1,288 @@
+//! What a host and a leader say to each other, other than views, and what the host stores of its cluster.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use prost::Message as _;
+use treecast_proto::{
+    self as proto, Ip, Place, Trace,
+    id::{ClusterId, Mbps, Term},
+    message::Body,
+};
+use treecast_swarm::Peer;
+
+use super::{
+    decode_peers, encode_peers,
+    lane::FlowReport,
+    record::{RaftId, Record},
+    view::ViewVersion,
+};
+
+/// From a joiner: asks which clusters may be near. An empty one only asks who leads.
+#[derive(Default)]
+pub struct Locate {
+    pub zone: String,
+    /// The first routers on the joiner's way out of its site.
+    pub exits: Vec<Ip>,
+    pub tried: Vec<Tried>,
+    /// The cluster that the joiner founds if it is given no more candidates.
+    pub would_found: Option<ClusterId>,
+    /// How many lists of candidates it has been through.
+    pub steps: u32,
+}
+
+/// A cluster that the joiner has pinged.
+#[derive(Clone, Copy)]
+pub struct Tried {
+    pub cluster: ClusterId,
+    /// `None` if it did not answer.
+    pub rtt: Option<Duration>,
+}
+
+impl From<Locate> for Body {
+    fn from(locate: Locate) -> Self {
+        let encode_tried = |tried: &Tried| proto::locate::Tried {
+            cluster: tried.cluster.to_wire(),
+            rtt_us: tried.rtt.map_or(0, |rtt| rtt.as_micros().max(1) as u32),
+        };
+        Self::Locate(proto::Locate {
+            zone: locate.zone,
+            exits: locate.exits,
+            tried: locate.tried.iter().map(encode_tried).collect(),
+            founding: ClusterId::or_zero(locate.would_found),
+            steps: locate.steps,
+        })
+    }
+}
+
+/// A leader's answer to [`Locate`].
+#[derive(Default)]
+pub struct Candidates {
+    /// Likeliest first.
+    pub clusters: Vec<Candidate>,
+    /// In the whole group.
+    pub cluster_count: usize,
+    /// The joiner's network coordinates, from the round trips that it gave.
+    pub point: Vec<f32>,
+}
+
+/// A cluster that may be near.
+pub struct Candidate {
+    pub cluster: ClusterId,
+    pub leader: Option<Peer>,
+    pub zone: String,
+}
+
+impl Candidates {
+    pub(super) fn decode(candidates: proto::Candidates) -> Self {
+        let decode_summary = |summary: proto::Summary| {
+            Some(Candidate {
+                cluster: ClusterId::from_wire(summary.cluster)?,
+                leader: summary.leader.and_then(Peer::from_wire),
+                zone: summary.place.unwrap_or_default().zone,
+            })
+        };
+        Self {
+            clusters: candidates.clusters.into_iter().filter_map(decode_summary).collect(),
+            cluster_count: candidates.cluster_count as usize,
+            point: candidates.point,
+        }
+    }
+}
+
+/// "I do not lead; this host does."
+#[derive(Clone, Copy)]
+pub struct Redirect {
+    pub cluster: ClusterId,
+    pub leader: Peer,
+}
+
+impl Redirect {
+    pub(super) fn decode(redirect: proto::Redirect) -> Option<Self> {
+        Some(Self { cluster: ClusterId::from_wire(redirect.cluster)?, leader: Peer::from_wire(redirect.leader?)? })
+    }
+}
+
+impl From<Redirect> for Body {
+    fn from(redirect: Redirect) -> Self {
+        Self::Redirect(proto::Redirect { cluster: redirect.cluster.to_wire(), leader: Some(redirect.leader.to_wire()) })
+    }
+}
+
+/// A member's sign of life, and a joiner's request.
+#[derive(Clone, Copy, Default)]
+pub struct Heartbeat<'a> {
+    /// `None` from a joiner, which takes whichever cluster the receiver leads.
+    pub cluster: Option<ClusterId>,
+    /// Sent until the leader has this revision.
+    pub record: Option<&'a Record>,
+    /// That of the view which the member holds.
+    pub version: ViewVersion,
+    pub flows: &'a [FlowReport],
+}
+
+impl From<Heartbeat<'_>> for Body {
+    fn from(heartbeat: Heartbeat) -> Self {
+        Self::Heartbeat(proto::Heartbeat {
+            cluster: ClusterId::or_zero(heartbeat.cluster),
+            record: heartbeat.record.map(|record| Box::new(record.encode())),
+            term: heartbeat.version.term.0,
+            serial: heartbeat.version.serial,
+            flows: heartbeat.flows.iter().map(|flow| flow.encode()).collect(),
+            carries_chunks: true,
+        })
+    }
+}
+
+/// The leader's answer to a heartbeat when the view has not changed.
+#[derive(Clone, Copy)]
+pub struct HeartbeatReply {
+    pub cluster: ClusterId,
+    pub term: Term,
+}
+
+impl HeartbeatReply {
+    pub(super) fn decode(pulse: proto::Pulse) -> Option<Self> {
+        Some(Self { cluster: ClusterId::from_wire(pulse.cluster)?, term: Term(pulse.term) })
+    }
+}
+
+/// The host is not a member, or is one no longer.
+pub struct Dismissal {
+    /// `None` from a host that belongs to no cluster itself.
+    pub cluster: Option<ClusterId>,
+    pub term: Term,
+    pub verdict: Verdict,
+}
+
+/// What a dismissed host is to do.
+pub enum Verdict {
+    /// Look for a cluster.
+    Walk,
+    /// Join this leader. If that is the host itself, it founds a cluster at this place.
+    Join { leader: Peer, place: Box<Place> },
+    /// Stop, for this reason.
+    Stop(String),
+}
+
+impl Dismissal {
+    pub(super) fn decode(dismiss: proto::Dismiss) -> Self {
+        let verdict = if !dismiss.fatal.is_empty() {
+            Verdict::Stop(dismiss.fatal)
+        } else if let Some(leader) = dismiss.join.and_then(Peer::from_wire) {
+            Verdict::Join { leader, place: dismiss.place.unwrap_or_default() }
+        } else {
+            Verdict::Walk
+        };
+        Self { cluster: ClusterId::from_wire(dismiss.cluster), term: Term(dismiss.term), verdict }
+    }
+
+    /// The answer of a host that has no cluster to admit anybody to.
+    pub fn from_outsider() -> Body {
+        Body::Dismiss(proto::Dismiss::default())
+    }
+}
+
+/// From the leader: measure the way to a host.
+#[derive(Clone, Copy)]
+pub struct ProbeRequest {
+    pub id: u64,
+    pub kind: ProbeKind,
+    pub target: Option<Peer>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum ProbeKind {
+    /// The routers on the way.
+    Trace,
+    /// A timed download.
+    Bandwidth,
+}
+
+impl ProbeRequest {
+    pub(super) fn decode(order: proto::Order) -> Self {
+        let kind = match order.kind() {
+            proto::order::Kind::Trace => ProbeKind::Trace,
+            proto::order::Kind::Gauge => ProbeKind::Bandwidth,
+        };
+        Self { id: order.id, kind, target: order.peer.and_then(Peer::from_wire) }
+    }
+}
+
+/// The answer to a [`ProbeRequest`].
+pub struct ProbeResult {
+    pub id: u64,
+    pub outcome: ProbeOutcome,
+}
+
+pub enum ProbeOutcome {
+    Trace(Trace),
+    Bandwidth(Mbps),
+    /// The probe failed, or the host declined to make it.
+    Nothing,
+}
+
+impl From<ProbeResult> for Body {
+    fn from(result: ProbeResult) -> Self {
+        let mut finding = proto::Finding { id: result.id, ..proto::Finding::default() };
+        match result.outcome {
+            ProbeOutcome::Trace(trace) => finding.trace = Some(trace),
+            ProbeOutcome::Bandwidth(rate) => finding.mbps = rate.0,
+            ProbeOutcome::Nothing => {}
+        }
+        Self::Finding(finding)
+    }
+}
+
+/// To the leader: collect the group's status.
+#[derive(Clone, Copy)]
+pub struct StatusRequest {
+    pub id: u64,
+    /// With the measured routes.
+    pub routes: bool,
+}
+
+impl From<StatusRequest> for Body {
+    fn from(request: StatusRequest) -> Self {
+        Self::StatusAsk(proto::StatusAsk { id: request.id, routes: request.routes })
+    }
+}
+
+/// A cluster, and the Raft identity under which the host joined it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Affiliation {
+    pub cluster: ClusterId,
+    pub raft_id: RaftId,
+}
+
+/// What a host stores to find its way back after a restart.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Home {
+    /// `None` between clusters.
+    pub affiliation: Option<Affiliation>,
+    pub supernodes: Vec<Peer>,
+    /// Hosts to ask if the cluster is lost.
+    pub others: Vec<Peer>,
+}
+
+impl Home {
+    pub fn decode(bytes: Bytes) -> Option<Self> {
+        let home = proto::Home::decode(bytes).ok()?;
+        let cluster = ClusterId::from_wire(home.cluster);
+        Some(Self {
+            affiliation: cluster.map(|cluster| Affiliation { cluster, raft_id: RaftId(home.raft_id) }),
+            supernodes: decode_peers(&home.supernodes),
+            others: decode_peers(&home.others),
+        })
+    }
+
+    pub fn encode(&self) -> Bytes {
+        let home = proto::Home {
+            cluster: self.affiliation.map_or(0, |affiliation| affiliation.cluster.to_wire()),
+            raft_id: self.affiliation.map_or(0, |affiliation| affiliation.raft_id.0),
+            supernodes: encode_peers(&self.supernodes),
+            others: encode_peers(&self.others),
+        };
+        home.encode_to_vec().into()
+    }
+}
