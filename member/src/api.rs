@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use treecast_leader::{Job, Planned, Policy, Write};
 use treecast_proto::{
     Announcement, Chunk, Contact, GroupStatus, Message, Outcome, Trace,
-    id::{HostId, Mbps, Seq, SessionId},
+    id::{ClusterId, HostId, Mbps, Seq, SessionId},
 };
 use treecast_swarm::{Event, Page, Upload};
 
@@ -100,13 +100,19 @@ pub enum Input {
     Publish(Arc<Chunk>),
     /// The local sender went away. Before the last chunk, that aborts a complete stream.
     Withdraw(SessionId),
+    /// Stop keeping a finished file of this host's, as when [`Config::keep`] runs out. Receivers under way may finish.
+    /// It does nothing to a session that is still being sent.
+    Release(SessionId),
 
-    /// A local receiver starts. `next` passes over a stream that has already finished.
+    /// A local receiver starts. `next` passes over a stream that has already finished. It never gets a file that is
+    /// older than one of that name which this member has begun to deliver, unless it resumes that very file.
     Subscribe { receiver: ReceiverId, name: String, next: bool, resume: Option<Resume> },
     /// A live receiver has taken this many bytes of `data`. It is given a few megabytes ahead at most.
     Consumed { receiver: ReceiverId, bytes: usize },
     /// The receiver is gone: with every byte verified, or for a reason.
     Unsubscribe { receiver: ReceiverId, result: Result<(), String> },
+    /// The receiver has subscribed again under another number. This one is gone, and has neither failed nor ended.
+    Replaced(ReceiverId),
 
     /// Asks for [`Output::Status`], with the measured routes or without.
     Status { id: u64, routes: bool },
@@ -182,6 +188,19 @@ pub enum Output {
     Status { id: u64, status: Result<GroupStatus, String> },
     /// The process should end: as asked, or for a reason.
     Stopped(Result<(), String>),
+}
+
+/// The hosts that a member knows from its leader's last view.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Neighbours {
+    /// Its cluster.
+    pub cluster: ClusterId,
+    /// The leader that it has heard from lately, which may be the host itself.
+    pub leader: Option<Contact>,
+    /// The host itself, then the cluster's supernodes. A view names no other members.
+    pub members: Vec<Contact>,
+    /// A supernode in each of a few other clusters. A view does not say which clusters those are.
+    pub others: Vec<Contact>,
 }
 
 /// A member's own state, for metrics, readiness and the simulator's checks.

@@ -28,7 +28,7 @@ mod wire;
 
 use std::time::Duration;
 
-pub use api::{Config, Counters, Depth, FlowVitals, Input, Output, ReceiverId, Resume, Vitals};
+pub use api::{Config, Counters, Depth, FlowVitals, Input, Neighbours, Output, ReceiverId, Resume, Vitals};
 use bytes::Bytes;
 use cluster::ControlPlane;
 use flow::Reports;
@@ -163,6 +163,7 @@ impl Member {
             Input::Announce(announcement) => streams.announce(&mut resources.for_streams(), announcement),
             Input::Publish(chunk) => streams.publish(&mut resources.for_streams(), chunk),
             Input::Withdraw(session) => streams.withdraw(&mut resources.for_streams(), session),
+            Input::Release(session) => streams.release(&mut resources.for_streams(), session),
             Input::Subscribe { receiver, name, next, resume } => {
                 streams.subscribe(&mut resources.for_streams(), receiver, name, next, resume);
             }
@@ -170,6 +171,7 @@ impl Member {
             Input::Unsubscribe { receiver, result } => {
                 streams.unsubscribe(&mut resources.for_streams(), receiver, &result);
             }
+            Input::Replaced(receiver) => streams.forget_receiver(&mut resources.for_streams(), receiver),
         }
     }
 
@@ -259,6 +261,11 @@ impl Member {
             return NEVER;
         }
         stream_alarm.deadline().min(self.control.deadline()).min(lifecycle.deadline())
+    }
+
+    /// As of the last input or deadline; `None` while it is in no cluster.
+    pub fn neighbours(&self) -> Option<Neighbours> {
+        self.control.neighbours(self.resources.now)
     }
 
     /// Its own state.

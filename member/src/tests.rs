@@ -2,13 +2,21 @@
 
 use std::{sync::Arc, time::Duration};
 
-use treecast_proto::{self as proto, Announcement, Chunk, Message, id::SessionId, message::Body, outcome::State};
-use treecast_swarm::Peer;
+use treecast_proto::{
+    self as proto, Announcement, Chunk, Message,
+    id::{Seq, SessionId},
+    message::Body,
+    outcome::State,
+};
+use treecast_swarm::{ChunkHash, ChunkIndex, Event, Listing, Manifest, PageWriter, Peer};
 
 use crate::{
-    Config, Input, Member, Output, ReceiverId,
-    testing::{CLUSTER, SESSION, START, chunk, config, file_announcement, live_announcement, ms, peer, pull},
-    tuning::{DRAIN_CHILDREN, OLD_SENDER_COUNTS_IN, RECEIVER_CREDIT_BYTES, REPAIR_SPAN, SHUTDOWN_LIMIT, TICK},
+    Config, Input, Member, Neighbours, Output, ReceiverId, Resume,
+    testing::{CLUSTER, ME, SESSION, START, chunk, config, file_announcement, live_announcement, ms, peer, pull},
+    tuning::{
+        DRAIN_CHILDREN, IDLE_TICK, LINGER, OLD_SENDER_COUNTS_IN, RECEIVER_CREDIT_BYTES, REPAIR_SPAN, SHUTDOWN_LIMIT,
+        TICK,
+    },
     wire::{Affiliation, Home, Pull, RaftId},
 };
 
@@ -87,6 +95,22 @@ impl Host {
 
     fn subscribe(&mut self, receiver: ReceiverId, name: &str) {
         self.input(Input::Subscribe { receiver, name: name.into(), next: false, resume: None });
+    }
+
+    fn unsubscribe(&mut self, receiver: ReceiverId, result: Result<(), &str>) {
+        self.input(Input::Unsubscribe { receiver, result: result.map_err(String::from) });
+    }
+
+    /// A local sender gives it a file of one chunk, and is still there.
+    fn send_file(&mut self) {
+        let announcement = file_announcement(SESSION, 0);
+        let mut writer = PageWriter::after(SESSION, &Manifest::default());
+        let hash = ChunkHash::of(b"x");
+        let listing = Listing { hash, length: 1, stamp_us: 0, entry: false, tables: Default::default() };
+        writer.push(listing, Some(hash.0.to_vec().into()));
+        let page = Arc::new(writer.close(|body| proto::SignedPage { body, ..Default::default() }).unwrap());
+        self.input(Input::Announce(announcement));
+        self.input(Input::File { session: SESSION, event: Event::PageStored { page, held: vec![ChunkIndex(0)] } });
     }
 
     fn feed(&mut self, chunk: Arc<Chunk>) {
@@ -214,4 +238,91 @@ fn a_files_receiver_fails_once_the_source_has_been_unlisted_for_too_long() {
 
     host.wait(TICK);
     assert_eq!(host.take(|output| matches!(output, Output::Failed { receiver: 1, .. }).then_some(())).len(), 1);
+}
+
+#[test]
+fn neighbours_are_those_of_the_last_view_while_the_host_has_a_cluster() {
+    let mut host = Host::new(config());
+    host.view.supernodes.push(ME.to_wire());
+    host.view.others.push(peer(9).to_wire());
+    host.list(&[]);
+    let expected = Neighbours {
+        cluster: CLUSTER,
+        leader: Some(LEADER.to_wire()),
+        members: vec![ME.to_wire(), LEADER.to_wire()],
+        others: vec![peer(9).to_wire()],
+    };
+    assert_eq!(host.member.neighbours(), Some(expected));
+
+    host.hear(LEADER, Body::Dismiss(proto::Dismiss { cluster: CLUSTER.to_wire(), ..Default::default() }));
+    assert_eq!(host.member.neighbours(), None);
+}
+
+#[test]
+fn a_finished_file_is_kept_until_it_is_released_and_its_last_receiver_has_ended() {
+    let mut host = Host::new(config());
+    host.send_file();
+    host.input(Input::Release(SESSION));
+    host.input(Input::Withdraw(SESSION));
+    host.wait(2 * LINGER);
+    assert_eq!(host.record.sources.len(), 1, "a file that was still being sent is not released");
+
+    host.subscribe(1, "model");
+    host.input(Input::Release(SESSION));
+    host.wait(2 * LINGER);
+    assert_eq!(host.record.sources.len(), 1);
+
+    host.unsubscribe(1, Ok(()));
+    host.wait(IDLE_TICK);
+    assert_eq!(host.record.sources, []);
+    assert!(host.outputs.iter().any(|output| matches!(output, Output::Discard(SESSION))));
+}
+
+#[test]
+fn one_receivers_success_does_not_hide_anothers_failure_but_a_fresh_attempt_does() {
+    let mut host = Host::new(config());
+    host.list(&[file_announcement(SESSION, 1)]);
+    host.subscribe(1, "model");
+    host.subscribe(2, "model");
+    host.unsubscribe(1, Err("broken pipe"));
+    host.subscribe(3, "model");
+    host.unsubscribe(2, Ok(()));
+    host.unsubscribe(3, Ok(()));
+    assert_eq!((host.state(), host.record.parts[0].reason.as_str()), (State::Failed, "broken pipe"));
+
+    host.subscribe(4, "model");
+    host.unsubscribe(4, Ok(()));
+    assert_eq!(host.state(), State::Done);
+}
+
+#[test]
+fn a_receiver_that_reconnects_has_not_failed() {
+    let mut host = Host::new(config());
+    host.list(&[file_announcement(SESSION, 1)]);
+    host.subscribe(1, "model");
+    let resume = Some(Resume { session: SESSION, seq: Seq(3), live: false });
+    host.input(Input::Subscribe { receiver: 2, name: "model".into(), next: false, resume });
+    host.input(Input::Replaced(1));
+    host.unsubscribe(2, Ok(()));
+    assert_eq!(host.state(), State::Done);
+}
+
+#[test]
+fn a_subscriber_never_goes_back_to_an_older_file() {
+    let [first, second, third] = [1, 2, 3].map(|version| file_announcement(session(version), version));
+    let mut host = Host::new(config());
+    host.list(&[first.clone(), second]);
+    host.subscribe(1, "model");
+    host.unsubscribe(1, Ok(()));
+    host.input(Input::Subscribe { receiver: 2, name: "model".into(), next: true, resume: None });
+    assert_eq!(host.begun_sessions(), [session(2)]);
+
+    host.list(std::slice::from_ref(&first));
+    host.wait(2 * config().source_patience);
+    host.subscribe(3, "model");
+    assert_eq!(host.begun_sessions(), []);
+    assert_eq!(host.record.wants, [proto::Want { name: "model".into(), skip: first.session }]);
+
+    host.list(&[first, third]);
+    assert_eq!(host.begun_sessions(), [session(3), session(3)]);
 }

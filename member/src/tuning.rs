@@ -217,6 +217,8 @@ pub const PARITY_GRACE: Duration = ms(15);
 /// A sender of release 0.1 that waits for a number of receivers counts none that has failed. One that cannot take its
 /// file is listed as receiving for this long, so that the sender starts, and then names it as failed.
 pub const OLD_SENDER_COUNTS_IN: Duration = seconds(5);
+/// It bounds the names whose newest delivered file is remembered, to about a megabyte.
+pub const MAX_DELIVERED_NAMES: usize = 4096;
 
 // A source.
 

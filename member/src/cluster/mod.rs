@@ -35,13 +35,13 @@ use treecast_swarm::Peer;
 use walk::{Founding, Joiner, Walk};
 
 use crate::{
-    api::{Config, Vitals},
+    api::{Config, Neighbours, Vitals},
     outbox::Outbox,
     random::{Random, draw_cluster_id, draw_id},
     time::NEVER,
     wire::{
         Affiliation, ClusterMessage, Dismissal, FlowReport, Home, LeaderRequest, Participation, RaftId, Record,
-        Redirect, Starvation, StatusRequest, Verdict, View,
+        Redirect, Starvation, StatusRequest, Verdict, View, encode_peers,
     },
 };
 
@@ -474,6 +474,18 @@ impl ControlPlane {
     pub fn expulsion(&self) -> Option<&str> {
         let Phase::Expelled(reason) = &self.phase else { return None };
         Some(reason)
+    }
+
+    pub fn neighbours(&self, now: Duration) -> Option<Neighbours> {
+        let Phase::Member(membership) = &self.phase else { return None };
+        let home = self.storage.home();
+        let supernodes = home.supernodes.iter().filter(|host| host.id != self.me.id);
+        Some(Neighbours {
+            cluster: membership.cluster(),
+            leader: membership.leader(now).map(Peer::to_wire),
+            members: [&self.me].into_iter().chain(supernodes).map(|host| host.to_wire()).collect(),
+            others: encode_peers(&home.others),
+        })
     }
 
     pub fn vitals(&self, now: Duration) -> Vitals {

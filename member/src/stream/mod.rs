@@ -8,6 +8,7 @@
 //!
 //! `sending` and `receiving` hold what [`Streams`] does for the host's own clients.
 
+mod delivered;
 mod early;
 mod file;
 mod live;
@@ -21,6 +22,7 @@ pub mod stripe;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use delivered::Delivered;
 use early::EarlyPulls;
 use receiving::Waiter;
 use session::Session;
@@ -48,6 +50,7 @@ pub struct Streams {
     /// The group's sessions, as the leader last listed them; `None` until it has.
     listed: Option<Vec<Announced>>,
     waiters: Vec<Waiter>,
+    delivered: Delivered,
     early_pulls: EarlyPulls,
     ticks: usize,
     last_tick: Duration,
@@ -60,6 +63,7 @@ impl Streams {
             sessions: BTreeMap::new(),
             listed: None,
             waiters: Vec::new(),
+            delivered: Delivered::default(),
             early_pulls: EarlyPulls::default(),
             ticks: 0,
             last_tick: Duration::ZERO,

@@ -19,6 +19,8 @@ pub struct Waiter {
     since: Duration,
     resume: Option<Resume>,
     skip: Skip,
+    /// The newest session of its name, if that is older than one which the host has delivered.
+    outdated: Option<SessionId>,
 }
 
 /// The session that a waiter passes over, because it was over before the waiter came.
@@ -34,15 +36,19 @@ enum Skip {
 }
 
 impl Waiter {
+    fn new(id: ReceiverId, name: String, since: Duration, skip: Skip) -> Self {
+        Self { id, name, since, resume: None, skip, outdated: None }
+    }
+
     pub fn want(&self) -> Want {
         let skip = if let Skip::Session(id) = self.skip { Some(id) } else { None };
-        Want { name: self.name.clone(), skip }
+        Want { name: self.name.clone(), skip: self.outdated.or(skip) }
     }
 }
 
 impl Streams {
     pub fn subscribe(&mut self, cx: &mut Context, id: ReceiverId, name: String, next: bool, resume: Option<Resume>) {
-        self.waiters.push(Waiter { id, name, since: cx.now, resume, skip: Skip::Undecided { wants_next: next } });
+        self.waiters.push(Waiter { resume, ..Waiter::new(id, name, cx.now, Skip::Undecided { wants_next: next }) });
         cx.reports.record_changed = true;
         cx.alarm.wake_by(cx.now);
         self.match_receivers(cx);
@@ -59,9 +65,17 @@ impl Streams {
             // It comes back after the restart, and the source should wait for it.
             return;
         }
+        self.remove_receiver(cx, id, Some(result));
+    }
+
+    pub fn forget_receiver(&mut self, cx: &mut Context, id: ReceiverId) {
+        self.remove_receiver(cx, id, None);
+    }
+
+    fn remove_receiver(&mut self, cx: &mut Context, id: ReceiverId, verdict: Option<&Result<(), String>>) {
         self.waiters.retain(|waiter| waiter.id != id);
         for session in self.sessions.values_mut() {
-            session.remove_receiver(id, result);
+            session.remove_receiver(id, verdict);
         }
         cx.reports.record_changed = true;
     }
@@ -76,6 +90,11 @@ impl Streams {
                 waiter.skip = skip;
                 cx.reports.record_changed = true;
             }
+            // The leader must hear of it too, or it would plan for a receiver that never starts.
+            let outdated = self.newest(&waiter.name).filter(|newest| self.delivered.has_newer_than(newest));
+            let outdated = outdated.map(Announced::id);
+            cx.reports.record_changed |= outdated != waiter.outdated;
+            waiter.outdated = outdated;
             match self.choose(&waiter).cloned() {
                 Some(announcement) => self.attach(cx, &waiter, &announcement),
                 None => self.waiters.push(waiter),
@@ -104,7 +123,7 @@ impl Streams {
     }
 
     fn choose(&self, waiter: &Waiter) -> Option<&Announced> {
-        let newest = self.newest(&waiter.name);
+        let newest = self.newest(&waiter.name).filter(|newest| Some(newest.id()) != waiter.outdated);
         let Some(resume) = waiter.resume else {
             return newest.filter(|newest| waiter.skip != Skip::Session(newest.id()));
         };
@@ -120,6 +139,7 @@ impl Streams {
             self.end(cx, id);
         }
         let resume = waiter.resume.filter(|resume| resume.session == id).map(|resume| resume.seq);
+        self.delivered.note(announcement);
         self.open(cx, announcement).add_receiver(cx, waiter.id, waiter.since, resume);
         cx.reports.record_changed = true;
     }
@@ -135,7 +155,7 @@ impl Streams {
         let follows_on = announcement.finished || session.is_listed();
         let since = if follows_on { cx.now.saturating_sub(LINGER) } else { cx.now };
         for receiver in receivers {
-            self.waiters.push(Waiter { id: receiver, name: announcement.name.clone(), since, resume: None, skip });
+            self.waiters.push(Waiter::new(receiver, announcement.name.clone(), since, skip));
             cx.reports.record_changed = true;
         }
     }

@@ -72,6 +72,12 @@ impl Streams {
         }
     }
 
+    pub fn release(&mut self, cx: &mut Context, id: SessionId) {
+        if let Some(source) = self.sessions.get_mut(&id).and_then(Session::source) {
+            source.release(cx.now);
+        }
+    }
+
     pub fn withdraw(&mut self, cx: &mut Context, id: SessionId) {
         if cx.lifecycle.is_leaving() {
             // A sender that is cut off by a shutdown comes back after the restart.

@@ -25,8 +25,10 @@ pub struct Session {
     is_assigned: bool,
     /// Since when the leader has not listed the session.
     unlisted_since: Option<Duration>,
-    /// How the last local receiver ended.
+    /// How the local receivers ended: the first failure among those that were here together, or else the last result.
     result: Option<Result<(), String>>,
+    /// Whether the last local receiver to end had all of it.
+    was_received: bool,
     /// Why the host cannot carry the session, as when its disk is full.
     failure: Option<String>,
     /// Until when a failed receiver is still listed as receiving.
@@ -52,6 +54,7 @@ impl Session {
             is_assigned: false,
             unlisted_since: None,
             result: None,
+            was_received: false,
             failure: None,
             counted_until: None,
         }
@@ -147,11 +150,15 @@ impl Session {
 
     /// `since` is when the receiver began to wait, and `resume` the first block that it lacks.
     pub fn add_receiver(&mut self, cx: &mut Context, id: ReceiverId, since: Duration, resume: Option<Seq>) {
-        if let Some(reason) = &self.failure {
-            self.result = Some(Err(reason.clone()));
+        if !self.has_receivers() {
+            // This is a fresh attempt, and an earlier failure no longer counts.
+            self.result.take_if(|result| result.is_err());
+        }
+        if let Some(reason) = self.failure.clone() {
+            self.note_result(Some(Err(reason.clone())));
             let is_from_old_sender = !self.announcement.live && !self.announcement.is_chunked();
             self.counted_until = is_from_old_sender.then_some(cx.now + OLD_SENDER_COUNTS_IN);
-            return cx.outbox.emit(Output::Failed { receiver: id, reason: reason.clone() });
+            return cx.outbox.emit(Output::Failed { receiver: id, reason });
         }
         cx.outbox.emit(Output::Begin { receiver: id, announcement: self.announcement.to_wire() });
         match &mut self.carrier {
@@ -160,19 +167,30 @@ impl Session {
         }
     }
 
-    /// It may be another session's receiver.
-    pub fn remove_receiver(&mut self, id: ReceiverId, result: &Result<(), String>) {
-        match &mut self.carrier {
+    /// It may be another session's receiver. One with no `verdict` goes on under another number.
+    pub fn remove_receiver(&mut self, id: ReceiverId, verdict: Option<&Result<(), String>>) {
+        let verdict_counts = match &mut self.carrier {
             Carrier::Live(live) => {
                 let Some(reader) = live.remove_receiver(id) else { return };
                 // Leaving a live stream is no failure.
-                self.result = reader.has_ended().then(|| result.clone());
+                reader.has_ended()
             }
             Carrier::File(file) => {
                 let Some(index) = file.receivers.iter().position(|&receiver| receiver == id) else { return };
                 file.receivers.remove(index);
-                self.result = Some(result.clone());
+                true
             }
+        };
+        if let Some(verdict) = verdict {
+            self.note_result(verdict_counts.then(|| verdict.clone()));
+        }
+    }
+
+    /// One receiver's success does not hide another's failure.
+    fn note_result(&mut self, result: Option<Result<(), String>>) {
+        self.was_received = result == Some(Ok(()));
+        if !matches!(self.result, Some(Err(_))) {
+            self.result = result;
         }
     }
 
@@ -185,7 +203,7 @@ impl Session {
         };
         for receiver in failed {
             cx.outbox.emit(Output::Failed { receiver, reason: reason.into() });
-            self.result = Some(Err(reason.into()));
+            self.note_result(Some(Err(reason.into())));
             cx.reports.record_changed = true;
         }
     }
@@ -288,7 +306,7 @@ impl Session {
 
     /// Whether a local receiver has had it to the end.
     pub fn was_received(&self) -> bool {
-        self.result == Some(Ok(()))
+        self.was_received
     }
 
     /// Whether data may still move, unlike in a finished file that is only kept.

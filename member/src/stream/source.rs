@@ -125,6 +125,13 @@ impl Source {
         self.phase = Phase::Closed { expires: now + LINGER };
     }
 
+    /// Cuts the time for which a closed session is kept. Asking again does not put its end off.
+    pub fn release(&mut self, now: Duration) {
+        if let Phase::Closed { expires } = &mut self.phase {
+            *expires = (*expires).min(now + LINGER);
+        }
+    }
+
     // Inputs.
 
     /// Counts published bytes, without parity.

@@ -127,7 +127,10 @@ pub async fn serve(
         state.receivers.0.insert(receiver, entry);
         state.input(Input::Subscribe { receiver, name: ask.name, next: ask.next, resume });
         // In this order, so that the host is never without a receiver and the sender sees no failure.
-        earlier.into_iter().for_each(|id| unsubscribe(state, id, Err(WENT_AWAY.into())));
+        if let Some(id) = earlier {
+            state.receivers.0.remove(&id);
+            state.input(Input::Replaced(id));
+        }
         Ok(())
     })?;
 
