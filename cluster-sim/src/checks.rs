@@ -3,17 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use treecast_member::{Config, Vitals};
-use treecast_proto::{ClusterId, GroupStatus, HostId};
+use treecast_proto::GroupStatus;
 
-use crate::{Micros, Moment, seconds};
-
-/// A member's largest buffer for one lane, and a connection's largest window, each with a block to spare.
-const MAX_BUFFERED: usize = 34 << 20;
-const MAX_QUEUED: usize = 18 << 20;
-/// Seconds for which a loop may stand while the hosts in it find out.
-const LOOP_SECONDS: u32 = 5;
-const MAX_VIOLATIONS: usize = 20;
-const MAX_MOMENTS: usize = 20_000;
+use crate::{
+    outcome::Moment,
+    time::{Micros, seconds},
+    tuning::{COMPARED_ENTRIES, LOOP_SECONDS, MAX_BUFFERED_BYTES, MAX_MOMENTS, MAX_QUEUED_BYTES, MAX_VIOLATIONS},
+};
 
 #[derive(Default)]
 pub struct Checks {
@@ -23,17 +19,28 @@ pub struct Checks {
     pub timeline: Vec<Moment>,
     pub elections: usize,
     pub longest_failover: Micros,
-    clusters: BTreeMap<ClusterId, History>,
-    /// Hosts in a loop, and for how many samples in a row.
+    /// By their numbers in [`Vitals`].
+    clusters: BTreeMap<u64, History>,
+    /// Hosts in a loop, by lane and host, and for how many samples in a row.
     looping: BTreeMap<(usize, usize), u32>,
 }
 
 #[derive(Default)]
 struct History {
-    leaders: BTreeMap<u64, HostId>,
+    /// Each term's, by its identity.
+    leaders: BTreeMap<u64, u64>,
     /// The hash of the state after each recent entry.
     applied: BTreeMap<u64, u64>,
-    beheaded: Option<Micros>,
+    /// When a failover began that has not ended.
+    leaderless_since: Option<Micros>,
+}
+
+/// What a fault has done to one cluster.
+#[derive(Default)]
+pub struct Losses {
+    pub leader: bool,
+    pub supernodes_out: usize,
+    pub supernodes: usize,
 }
 
 impl Checks {
@@ -50,51 +57,60 @@ impl Checks {
     }
 
     /// A fault has hit a cluster's supernodes. One that has lost its majority re-forms, which is no failover.
-    pub fn on_losses(&mut self, now: Micros, cluster: ClusterId, beheaded: bool, keeps_majority: bool) {
+    pub fn on_losses(&mut self, now: Micros, cluster: u64, losses: Losses) {
         let history = self.clusters.entry(cluster).or_default();
-        history.beheaded = history.beheaded.or(beheaded.then_some(now)).filter(|_| keeps_majority);
+        if 2 * losses.supernodes_out >= losses.supernodes {
+            history.leaderless_since = None;
+        } else if losses.leader {
+            history.leaderless_since.get_or_insert(now);
+        }
     }
 
     /// Counts the failovers that never ended, for as long as their clusters lasted.
-    pub fn on_cluster_alive(&mut self, now: Micros, cluster: ClusterId) {
-        let since = self.clusters.get(&cluster).and_then(|history| history.beheaded);
+    pub fn on_cluster_alive(&mut self, now: Micros, cluster: u64) {
+        let since = self.clusters.get(&cluster).and_then(|history| history.leaderless_since);
         self.longest_failover = self.longest_failover.max(since.map_or(0, |since| now - since));
     }
 
     pub fn on_replica(&mut self, now: Micros, host: &Config, vitals: &Vitals) {
         let Some(cluster) = vitals.cluster.filter(|_| vitals.supernode) else { return };
-        let (history, name) = (self.clusters.entry(cluster).or_default(), &host.name);
+        let name = &host.name;
+        let history = self.clusters.entry(cluster).or_default();
         let committed = history.applied.last_key_value().map_or(0, |(&index, _)| index);
-        let diverged = *history.applied.entry(vitals.applied).or_insert(vitals.applied_digest) != vitals.applied_digest;
-        if history.applied.len() > 256 {
+        let digest = *history.applied.entry(vitals.applied).or_insert(vitals.applied_digest);
+        if history.applied.len() > COMPARED_ENTRIES {
             history.applied.pop_first();
         }
-        let is_latest = history.leaders.last_key_value().is_none_or(|(&term, _)| term < vitals.term);
-        let elected = vitals.leading && !history.leaders.contains_key(&vitals.term);
-        let usurped =
-            vitals.leading && *history.leaders.entry(vitals.term).or_insert(host.contact.id) != host.contact.id;
-        let took = history.beheaded.take_if(|_| vitals.leading).map_or(0, |since| now - since);
-        self.longest_failover = self.longest_failover.max(took);
-        if elected && history.leaders.len() > 1 {
-            self.elections += 1;
-            self.note(now, "election", format!("{name} leads in term {}", vitals.term));
+        let mut lacks_entries = false;
+        if vitals.leading {
+            let is_latest_term = history.leaders.last_key_value().is_none_or(|(&term, _)| term < vitals.term);
+            lacks_entries = is_latest_term && vitals.applied < committed;
+            let is_successor = !history.leaders.is_empty() && !history.leaders.contains_key(&vitals.term);
+            let first_in_term = *history.leaders.entry(vitals.term).or_insert(host.contact.id);
+            if let Some(since) = history.leaderless_since.take() {
+                self.longest_failover = self.longest_failover.max(now - since);
+            }
+            if is_successor {
+                self.elections += 1;
+                self.note(now, "election", format!("{name} leads in term {}", vitals.term));
+            }
+            if first_in_term != host.contact.id {
+                self.violate(now, format!("{name} is a second leader in term {}", vitals.term));
+            }
         }
-        if usurped {
-            self.violate(now, format!("{name} is a second leader in term {}", vitals.term));
-        }
-        if diverged || elected && is_latest && vitals.applied < committed {
+        if digest != vitals.applied_digest || lacks_entries {
             self.violate(now, format!("{name} has lost or changed committed state, at entry {}", vitals.applied));
         }
     }
 
     pub fn on_queue(&mut self, now: Micros, host: &Config, bytes: usize) {
-        if bytes > MAX_QUEUED {
+        if bytes > MAX_QUEUED_BYTES {
             self.violate(now, format!("{} queues {bytes} bytes for one child", host.name));
         }
     }
 
     pub fn on_buffers(&mut self, now: Micros, host: &Config, vitals: &Vitals) {
-        if let Some(flow) = vitals.flows.iter().find(|flow| flow.buffered_bytes > MAX_BUFFERED) {
+        if let Some(flow) = vitals.flows.iter().find(|flow| flow.buffered_bytes > MAX_BUFFERED_BYTES) {
             self.violate(now, format!("{} buffers {} bytes of one lane", host.name, flow.buffered_bytes));
         }
     }
@@ -107,7 +123,8 @@ impl Checks {
             for start in 0..parents.len() {
                 let mut at = Some(start);
                 while let Some(host) = at.filter(|&host| walked[host] == usize::MAX) {
-                    (walked[host], at) = (start, parents[host]);
+                    walked[host] = start;
+                    at = parents[host];
                 }
                 if let Some(host) = at.filter(|&host| walked[host] == start) {
                     let samples = before.get(&(lane, host)).map_or(1, |samples| samples + 1);
@@ -123,7 +140,8 @@ impl Checks {
 
 /// What keeps the group from being whole: every settled host in exactly one cluster, whose leader answers.
 pub fn disunity<'a>(status: &GroupStatus, mut settled: impl Iterator<Item = &'a str>) -> Option<String> {
-    let (mut once, mut twice) = (BTreeSet::new(), BTreeSet::new());
+    let mut once = BTreeSet::new();
+    let mut twice = BTreeSet::new();
     for host in status.clusters.iter().flat_map(|cluster| &cluster.members) {
         if !once.insert(host.name.as_str()) {
             twice.insert(host.name.as_str());

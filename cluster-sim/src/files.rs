@@ -13,9 +13,9 @@ use treecast_proto::{
 };
 use treecast_swarm::{ChunkHash, ChunkIndex, ChunkSet, Event, Listing, Manifest, Page, PageWriter, Upload};
 
-/// Cuts by content fall about evenly between these sizes.
-const CHUNK_BYTES: std::ops::Range<u64> = 16 << 10..64 << 10;
-const SIGNATURE_BYTES: usize = 64;
+use crate::tuning::CHUNK_BYTES;
+
+pub const SIGNATURE_BYTES: usize = 64;
 
 /// What one host's disk holds of a file. A crash loses none of it.
 pub struct Spool {
@@ -31,8 +31,11 @@ impl Spool {
 
     /// What a member is told of it at a start.
     pub fn restore(&self) -> impl Iterator<Item = Input> {
-        let pages = self.manifest.pages().iter().map(|page| self.page_stored(page.clone()));
-        [Input::Restore(self.announcement.clone())].into_iter().chain(pages)
+        [Input::Restore(self.announcement.clone())].into_iter().chain(self.stored_pages())
+    }
+
+    pub fn stored_pages(&self) -> impl Iterator<Item = Input> {
+        self.manifest.pages().iter().map(|page| self.page_stored(page.clone()))
     }
 
     /// Keeps the next page, and gives what the member is told.

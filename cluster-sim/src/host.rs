@@ -7,13 +7,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use treecast_member::{Config, Member, Write};
+use treecast_member::{Config, Member, Vitals, Write};
 use treecast_proto::{
     Contact,
     id::{HostId, SessionId},
 };
 
-use crate::{Micros, files::Spool, turn::Cause};
+use crate::{
+    files::Spool,
+    receiver::Receiver,
+    time::{Micros, NEVER},
+    turn::Cause,
+};
 
 /// Every run begins at this Unix time.
 const EPOCH: Duration = Duration::from_secs(1_800_000_000);
@@ -32,10 +37,7 @@ pub struct Host {
     pub refuses: bool,
     /// What came while it was frozen.
     pub frozen: Option<Vec<Cause>>,
-    /// Hosts reach each other only within one side.
-    pub side: u32,
-    /// It hears across a partition, and is not heard.
-    pub one_way: bool,
+    pub side: Side,
     pub drops: bool,
     pub corrupts: bool,
     pub disk_full: bool,
@@ -43,39 +45,34 @@ pub struct Host {
     /// Writes that a crash would lose.
     pub unsynced: VecDeque<Write>,
     pub spools: BTreeMap<SessionId, Spool>,
-
     /// Its clock's speed, less one.
     pub drift: f64,
     /// When it last started or recovered from a fault.
     pub healthy_since: Micros,
     pub receiver: Option<Receiver>,
-    /// Control bytes and messages, sent and received, while the stream runs.
-    pub load: (u64, u64),
+    /// While the stream runs.
+    pub load: Load,
 }
 
-/// What `recv` would know.
-#[derive(Default)]
-pub struct Receiver {
-    pub session: Option<SessionId>,
-    /// For each description, the next block due.
-    pub next: Vec<Option<u64>>,
-    pub got: u64,
-    /// Bytes taken that the member has not heard of yet.
-    pub untold: usize,
-    /// The first block that it is owed, over all sessions.
-    pub owed_from: u64,
-    pub last_at: Option<Micros>,
-    pub longest_pause: Micros,
-    pub done_at: Option<Micros>,
-    pub failed: bool,
+/// Hosts reach each other only within one side of a partition.
+#[derive(Clone, Copy, Default)]
+pub struct Side {
+    pub number: u32,
+    /// The host hears the other sides, although it is not heard there.
+    pub hears_others: bool,
 }
 
-impl Receiver {
-    /// Gives the pause that this delivery ends.
-    pub fn note_delivery(&mut self, now: Micros) -> Micros {
-        let pause = self.last_at.replace(now).map_or(0, |last| now - last);
-        self.longest_pause = self.longest_pause.max(pause);
-        pause
+/// Control traffic, sent and received.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Load {
+    pub bytes: u64,
+    pub messages: u64,
+}
+
+impl Load {
+    pub fn count(&mut self, bytes: usize) {
+        self.bytes += bytes as u64;
+        self.messages += 1;
     }
 }
 
@@ -106,19 +103,17 @@ impl Host {
             life: 0,
             refuses: true,
             frozen: None,
-            side: 0,
-            one_way: false,
+            side: Side::default(),
             drops: false,
             corrupts: false,
             disk_full: false,
             store: BTreeMap::new(),
             unsynced: VecDeque::new(),
             spools: BTreeMap::new(),
-
             drift,
             healthy_since: 0,
             receiver: None,
-            load: (0, 0),
+            load: Load::default(),
         }
     }
 
@@ -135,7 +130,27 @@ impl Host {
     }
 
     pub fn reaches(&self, other: &Self) -> bool {
-        self.side == other.side || other.one_way
+        self.side.number == other.side.number || other.side.hears_others
+    }
+
+    /// `None` while it is down.
+    pub fn vitals(&self, now: Micros) -> Option<Vitals> {
+        Some(self.member.as_ref()?.vitals(self.clock(now)))
+    }
+
+    /// Ends its process. What that had not synced is lost.
+    pub fn kill(&mut self) {
+        self.member = None;
+        self.frozen = None;
+        self.refuses = true;
+        self.life += 1;
+        self.unsynced.clear();
+    }
+
+    /// The same, and nothing answers at its address.
+    pub fn crash(&mut self) {
+        self.kill();
+        self.refuses = false;
     }
 
     pub fn clock(&self, now: Micros) -> Duration {
@@ -146,10 +161,10 @@ impl Host {
     pub fn when(&self, deadline: Duration) -> Micros {
         let local = deadline.saturating_sub(EPOCH);
         if local.as_secs() > 1 << 30 {
-            return Micros::MAX;
+            return NEVER;
         }
         let guess = (local.as_micros() as f64 / (1.0 + self.drift)) as Micros;
-        (guess..).find(|&time| self.clock(time) >= deadline).unwrap_or(Micros::MAX)
+        (guess..).find(|&time| self.clock(time) >= deadline).unwrap_or(NEVER)
     }
 
     /// Makes the writes up to `number` durable.

@@ -2,12 +2,13 @@
 //!
 //! Internal to treecast: this API may change in any release.
 //!
-//! The simulator holds no protocol logic. `world` plays the part of the daemon for each member, `wire` that of the
-//! network, `faults` breaks things, `checks` watches the invariants, and `score` measures the result.
+//! The simulator holds no protocol logic. `run` takes a scenario from start to end. `world` holds the hosts and plays
+//! the events, in the parts of the daemon, the clients and the faults. `wire` is the network, `checks` watches the
+//! invariants, and `score` measures the result. The model's values are in `tuning`.
 
-mod ahead;
+mod central;
 mod checks;
-mod faults;
+mod event;
 mod files;
 mod host;
 #[cfg(test)]
@@ -15,9 +16,16 @@ mod mutation;
 mod outcome;
 mod probes;
 mod queue;
+mod receiver;
 mod run;
 pub mod scenario;
 mod score;
+mod sender;
+#[cfg(test)]
+mod stories;
+mod time;
+mod trees;
+mod tuning;
 mod turn;
 mod wire;
 mod world;
@@ -25,15 +33,3 @@ mod world;
 pub use outcome::{ClusterShape, Detail, Moment, Outcome, Sample};
 pub use run::run;
 pub use scenario::Scenario;
-
-/// Microseconds since the run began.
-type Micros = u64;
-const SECOND: Micros = 1_000_000;
-
-fn micros(seconds: f64) -> Micros {
-    (seconds * 1e6).round() as Micros
-}
-
-fn seconds(time: Micros) -> f64 {
-    time as f64 / 1e6
-}

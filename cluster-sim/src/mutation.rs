@@ -8,7 +8,7 @@ use treecast_member::{Input, Output, Vitals};
 use treecast_proto::{Chunk, Message};
 use treecast_swarm::{ChunkIndex, Upload};
 
-use crate::{SECOND, Scenario, world::World};
+use crate::{files::session_of, run::demand_convergence, scenario::Scenario, time::SECOND, world::World};
 
 /// Twelve hosts in the middle of a stream.
 fn streaming(stream: &str, test: impl FnOnce(&mut World)) {
@@ -44,8 +44,18 @@ fn a_second_leader_in_one_term_is_caught() {
 
 #[test]
 fn changed_and_lost_committed_state_are_caught() {
-    fires("committed state", |world| impersonate(world, |vitals| (vitals.leading, vitals.applied_digest) = (false, 1)));
-    fires("committed state", |world| impersonate(world, |vitals| (vitals.term, vitals.applied) = (vitals.term + 1, 0)));
+    fires("committed state", |world| {
+        impersonate(world, |vitals| {
+            vitals.leading = false;
+            vitals.applied_digest = 1;
+        })
+    });
+    fires("committed state", |world| {
+        impersonate(world, |vitals| {
+            vitals.term += 1;
+            vitals.applied = 0;
+        })
+    });
 }
 
 #[test]
@@ -62,7 +72,7 @@ fn a_repeated_or_wrong_block_is_caught() {
 #[test]
 fn a_host_that_sends_a_chunk_that_it_lacks_is_caught() {
     streaming("stream.megabytes = 300", |world| {
-        let session = crate::files::session_of(&world.sender.announcement);
+        let session = session_of(&world.sender.announcement);
         let last = ChunkIndex(world.sender.blocks as u32 - 1);
         let upload = Upload::Chunk { index: last, length: 1 };
         world.on_output(1, Output::Upload { to: world.hosts[2].config.contact, session, upload });
@@ -81,8 +91,8 @@ fn a_lasting_loop_is_caught() {
 #[test]
 fn an_unbounded_queue_is_caught() {
     fires("queues", |world| {
-        let (to, chunk) =
-            (world.hosts[2].config.contact, Arc::new(Chunk { data: vec![0; 1 << 20].into(), ..Chunk::default() }));
+        let to = world.hosts[2].config.contact;
+        let chunk = Arc::new(Chunk { data: vec![0; 1 << 20].into(), ..Chunk::default() });
         (0..24).for_each(|_| world.on_output(1, Output::Chunk { to, chunk: chunk.clone() }));
     });
 }
@@ -91,9 +101,9 @@ fn an_unbounded_queue_is_caught() {
 fn a_host_that_stays_cut_off_after_healing_is_caught() {
     for expected in ["is not receiving", "no cluster"] {
         fires(expected, |world| {
-            world.hosts[5].side = 9;
+            world.hosts[5].side.number = 9;
             world.run_until(45 * SECOND);
-            world.demand_convergence();
+            demand_convergence(world);
         });
     }
 }
@@ -108,7 +118,7 @@ fn mangled_messages_never_panic_a_member() {
             for round in 0..rounds {
                 if round % 20 == 0 {
                     let host = world.rng.random_range(1..12);
-                    world.halt(host, true);
+                    world.hosts[host].kill();
                     world.hosts[host].store.clear();
                     world.start(host);
                     world.input(0, Input::Status { id: round, routes: true });

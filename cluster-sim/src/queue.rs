@@ -6,12 +6,15 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 
 use rustc_hash::FxHashMap;
 
-use crate::Micros;
+use crate::{time::Micros, tuning::SLOT};
 
-pub const SLOT: Micros = 1000;
-
-/// An event's time, its number in order of insertion, and the event until it is popped.
-type Entry<T> = (Micros, u64, Option<T>);
+struct Entry<T> {
+    at: Micros,
+    /// Its number in order of insertion.
+    order: u64,
+    /// Until it is popped.
+    event: Option<T>,
+}
 
 pub struct Queue<T> {
     slot: u64,
@@ -40,7 +43,7 @@ impl<T> Default for Queue<T> {
 impl<T> Queue<T> {
     pub fn push(&mut self, at: Micros, event: T) {
         self.inserted += 1;
-        let entry = (at, self.inserted, Some(event));
+        let entry = Entry { at, order: self.inserted, event: Some(event) };
         if at / SLOT <= self.slot {
             self.added.push(Reverse((at, self.present.len())));
             self.present.push(entry);
@@ -51,7 +54,7 @@ impl<T> Queue<T> {
 
     /// The present slot's next event, unless it comes after `end`, with its time and its number in order of insertion.
     pub fn pop(&mut self, end: Micros) -> Option<(Micros, u64, T)> {
-        let sorted = self.sorted.clone().next().map(|index| (self.present[index].0, index));
+        let sorted = self.sorted.clone().next().map(|index| (self.present[index].at, index));
         let added = self.added.peek().map(|next| next.0);
         let (_, index) = sorted.into_iter().chain(added).min().filter(|&(at, _)| at <= end)?;
         if self.sorted.contains(&index) {
@@ -59,7 +62,7 @@ impl<T> Queue<T> {
         } else {
             self.added.pop();
         }
-        let (at, order, event) = &mut self.present[index];
+        let Entry { at, order, event } = &mut self.present[index];
         Some((*at, *order, event.take()?))
     }
 
@@ -70,14 +73,14 @@ impl<T> Queue<T> {
         }
         self.slot += 1;
         self.present = self.later.remove(&self.slot).unwrap_or_default();
-        self.present.sort_by_key(|entry| entry.0);
+        self.present.sort_by_key(|entry| entry.at);
         self.sorted = 0..self.present.len();
         true
     }
 
     /// What is left of the present slot, in no order.
     pub fn present(&self) -> impl Iterator<Item = &T> {
-        self.present.iter().filter_map(|entry| entry.2.as_ref())
+        self.present.iter().filter_map(|entry| entry.event.as_ref())
     }
 
     pub fn next_len(&self) -> usize {
@@ -87,8 +90,8 @@ impl<T> Queue<T> {
     /// The next slot's events so far, in order.
     pub fn next(&mut self) -> impl Iterator<Item = (Micros, &mut T)> {
         let entries = self.later.get_mut(&(self.slot + 1)).map_or(&mut [][..], Vec::as_mut_slice);
-        entries.sort_by_key(|entry| entry.0);
-        entries.iter_mut().filter_map(|(at, _, event)| Some((*at, event.as_mut()?)))
+        entries.sort_by_key(|entry| entry.at);
+        entries.iter_mut().filter_map(|Entry { at, event, .. }| Some((*at, event.as_mut()?)))
     }
 }
 
@@ -103,7 +106,9 @@ mod tests {
     #[test]
     fn it_agrees_with_a_sorted_map() {
         let mut rng = rand_pcg::Pcg64Mcg::seed_from_u64(1);
-        let (mut queue, mut model, mut now) = (Queue::default(), BTreeMap::new(), 0);
+        let mut queue = Queue::default();
+        let mut model = BTreeMap::new();
+        let mut now = 0;
         for order in 1..5000 {
             let at = now + [0, 40, 5000][rng.random_range(0..3)] * rng.random_range(0..4);
             queue.push(at, order);

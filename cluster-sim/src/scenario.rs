@@ -3,6 +3,7 @@
 #![allow(missing_docs, reason = "docs/simulator.md is the reference for these keys")]
 
 use serde::{Deserialize, Deserializer, de::Error};
+use treecast_proto::{Announcement, MAX_BLOCK_BYTES};
 use treecast_underlay::{Network, NetworkError, TransitStub};
 
 /// The built-in scenarios, by name.
@@ -30,7 +31,9 @@ pub type Positive = Real<1, 1_000_000_000>;
 
 impl<'de, const MIN: u64, const MAX: u64> Deserialize<'de> for Real<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let (value, min, max) = (f64::deserialize(input)?, MIN as f64 / 1e3, MAX as f64 / 1e3);
+        let value = f64::deserialize(input)?;
+        let min = MIN as f64 / 1e3;
+        let max = MAX as f64 / 1e3;
         (min..=max)
             .contains(&value)
             .then_some(Self(value))
@@ -120,6 +123,29 @@ pub struct Stream {
     pub descriptions: bool,
 }
 
+impl Stream {
+    /// With no session yet.
+    pub(crate) fn announcement(&self) -> Announcement {
+        let live = self.megabytes.is_none();
+        Announcement {
+            name: "sim".into(),
+            signer: vec![1; 32].into(),
+            live,
+            rate_mbps: if live { self.rate_mbps.0 } else { 0.0 },
+            lanes: self.trees.map_or(1, |trees| trees.0 as u32),
+            parity: self.parity.0 as u32,
+            descriptions: self.descriptions,
+            size: self.megabytes.map(|megabytes| (megabytes.0 * 1e6) as u64),
+            ..Announcement::default()
+        }
+    }
+
+    /// Over all descriptions.
+    pub(crate) fn block_bytes(&self) -> f64 {
+        self.rate_mbps.0 * self.block_ms.0 * 125.0
+    }
+}
+
 impl Default for Stream {
     fn default() -> Self {
         Self {
@@ -206,10 +232,10 @@ impl Scenario {
             found.map_or_else(String::new, |(_, number)| format!("line {number}: "))
         };
         let stream = &self.stream;
-        if let Err(cause) = crate::run::announcement(stream).check() {
+        if let Err(cause) = stream.announcement().check() {
             return Err(format!("{}{cause}", line(if stream.descriptions { "descriptions" } else { "parity" }, 0)));
         }
-        if stream.rate_mbps.0 * stream.block_ms.0 * 125.0 > treecast_proto::MAX_BLOCK_BYTES as f64 {
+        if stream.block_bytes() > MAX_BLOCK_BYTES as f64 {
             return Err(format!("{}a block would be larger than 1 MiB; lower block_ms", line("rate_mbps", 0)));
         }
         for (index, fault) in self.faults.iter().enumerate() {
@@ -230,13 +256,20 @@ impl Scenario {
     pub fn generate_network(&self) -> Result<Network, NetworkError> {
         let hosts = self.hosts.map_or(100, |hosts| hosts.0);
         // The paper gives bandwidths in streams. Here one is 10 Mbit/s.
-        let (stub_mbps, access_mbps, duplex) = (20.0..=40.0, 20.0..=40.0, !self.network.shared_links);
-        let mut shape =
-            TransitStub { hosts, duplex, backbone_mbps: 80.0, stub_mbps, access_mbps, ..TransitStub::default() };
+        let mut shape = TransitStub {
+            hosts,
+            duplex: !self.network.shared_links,
+            backbone_mbps: 80.0,
+            stub_mbps: 20.0..=40.0,
+            access_mbps: 20.0..=40.0,
+            ..TransitStub::default()
+        };
         // On all of the paper's 160 sites, a small group would be mostly hosts with no neighbour.
         if let Some(sites) = self.network.sites.map(|sites| sites.0).or((hosts < 1000).then(|| hosts.div_ceil(8))) {
             let domains = if sites % 2 == 0 { 2 } else { 1 };
-            (shape.transit_domains, shape.transit_routers, shape.stubs_per_router) = (domains, sites / domains, 1);
+            shape.transit_domains = domains;
+            shape.transit_routers = sites / domains;
+            shape.stubs_per_router = 1;
         }
         shape.generate(self.seed)
     }

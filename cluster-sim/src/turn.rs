@@ -31,14 +31,18 @@ impl From<Input> for Cause {
 
 impl Cause {
     pub fn apply(self, member: &mut Member, clock: Duration, outputs: &mut Vec<Output>) -> Effect {
-        let (mut persisted, mut replicates) = (None, false);
+        let mut persisted = None;
+        let mut replicates = false;
         match self {
             Self::Deadline if member.poll_deadline() > clock => {}
             Self::Deadline => member.handle_deadline(clock),
             Self::Chunk(from, chunk) => member.handle_input(clock, Input::Chunk { from, chunk }),
             Self::Input(input) => {
                 match &*input {
-                    Input::Persisted(write) => (persisted, replicates) = (Some(*write), true),
+                    Input::Persisted(write) => {
+                        persisted = Some(*write);
+                        replicates = true;
+                    }
                     Input::Message { message, .. } => replicates = matches!(message.body, Some(Body::Raft(_))),
                     _ => {}
                 }

@@ -12,27 +12,21 @@ use rustc_hash::FxHashMap;
 use treecast_proto::Chunk;
 use treecast_underlay::{Hop, Network, Routes};
 
-use crate::{Micros, files::Parcel};
-
-/// The share of a link that is left for data after Ethernet, IP and TCP headers.
-pub const EFFICIENCY: f64 = 0.955;
-/// TLS, HTTP/2 and gRPC around one message, and the headers of its last packet.
-const FRAMING_BYTES: usize = 100;
-/// The session and the number beside a file's chunk, and the further TLS records that it takes.
-const FILE_FIELD_BYTES: usize = 64;
-/// A router's queue is this long. Past it TCP backs off, so a small message waits no longer behind bulk data.
-const QUEUE: Micros = 50_000;
-/// A lost packet costs a round trip and this.
-const RETRANSMIT: Micros = 200_000;
-/// A link whose bandwidth the network does not give.
-const UNLIMITED_MBPS: f64 = 10_000.0;
+use crate::{
+    files::Parcel,
+    time::Micros,
+    tuning::{
+        EFFICIENCY, FILE_FIELD_BYTES, FIRST_MESSAGE_TRIPS, FRAMING_BYTES, RETRANSMIT, ROUTER_QUEUE, STACK_DELAY,
+        UNLIMITED_MBPS,
+    },
+};
 
 pub struct Wire<'a> {
     pub network: &'a Network,
     /// By channel.
     pub links: Vec<Link>,
     /// Control messages take no room on the links.
-    pub unlimited: bool,
+    pub is_control_free: bool,
     routes: Routes,
     paths: FxHashMap<(u32, u32), Path>,
     loss: f64,
@@ -45,7 +39,14 @@ pub struct Link {
     /// The same for control messages alone, which cannot overtake each other.
     control_until: Micros,
     /// Bandwidth probes under way.
-    pub gauges: u32,
+    pub transfers: u32,
+}
+
+/// Two hosts have a connection for each.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Class {
+    Control,
+    Data,
 }
 
 /// What a data connection carries.
@@ -74,8 +75,8 @@ impl Cargo {
 pub struct Path {
     pub hops: Box<[Hop]>,
     pub delay: Micros,
-    /// When the last control message and the last chunk arrive. Zero before the connection is made.
-    arrivals: [Micros; 2],
+    /// When the last of each [`Class`] arrives; `None` before its connection is made.
+    last_arrivals: [Option<Micros>; 2],
     /// Chunks that wait for the one before them, and their bytes.
     pub queue: VecDeque<Cargo>,
     pub queued_bytes: usize,
@@ -88,7 +89,7 @@ impl<'a> Wire<'a> {
         for hop in (0..network.links().len()).flat_map(|link| [Hop::new(link, true), Hop::new(link, false)]) {
             links[network.channel(hop)].mbps = network.mbps(hop).map_or(UNLIMITED_MBPS, |mbps| mbps.max(1e-3) * scale);
         }
-        Self { network, links, unlimited: false, routes: Routes::new(network), paths: FxHashMap::default(), loss }
+        Self { network, links, is_control_free: false, routes: Routes::new(network), paths: FxHashMap::default(), loss }
     }
 
     /// Whether every host has a route from the source.
@@ -109,8 +110,15 @@ impl<'a> Wire<'a> {
     fn path_and_links(&mut self, from: usize, to: usize) -> (&mut Path, &mut [Link]) {
         let path = self.paths.entry((from as u32, to as u32)).or_insert_with(|| {
             let hops = self.routes.route(from, to).or_else(|| self.routes.quickest(from, to)).unwrap_or_default();
-            let delay = (self.network.delay_ms(&hops) * 1e3) as Micros + 20;
-            Path { hops: hops.into(), delay, arrivals: [0; 2], queue: VecDeque::new(), queued_bytes: 0, free_at: 0 }
+            let delay = (self.network.delay_ms(&hops) * 1e3) as Micros + STACK_DELAY;
+            Path {
+                hops: hops.into(),
+                delay,
+                last_arrivals: [None; 2],
+                queue: VecDeque::new(),
+                queued_bytes: 0,
+                free_at: 0,
+            }
         });
         (path, &mut self.links)
     }
@@ -125,36 +133,45 @@ impl<'a> Wire<'a> {
     pub fn transmit(
         &mut self,
         now: Micros,
-        (from, to): (usize, usize),
+        from: usize,
+        to: usize,
         bytes: usize,
-        is_data: bool,
+        class: Class,
         rng: &mut impl Rng,
     ) -> Micros {
-        let (network, loss) = (self.network, self.loss);
-        let bytes = if self.unlimited && !is_data { 0 } else { bytes };
-        let (path, links) = self.path_and_links(from, to);
+        let network = self.network;
+        let loss = self.loss;
+        let bytes = if self.is_control_free && class == Class::Control { 0 } else { bytes };
         let bits = (bytes + FRAMING_BYTES) as f64 * 8.0 / EFFICIENCY;
+        let (path, links) = self.path_and_links(from, to);
         let mut clear = now;
         for &hop in &path.hops {
-            let link = &mut links[network.channel(hop)];
-            let (start, takes) = (link.busy_until.max(now), (bits / link.mbps) as Micros);
-            link.busy_until = start + takes;
-            if !is_data {
-                link.control_until = link.control_until.max(now) + takes;
-            }
-            clear =
-                clear.max(if is_data { start + takes } else { link.control_until.max(start.min(now + QUEUE) + takes) });
+            clear = clear.max(links[network.channel(hop)].carry(now, bits, class));
         }
-        let last = &mut path.arrivals[usize::from(is_data)];
-        // TCP and TLS each take a round trip first.
-        let mut arrival = clear + if *last == 0 { 5 } else { 1 } * path.delay;
+        if class == Class::Data {
+            path.free_at = clear;
+        }
+        let last_arrival = &mut path.last_arrivals[class as usize];
+        let trips = if last_arrival.is_none() { FIRST_MESSAGE_TRIPS } else { 1 };
+        let mut arrival = clear + trips * path.delay;
         if loss > 0.0 && rng.random_bool(1.0 - (1.0 - loss).powi(path.hops.len() as i32)) {
             arrival += RETRANSMIT + 2 * path.delay;
         }
-        *last = arrival.max(*last);
-        if is_data {
-            path.free_at = clear;
+        // A connection keeps its order.
+        *last_arrival.insert(arrival.max(last_arrival.unwrap_or(0)))
+    }
+}
+
+impl Link {
+    /// Adds to the backlog, and says when that has crossed the link.
+    fn carry(&mut self, now: Micros, bits: f64, class: Class) -> Micros {
+        let start = self.busy_until.max(now);
+        let takes = (bits / self.mbps) as Micros;
+        self.busy_until = start + takes;
+        if class == Class::Data {
+            return self.busy_until;
         }
-        *last
+        self.control_until = self.control_until.max(now) + takes;
+        self.control_until.max(start.min(now + ROUTER_QUEUE) + takes)
     }
 }

@@ -301,17 +301,6 @@ fn chaos_in_the_middle_of_a_file_loses_nothing() {
 }
 
 #[test]
-fn a_host_that_starves_on_its_backup_tries_a_parent_again_that_once_corrupted_data() {
-    built_in("chaos", 100, 738);
-}
-
-#[test]
-fn a_new_leader_acts_on_starvation_under_a_cluster_that_died_with_the_old_one() {
-    let outcome = built_in("failover", 300, 0);
-    assert!(outcome.delivered_fraction == 1.0 && outcome.longest_pause_ms < 6000.0, "{} ms", outcome.longest_pause_ms);
-}
-
-#[test]
 fn a_live_receiver_outlasts_a_restart_behind_a_long_partition() {
     let faults =
         "{at_s = 2, kind = 'partition', share = 1, for_s = 30}, {at_s = 3, kind = 'crash', share = 1, for_s = 1}";

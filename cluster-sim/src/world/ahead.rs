@@ -10,19 +10,17 @@ use rayon::prelude::*;
 use treecast_member::{Member, Output};
 use treecast_underlay::Network;
 
+use super::World;
 use crate::{
-    Micros,
-    queue::SLOT,
+    event::{Agenda, Event},
+    time::{Micros, NEVER},
+    tuning::{MIN_EVENTS_AHEAD, SLOT, TURNS_IN_A_BATCH},
     turn::{Cause, Effect},
-    world::{Event, World},
 };
 
-/// Turns that one thread takes in a row.
-const BATCH: usize = 8;
-
 pub struct Ahead {
-    /// With fewer events in a slot, waking another thread costs more than it saves.
-    pub least_events: usize,
+    /// In a slot that is worked on ahead.
+    min_events: usize,
     /// For each host, the last round in which it was seen to have an event.
     seen: Vec<u64>,
     round: u64,
@@ -49,8 +47,13 @@ pub fn is_possible(network: &Network) -> bool {
 
 impl Ahead {
     pub fn new(hosts: usize) -> Self {
-        let (effects, outputs) = (Vec::new().into_iter(), Vec::new().into_iter().flatten());
-        Self { least_events: 80, seen: vec![0; hosts], round: 0, effects, outputs }
+        Self {
+            min_events: MIN_EVENTS_AHEAD,
+            seen: vec![0; hosts],
+            round: 0,
+            effects: Vec::new().into_iter(),
+            outputs: Vec::new().into_iter().flatten(),
+        }
     }
 
     /// Says whether this is the host's first event in the round.
@@ -62,7 +65,8 @@ impl Ahead {
 fn take_all(turns: &mut [Turn]) -> Vec<Output> {
     let mut outputs = Vec::with_capacity(4 * turns.len());
     for turn in turns {
-        let (before, cause) = (outputs.len(), turn.cause.take().expect("a turn is taken once"));
+        let before = outputs.len();
+        let cause = turn.cause.take().expect("a turn is taken once");
         let effect = cause.apply(&mut turn.member, turn.clock, &mut outputs);
         turn.effect = (effect, outputs.len() - before);
     }
@@ -71,16 +75,17 @@ fn take_all(turns: &mut [Turn]) -> Vec<Output> {
 
 impl World<'_> {
     /// Plays the present slot, while the pool's other threads work on the next.
-    pub fn play_with_help(&mut self, end: Micros) {
+    pub(super) fn play_with_help(&mut self, end: Micros) {
         let mut turns = self.lend_members(end);
         if turns.is_empty() {
             return self.play(end);
         }
-        let work = || turns.par_chunks_mut(BATCH).with_max_len(1).map(take_all).collect::<Vec<_>>();
+        let work = || turns.par_chunks_mut(TURNS_IN_A_BATCH).with_max_len(1).map(take_all).collect::<Vec<_>>();
         let ((), outputs) = rayon::join(|| self.play(end), work);
         let effects = turns.into_iter().map(|turn| {
             let host = &mut self.hosts[turn.host];
-            (host.member, host.lent) = (Some(turn.member), false);
+            host.member = Some(turn.member);
+            host.lent = false;
             turn.effect
         });
         self.ahead.effects = effects.collect::<Vec<_>>().into_iter();
@@ -89,8 +94,8 @@ impl World<'_> {
 
     /// Takes the members that can go ahead from their hosts, and leaves [`Event::Taken`] in place of each one's event.
     fn lend_members(&mut self, end: Micros) -> Vec<Turn> {
-        let Self { queue, ahead, hosts, alarms, source, .. } = self;
-        if queue.next_len() < ahead.least_events {
+        let Self { agenda: Agenda { queue, alarms }, ahead, hosts, source, .. } = self;
+        if queue.next_len() < ahead.min_events {
             return Vec::new();
         }
         ahead.round += 1;
@@ -103,29 +108,34 @@ impl World<'_> {
         for (at, event) in queue.next().take_while(|&(at, _)| at <= end) {
             let Some(number) = event.host(*source) else { break };
             let host = &mut hosts[number];
-            let is_turn = ahead.see(number)
-                && match *event {
-                    Event::Timer(_) => alarms[number].queued == at && alarms[number].due <= at,
-                    Event::Turn(_, life, _) => life == host.life,
-                    _ => false,
-                };
-            let Some(member) = host.member.take_if(|_| is_turn && host.frozen.is_none()) else { continue };
-            let cause = match std::mem::replace(event, Event::Taken(number)) {
-                Event::Turn(_, _, cause) => cause,
+            let is_first = ahead.see(number);
+            let is_turn = match *event {
+                Event::Timer { .. } => alarms[number].queued == at && alarms[number].due <= at,
+                Event::Turn { life, .. } => life == host.life,
+                _ => false,
+            };
+            let Some(member) = host.member.take_if(|_| is_first && is_turn && host.frozen.is_none()) else { continue };
+            let cause = match std::mem::replace(event, Event::Taken { host: number }) {
+                Event::Turn { cause, .. } => cause,
                 _ => {
-                    alarms[number].queued = Micros::MAX;
+                    alarms[number].queued = NEVER;
                     Cause::Deadline
                 }
             };
             host.lent = true;
-            let (clock, cause, effect) = (host.clock(at), Some(cause), Default::default());
-            turns.push(Turn { host: number, member, clock, cause, effect });
+            turns.push(Turn {
+                host: number,
+                member,
+                clock: host.clock(at),
+                cause: Some(cause),
+                effect: Default::default(),
+            });
         }
         turns
     }
 
     /// Carries out the next recorded turn.
-    pub fn replay_turn(&mut self, host: usize) {
+    pub(super) fn replay_turn(&mut self, host: usize) {
         let (effect, count) = self.ahead.effects.next().expect("one for each taken event");
         let mut outputs = std::mem::take(&mut self.outputs);
         outputs.extend(self.ahead.outputs.by_ref().take(count));
@@ -136,7 +146,10 @@ impl World<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{SECOND, Scenario, scenario::BUILT_IN};
+    use crate::{
+        scenario::{BUILT_IN, Scenario},
+        time::SECOND,
+    };
 
     #[test]
     fn more_threads_change_no_event() {
@@ -146,7 +159,7 @@ mod tests {
             let network = scenario.generate_network().unwrap();
             let [alone, helped] = [1, 2].map(|threads| {
                 let mut world = World::populate(&scenario, &network, threads).unwrap();
-                world.ahead.least_events = 3;
+                world.ahead.min_events = 3;
                 world.run_until(20 * SECOND + 345);
                 world.begin_stream();
                 world.run_until(45 * SECOND);

@@ -1,0 +1,65 @@
+//! Stories whose victims a scenario cannot name, as it only draws them. Each finds its own, and checks that it has.
+
+use treecast_proto::{Message, message::Body};
+use treecast_underlay::Network;
+
+use crate::{host::number_of, scenario::Scenario, time::SECOND, world::World};
+
+const SITES: usize = 5;
+const HOSTS_PER_SITE: usize = 5;
+
+/// Sites in a row, with the source in the first. Each link carries one copy of the stream and no more.
+fn chain() -> Network {
+    let mut network = Network::new(true);
+    for number in 0..SITES * HOSTS_PER_SITE {
+        let name = format!("h{number}");
+        network.add_host(&name).unwrap();
+        network.connect(&name, &format!("r{}", number / HOSTS_PER_SITE), 0.01, Some(100.0)).unwrap();
+    }
+    for site in 1..SITES {
+        network.connect(&format!("r{}", site - 1), &format!("r{site}"), 10.0, Some(7.0)).unwrap();
+    }
+    network
+}
+
+fn hosts_of(site: usize) -> std::ops::Range<usize> {
+    site * HOSTS_PER_SITE..(site + 1) * HOSTS_PER_SITE
+}
+
+fn parent_site(world: &World, host: usize) -> Option<usize> {
+    Some(number_of(world.vitals(host)?.flows.first()?.parent?) / HOSTS_PER_SITE)
+}
+
+#[test]
+fn a_new_leader_acts_on_starvation_under_a_cluster_that_died_with_the_old_one() {
+    let scenario = Scenario::parse("group.join_s = 2", &[]).unwrap();
+    let network = chain();
+    let mut world = World::populate(&scenario, &network, 1).unwrap();
+    // The source is every orphan's last resort, so it is given no room for one.
+    hosts_of(0).for_each(|host| world.hosts[host].config.max_children = 1);
+    world.run_until(40 * SECOND);
+    world.begin_stream();
+    world.run_until(50 * SECOND);
+
+    // The last site's other backups are in the two sites before it.
+    let last = SITES - 1;
+    assert!(hosts_of(last).any(|host| parent_site(&world, host) == Some(last - 1)), "the tree is no chain");
+    let upstream = world.cluster_of(hosts_of(last - 1).start).unwrap();
+    let leader = hosts_of(last).find(|&host| world.vitals(host).unwrap().leading).unwrap();
+    for victim in (last - 2..last).flat_map(hosts_of).chain([leader]) {
+        world.hosts[victim].crash();
+    }
+    world.tapped = Some(Vec::new());
+    world.run_until(70 * SECOND);
+
+    let is_the_report = |(from, _, message): &(usize, usize, Message)| {
+        let Some(Body::Offer(report)) = &message.body else { return false };
+        hosts_of(last).contains(from) && report.starved.iter().any(|edge| edge.upstream == upstream)
+    };
+    assert!(world.tapped.iter().flatten().any(is_the_report), "the source's leader never hears of the starvation");
+    for host in hosts_of(last).filter(|&host| host != leader) {
+        let receiver = world.hosts[host].receiver.as_ref().unwrap();
+        assert!(receiver.last_delivery > Some(world.now - SECOND), "host {host} is still cut off");
+    }
+    assert_eq!(world.checks.violations, [""; 0]);
+}
