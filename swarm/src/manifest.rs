@@ -313,7 +313,8 @@ mod tests {
 
     #[test]
     fn a_page_out_of_its_place_is_refused() {
-        let ([first, second], mut manifest) = (two_pages(), Manifest::default());
+        let [first, second] = two_pages();
+        let mut manifest = Manifest::default();
         assert_eq!(manifest.push(second), Err(PageError::OutOfPlace));
         manifest.push(first.clone()).unwrap();
         assert_eq!(manifest.push(first), Err(PageError::OutOfPlace));

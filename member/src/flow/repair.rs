@@ -1,7 +1,7 @@
 //! Getting back what was lost on the way from the parent.
 //!
-//! A *gap* shows when later data arrives. It is fetched from the side: the paper's lateral error recovery. A lost *tail*
-//! has nothing after it, and shows only because the parent's keepalives say that it was sent.
+//! A *gap* shows when later data arrives. It is fetched from the side: the paper's lateral error recovery. A lost
+//! *tail* has nothing after it, and shows only because the parent's keepalives say that it was sent.
 
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
 //! The edge: protobuf messages are checked here and become the crate's own types, and the other way round.
 //!
-//! Protobuf's names and its zeros for "none" go no further. A message that fails a check is dropped as a whole, like one
-//! that was lost, except that a bad entry in a list of independent entries is only left out.
+//! Protobuf's names and its zeros for "none" go no further. A message that fails a check is dropped as a whole, like
+//! one that was lost, except that a bad entry in a list of independent entries is only left out.
 //!
 //! Some messages stay as they are, because the member only carries them: signed chunks, traces, what is for the
 //! supernode or a swarm, and what the driver hands to clients.

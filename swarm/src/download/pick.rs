@@ -1,7 +1,8 @@
 //! Choosing which chunks to ask a parent for.
 //!
 //! 1. A chunk comes from the nearest parent that holds it, unless the nearer ones are far behind.
-//! 2. Of the rest, those that the fewest parents hold or expect come first, which leaves the other edges something to carry.
+//! 2. Of the rest, those that the fewest parents hold or expect come first, which leaves the other edges something to
+//!    carry.
 //! 3. Among equals, the parent's hints come first, and then the earliest, in an order that each host shuffles a
 //!    little.
 //! 4. At the end of the file, a fast parent with nothing to do is also asked for what a slow one still owes.

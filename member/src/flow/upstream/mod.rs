@@ -14,8 +14,8 @@
 //! The first whose keepalive shows that it is *fed*, that is, has a path from the source, is adopted and the rest are
 //! let go. The silent parent stays a candidate, as it may only have been slow.
 //!
-//! **When the plan moves a host**, it asks its new parent with a closed window, and lets go of the old one only when the
-//! new one is fed and has caught up.
+//! **When the plan moves a host**, it asks its new parent with a closed window, and lets go of the old one only when
+//! the new one is fed and has caught up.
 //!
 //! Each keepalive carries the path from the source, so a host never adopts one that is below it.
 
