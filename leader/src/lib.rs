@@ -1,24 +1,44 @@
-//! A supernode: the Raft group, the cluster's state, its tree and the tree between clusters.
+//! A supernode: the Raft group, the cluster's state, its trees and the trees between clusters.
 //!
 //! Internal to treecast: this API may change in any release.
 //!
-//! [`Supernode`] is a state machine that a member drives. `replica` keeps the cluster's `state` through Raft on
-//! every supernode. On the one that is elected, `lead` does the rest, and hands `plan` its long work as [`Job`]s.
+//! [`Supernode`] is a state machine that a member drives. It does no I/O and reads no clock.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `supernode` | The interface: messages and ticks in, [`Output`]s out |
+//! | `lead` | All that the elected supernode does |
+//! | `plan` | The leader's long work, which runs away from the event loop as [`Job`]s |
+//! | `replica`, `state` | Raft on every supernode, and the state that it replicates |
+//! | `topology`, `locality` | Measured routes as links, and what "near" means |
+//! | `model` | The types that all of these work with |
+//! | `wire` | The edge: protobuf messages are checked and converted here, once |
+//! | `tuning` | Every tuned value, with its reason |
 
+#[cfg(test)]
+mod fixtures;
 mod lead;
 mod locality;
+mod model;
+mod output;
 mod plan;
 mod replica;
 mod state;
 mod supernode;
+mod topology;
+mod tuning;
+mod wire;
 
-use std::{ops::Range, time::Duration};
+use std::time::Duration;
 
-use bytes::Bytes;
 pub use locality::{is_near, nearness};
-pub use plan::{Job, Planned, lane_rate};
+pub use model::lane_rate;
+pub use output::{Output, Write};
+pub use plan::{Job, Planned};
 pub use replica::KEYS;
-pub use supernode::{Hints, Output, Setup, Supernode, TICK};
+pub use supernode::{Setup, Supernode};
+use treecast_proto::{Announcement, Contact};
+pub use tuning::TICK;
 
 /// How a leader runs its cluster. Give every host of a group the same values.
 #[derive(Clone, Debug)]
@@ -34,17 +54,23 @@ pub struct Policy {
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { max_cluster_size: 64, cluster_rtt: Duration::from_millis(20), leaders_relay: false }
+        Self {
+            max_cluster_size: tuning::DEFAULT_MAX_CLUSTER_SIZE,
+            cluster_rtt: tuning::DEFAULT_CLUSTER_RTT,
+            leaders_relay: false,
+        }
     }
 }
 
-/// One atomic change to the host's durable key-value store, applied in field order.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Write {
-    /// Comes back once the change is on disk.
-    pub number: u64,
-    /// Ranges of keys to delete.
-    pub deletes: Vec<Range<u64>>,
-    /// Keys to set.
-    pub puts: Vec<(u64, Bytes)>,
+/// What a supernode's host knows of the rest of the group. A new leader starts from this.
+#[derive(Clone, Debug, Default)]
+pub struct Hints {
+    /// Hosts in other clusters.
+    pub others: Vec<Contact>,
+    /// Hosts that it knew before it lost its last cluster.
+    pub lost: Vec<Contact>,
+    /// The host's seeds.
+    pub seeds: Vec<Contact>,
+    /// The streams that the last leader knew.
+    pub announcements: Vec<Announcement>,
 }

@@ -2,58 +2,35 @@
 
 use std::time::Duration;
 
-use treecast_proto::{Place, Route, Trace};
-use treecast_underlay::infer::{
-    Link, LinkKey,
-    coordinates::{distance, from_wire},
+use treecast_underlay::infer::coordinates::{distance, from_wire};
+
+use crate::{
+    Policy,
+    model::{Place, Trace},
+    tuning::{CAMPUS_CLUSTERS, CAMPUS_RTT, LONG_HAUL_SHARE},
 };
 
-use crate::Policy;
-
-/// Below this a round trip is mostly scheduling noise, and only the route tells sites apart.
-const CAMPUS_RTT: Duration = Duration::from_millis(2);
-/// Past this many clusters, one per router is too fine: a data centre may route between every two hosts.
-const CAMPUS_CLUSTERS: usize = 48;
-
-/// Links between routers that take this share of a cluster's round trip each, by default 14 ms, join cities.
-const LONG_HAUL: f64 = 0.7;
+/// A zone's region and site count, and its rack does not.
+const SITE_PARTS: usize = 2;
 
 /// Whether two hosts with these zones and this trace between them belong together, in a group of `clusters`.
 pub fn is_near(policy: &Policy, zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
-    let rtt = Duration::from_micros(trace.rtt_us.into());
-    if !zones.0.is_empty() && !zones.1.is_empty() {
-        site(zones.0).eq(site(zones.1))
-    } else if is_across_campus(trace) && clusters < CAMPUS_CLUSTERS {
-        false
-    } else {
-        // The ends of a long-haul link have different routes to everywhere else, which one gateway would hide.
-        let links = trace.routers.len().saturating_sub(1) as f64;
-        rtt <= policy.cluster_rtt && (links == 0.0 || rtt <= policy.cluster_rtt.mul_f64(LONG_HAUL * links))
+    if are_both_known(zones) {
+        return site(zones.0).eq(site(zones.1));
     }
+    if is_across_campus(trace) && clusters < CAMPUS_CLUSTERS {
+        return false;
+    }
+    // The ends of a long-haul link have different routes to everywhere else, which one gateway would hide.
+    let links = trace.routers.len().saturating_sub(1);
+    let has_long_haul = links > 0 && rtt(trace) > policy.cluster_rtt.mul_f64(LONG_HAUL_SHARE * links as f64);
+    rtt(trace) <= policy.cluster_rtt && !has_long_haul
 }
 
 /// Whether a member plainly belongs in another cluster than its leader's, as when a queue passed for distance while
 /// it joined. The margin on the number of clusters keeps a host from being sent back and forth.
-pub(crate) fn is_stray(zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
-    (zones.0.is_empty() || zones.1.is_empty()) && is_across_campus(trace) && clusters < CAMPUS_CLUSTERS / 2
-}
-
-fn is_across_campus(trace: &Trace) -> bool {
-    Duration::from_micros(trace.rtt_us.into()) < CAMPUS_RTT && trace.routers.len() > 1
-}
-
-/// With at most one router between any two hosts, an untraced way holds no surprise.
-pub(crate) fn is_flat<'a>(routes: impl Iterator<Item = &'a Route>) -> bool {
-    routes.filter_map(|route| route.trace.as_ref()).all(|trace| trace.routers.len() <= 1)
-}
-
-/// The links between routers on these routes, each once.
-pub(crate) fn inner_links<'a>(routes: impl Iterator<Item = &'a Route>) -> Vec<LinkKey> {
-    let hops = routes.filter_map(|route| route.trace.as_ref()).flat_map(|trace| trace.routers.iter().skip(1));
-    let mut links: Vec<_> = hops.filter_map(|hop| Some(Link::Into(hop.address?).key())).collect();
-    links.sort_unstable();
-    links.dedup();
-    links
+pub(crate) fn is_misplaced(zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
+    !are_both_known(zones) && is_across_campus(trace) && clusters < CAMPUS_CLUSTERS / 2
 }
 
 /// Orders traces, nearest first.
@@ -61,17 +38,46 @@ pub fn nearness(trace: &Trace) -> (u32, usize) {
     (trace.rtt_us / CAMPUS_RTT.as_micros() as u32, trace.routers.len())
 }
 
-/// Orders places by how likely they are to be near `here`, before anything is sent to them: by zone, then by how
-/// soon their ways out meet, then by coordinates.
-pub(crate) fn likelihood(here: &Place, there: &Place) -> (usize, usize, u32) {
-    let shared_zone = site(&here.zone).zip(site(&there.zone)).take_while(|(a, b)| a == b && !a.is_empty()).count();
-    let meet = here.exits.iter().position(|router| there.exits.contains(router)).unwrap_or(usize::MAX);
-    (2 - shared_zone, meet, distance(&from_wire(&here.point), &from_wire(&there.point)) as u32)
+/// How far apart two places are likely to be, before anything is sent between them. The fields count in their order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Remoteness {
+    /// How many of region and site are not known to be the same.
+    zone: usize,
+    /// How many routers out their ways meet.
+    route: usize,
+    coordinates: u32,
 }
 
-/// The region and the site, without the rack.
+impl Remoteness {
+    pub fn between(here: &Place, there: &Place) -> Self {
+        let parts = site(&here.zone).zip(site(&there.zone));
+        let shared_parts = parts.take_while(|(a, b)| a == b && !a.is_empty()).count();
+        Self {
+            zone: SITE_PARTS - shared_parts,
+            route: here.exits.iter().position(|router| there.exits.contains(router)).unwrap_or(usize::MAX),
+            coordinates: distance(&from_wire(&here.point), &from_wire(&there.point)) as u32,
+        }
+    }
+
+    pub fn is_less_by_zone_or_route(self, other: Self) -> bool {
+        (self.zone, self.route) < (other.zone, other.route)
+    }
+}
+
+fn are_both_known(zones: (&str, &str)) -> bool {
+    !zones.0.is_empty() && !zones.1.is_empty()
+}
+
+fn is_across_campus(trace: &Trace) -> bool {
+    rtt(trace) < CAMPUS_RTT && trace.routers.len() > 1
+}
+
+fn rtt(trace: &Trace) -> Duration {
+    Duration::from_micros(trace.rtt_us.into())
+}
+
 fn site(zone: &str) -> impl Iterator<Item = &str> {
-    zone.split('/').take(2)
+    zone.split('/').take(SITE_PARTS)
 }
 
 #[cfg(test)]

@@ -2,27 +2,28 @@
 
 use std::collections::BTreeMap;
 
-use treecast_proto::{
-    ClusterId, ClusterPlan, ClusterState, Command, Contact, HostId, Place, Record, Route, SessionId, command::Body,
+use crate::{
+    model::{
+        ClusterId, ClusterPlan, ClusterRoute, Command, ExitRoute, HostId, HostRoute, Mbps, Measurement, Measurements,
+        Member, Peer, Place, RouteUpdate, SessionId,
+    },
+    tuning::MAX_CLUSTER_ROUTES,
 };
-
-/// Timed transfers within this span are tries at one measurement, and the best counts. A later one replaces them.
-const GAUGE_SPAN_MS: u64 = 120_000;
-/// Routes to other clusters outlive those clusters, so the oldest give way past this many.
-const MAX_TRUNKS: usize = 64;
 
 #[derive(Debug, Default)]
 pub struct State {
     pub place: Place,
-    pub members: BTreeMap<HostId, Record>,
-    /// Between members.
-    pub routes: BTreeMap<(HostId, HostId), Route>,
-    /// To other clusters.
-    pub trunks: BTreeMap<ClusterId, Route>,
-    /// How each member leaves the cluster.
-    pub ways_out: BTreeMap<HostId, Route>,
+    pub members: BTreeMap<HostId, Member>,
+    /// By their ends, both of which are members.
+    pub host_routes: BTreeMap<(HostId, HostId), HostRoute>,
+    pub cluster_routes: BTreeMap<ClusterId, ClusterRoute>,
+    /// By the member that they start at.
+    pub exit_routes: BTreeMap<HostId, ExitRoute>,
+    /// Those of live streams. A file's plan is not replicated.
     pub plans: BTreeMap<SessionId, ClusterPlan>,
-    pub gateway: HostId,
+    /// `None` only on a learner that waits for its first snapshot. It may name a host that has just been evicted.
+    pub gateway: Option<HostId>,
+    /// A hash of every entry so far, by which replicas can be compared.
     pub digest: u64,
     pub revisions: Revisions,
 }
@@ -30,175 +31,160 @@ pub struct State {
 /// Local counts of changes, by which a leader sees what to work out again.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Revisions {
+    /// The gateway counts as one of these.
     pub members: u64,
-    pub routes: u64,
-    pub trunks: u64,
+    /// Exit routes count as these.
+    pub host_routes: u64,
+    pub cluster_routes: u64,
     pub plans: u64,
 }
 
-/// Admission refuses a record with no contact.
-pub fn contact(record: &Record) -> Contact {
-    record.contact.unwrap_or_default()
-}
-
 impl State {
+    /// A new cluster, of its founder alone.
+    pub fn founded_by(founder: Member, place: Place) -> Self {
+        let id = founder.id();
+        Self { place, gateway: Some(id), members: BTreeMap::from([(id, founder)]), ..Self::default() }
+    }
+
     pub fn apply(&mut self, command: Command) {
-        match command.body {
-            Some(Body::Admit(record)) => {
-                self.members.insert(contact(&record).id, record);
+        match command {
+            Command::Admit(member) => {
+                self.members.insert(member.id(), member);
                 self.revisions.members += 1;
             }
-            Some(Body::Evict(host)) => {
+            Command::Evict(host) => {
                 self.members.remove(&host);
-                self.ways_out.remove(&host);
-                self.routes.retain(|&(from, to), _| from != host && to != host);
+                self.exit_routes.remove(&host);
+                self.host_routes.retain(|&(from, to), _| from != host && to != host);
                 self.revisions.members += 1;
-                self.revisions.routes += 1;
+                self.revisions.host_routes += 1;
             }
-            Some(Body::Measure(route)) => self.measure(route),
-            Some(Body::Plan(plan)) => {
+            Command::Measure(update) => self.measure(update),
+            Command::SetPlan(plan) => {
                 self.plans.insert(plan.session, plan);
                 self.revisions.plans += 1;
             }
-            Some(Body::DropPlan(session)) => {
+            Command::DropPlan(session) => {
                 self.plans.remove(&session);
                 self.revisions.plans += 1;
             }
-            Some(Body::Gateway(host)) => {
-                self.gateway = host;
+            Command::SetGateway(host) => {
+                self.gateway = Some(host);
                 self.revisions.members += 1;
             }
-            None => {}
         }
     }
 
-    fn measure(&mut self, news: Route) {
-        if news.way_out {
-            if self.members.contains_key(&news.from) {
-                self.ways_out.insert(news.from, news);
-                self.revisions.routes += 1;
+    fn measure(&mut self, update: RouteUpdate) {
+        match update {
+            RouteUpdate::Host { from, to, news } if self.is_member(from) && self.is_member(to) => {
+                let unmeasured = HostRoute { from, to, measured: Measurements::default() };
+                self.host_routes.entry((from, to)).or_insert(unmeasured).measured.record(news, true);
+                self.revisions.host_routes += 1;
             }
-        } else if news.to_cluster != 0 {
-            merge(self.trunks.entry(news.to_cluster).or_default(), news);
-            if self.trunks.len() > MAX_TRUNKS {
-                let oldest = self.trunks.values().min_by_key(|route| route.traced_ms).map(|route| route.to_cluster);
-                self.trunks.retain(|&cluster, _| Some(cluster) != oldest);
+            RouteUpdate::Exit(route) if self.is_member(route.from) => {
+                self.exit_routes.insert(route.from, route);
+                self.revisions.host_routes += 1;
             }
-            self.revisions.trunks += 1;
-        } else if self.members.contains_key(&news.from) && self.members.contains_key(&news.to) {
-            merge(self.routes.entry((news.from, news.to)).or_default(), news);
-            self.revisions.routes += 1;
+            RouteUpdate::Cluster { from, to, cluster, news } => self.measure_cluster_route(from, to, cluster, news),
+            // A host was evicted while its probe ran.
+            RouteUpdate::Host { .. } | RouteUpdate::Exit(_) => {}
         }
     }
 
-    pub fn contact(&self, host: HostId) -> Option<Contact> {
-        self.members.get(&host).map(contact)
-    }
-
-    /// The most that a host is known to send: its best timed transfer, or its cap if that is lower.
-    pub fn upload_mbps(&self, host: HostId) -> Option<f64> {
-        let routes = self.routes.range((host, 0)..=(host, u64::MAX)).map(|(_, route)| route);
-        let timed = routes.chain(self.trunks.values().filter(|route| route.from == host)).map(|route| route.mbps);
-        [timed.fold(0.0, f64::max), self.members.get(&host)?.upload_mbps]
-            .into_iter()
-            .filter(|&mbps| mbps > 0.0)
-            .reduce(f64::min)
-    }
-
-    pub fn measurements(&self) -> impl Iterator<Item = &Route> {
-        self.routes.values().chain(self.ways_out.values()).chain(self.trunks.values())
-    }
-
-    pub fn snapshot(&self) -> ClusterState {
-        ClusterState {
-            place: Some(self.place.clone()),
-            members: self.members.values().cloned().collect(),
-            routes: self.measurements().cloned().collect(),
-            plans: self.plans.values().cloned().collect(),
-            gateway: self.gateway,
-            digest: self.digest,
+    fn measure_cluster_route(&mut self, from: HostId, to: HostId, cluster: ClusterId, news: Measurement) {
+        let unmeasured = ClusterRoute { from, to, cluster, measured: Measurements::default() };
+        let route = self.cluster_routes.entry(cluster).or_insert(unmeasured);
+        let same_gateways = route.from == from && route.to == to;
+        route.measured.record(news, same_gateways);
+        route.from = from;
+        route.to = to;
+        if self.cluster_routes.len() > MAX_CLUSTER_ROUTES {
+            let traced_ms = |route: &&ClusterRoute| route.measured.traced.as_ref().map(|traced| traced.at_ms);
+            let oldest = self.cluster_routes.values().min_by_key(traced_ms).map(|route| route.cluster);
+            self.cluster_routes.retain(|&cluster, _| Some(cluster) != oldest);
         }
+        self.revisions.cluster_routes += 1;
     }
 
-    pub fn from_snapshot(snapshot: ClusterState) -> Self {
-        let (ways_out, routes): (Vec<_>, Vec<_>) = snapshot.routes.into_iter().partition(|route| route.way_out);
-        let (trunks, routes): (Vec<_>, Vec<_>) = routes.into_iter().partition(|route| route.to_cluster != 0);
-        Self {
-            place: snapshot.place.unwrap_or_default(),
-            members: snapshot.members.into_iter().map(|record| (contact(&record).id, record)).collect(),
-            routes: routes.into_iter().map(|route| ((route.from, route.to), route)).collect(),
-            trunks: trunks.into_iter().map(|route| (route.to_cluster, route)).collect(),
-            ways_out: ways_out.into_iter().map(|route| (route.from, route)).collect(),
-            plans: snapshot.plans.into_iter().map(|plan| (plan.session, plan)).collect(),
-            gateway: snapshot.gateway,
-            digest: snapshot.digest,
-            revisions: Revisions::default(),
-        }
+    pub fn is_member(&self, host: HostId) -> bool {
+        self.members.contains_key(&host)
     }
-}
 
-/// `news` holds a trace, a timed transfer or a starvation, and leaves the rest of the route as it is.
-fn merge(route: &mut Route, news: Route) {
-    let same_hosts = (route.from, route.to) == (news.from, news.to);
-    if let Some(mut trace) = news.trace {
-        let old = route.trace.take().filter(|old| same_hosts && old.routers.len() == trace.routers.len());
-        let pairs = || old.iter().flat_map(|old| old.routers.iter().zip(&trace.routers));
-        if old.is_some() && pairs().all(|(old, new)| old.address.zip(new.address).is_none_or(|(a, b)| a == b)) {
-            // The same route: a router that is silent now was only limiting its rate.
-            trace.routers = pairs().map(|(old, new)| if new.address.is_some() { *new } else { *old }).collect();
-        } else {
-            // Another route. The old bandwidth is the best guess until it is timed again.
-            route.gauges = 0;
-        }
-        (route.trace, route.traced_ms) = (Some(trace), news.traced_ms);
+    /// `None` unless the host is a member.
+    pub fn peer(&self, host: HostId) -> Option<Peer> {
+        self.members.get(&host).map(|member| member.peer)
     }
-    if news.gauges > 0 {
-        let recent = news.gauged_ms.saturating_sub(route.gauged_ms) < GAUGE_SPAN_MS && route.starved_ms == 0;
-        if !recent || route.gauges == 0 {
-            (route.mbps, route.gauges) = (0.0, 0);
-        }
-        (route.mbps, route.gauged_ms) = (route.mbps.max(news.mbps), news.gauged_ms);
-        route.gauges = route.gauges.saturating_add(1);
-        (route.starved_mbps, route.starved_ms) = (0.0, 0);
+
+    /// The gateway, while it is a member.
+    pub fn gateway_peer(&self) -> Option<Peer> {
+        self.peer(self.gateway?)
     }
-    if news.starved_ms > 0 {
-        (route.starved_mbps, route.starved_ms) = (news.starved_mbps, news.starved_ms);
+
+    /// The member that has this identity in the Raft group.
+    pub fn holder_of(&self, raft_id: u64) -> Option<&Member> {
+        self.members.values().find(|member| member.raft_id == raft_id)
     }
-    (route.from, route.to, route.to_cluster) = (news.from, news.to, news.to_cluster);
+
+    /// The routes from one member to the others.
+    pub fn routes_from(&self, host: HostId) -> impl Iterator<Item = &HostRoute> {
+        const LOWEST: HostId = HostId::from_wire(1).unwrap();
+        self.host_routes.range((host, LOWEST)..).map(|(_, route)| route).take_while(move |route| route.from == host)
+    }
+
+    /// The most that a member is known to send: its best bandwidth probe, or its cap if that is lower.
+    pub fn upload(&self, host: HostId) -> Option<Mbps> {
+        let cap = self.members.get(&host)?.upload_cap;
+        let inside = self.routes_from(host).map(|route| &route.measured);
+        let outside = self.cluster_routes.values().filter(|route| route.from == host).map(|route| &route.measured);
+        let best_mbps = inside.chain(outside).filter_map(Measurements::rate).map(|rate| rate.0).reduce(f64::max);
+        best_mbps.into_iter().chain(cap.map(|cap| cap.0)).reduce(f64::min).map(Mbps)
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use treecast_proto::{Hop, Ip, Trace};
-
     use super::*;
+    use crate::{
+        fixtures::{cluster, host, member, state_of, trace},
+        model::Traced,
+    };
 
-    fn gauge(mbps: f64, gauged_ms: u64) -> Route {
-        Route { mbps, gauges: 1, gauged_ms, ..Route::default() }
-    }
-
-    fn traced(routers: [u64; 2]) -> Route {
-        let hop = |low| Hop { address: (low != 0).then_some(Ip { high: 0, low }), rtt_us: 0 };
-        Route { trace: Some(Trace { routers: routers.map(hop).into(), ..Trace::default() }), ..Route::default() }
-    }
-
-    #[test]
-    fn the_best_recent_transfer_counts_and_old_ones_age_out() {
-        let mut route = Route::default();
-        merge(&mut route, gauge(20.0, 1_000));
-        merge(&mut route, gauge(11.0, 2_000));
-        assert_eq!((route.mbps, route.gauges), (20.0, 2));
-        merge(&mut route, gauge(5.0, 900_000));
-        assert_eq!((route.mbps, route.gauges), (5.0, 1));
+    fn probed(from: u64, to: u64, mbps: f64) -> Command {
+        let news = Measurement::Bandwidth { rate: Mbps(mbps), at_ms: 1 };
+        Command::Measure(RouteUpdate::Host { from: host(from), to: host(to), news })
     }
 
     #[test]
-    fn a_rate_limited_router_is_remembered_and_a_changed_route_is_timed_again() {
-        let mut route = traced([1, 2]);
-        merge(&mut route, gauge(20.0, 1_000));
-        merge(&mut route, traced([1, 0]));
-        assert_eq!((&route.trace, route.gauges), (&traced([1, 2]).trace, 1));
-        merge(&mut route, traced([0, 3]));
-        assert_eq!((&route.trace, route.gauges), (&traced([0, 3]).trace, 0));
+    fn an_evicted_member_takes_its_routes_along_and_a_late_result_brings_none_back() {
+        let mut state = state_of(3);
+        state.apply(probed(1, 2, 10.0));
+        state.apply(probed(1, 3, 10.0));
+        state.apply(Command::Evict(host(2)));
+        state.apply(probed(2, 1, 10.0));
+        assert_eq!(Vec::from_iter(state.host_routes.into_keys()), [(host(1), host(3))]);
+    }
+
+    #[test]
+    fn a_members_upload_is_its_best_probe_or_its_cap() {
+        let mut state = state_of(3);
+        assert_eq!(state.upload(host(1)), None);
+        state.apply(probed(1, 2, 10.0));
+        state.apply(probed(1, 3, 30.0));
+        state.apply(probed(2, 3, 90.0));
+        assert_eq!(state.upload(host(1)), Some(Mbps(30.0)));
+        state.apply(Command::Admit(Member { upload_cap: Some(Mbps(5.0)), ..member(1) }));
+        assert_eq!(state.upload(host(1)), Some(Mbps(5.0)));
+    }
+
+    #[test]
+    fn the_oldest_route_to_another_cluster_gives_way() {
+        let mut state = state_of(1);
+        for number in 1..=MAX_CLUSTER_ROUTES as u64 + 1 {
+            let news = Measurement::Trace(Traced { trace: trace(&[]), at_ms: number });
+            state.measure(RouteUpdate::Cluster { from: host(1), to: host(9), cluster: cluster(number), news });
+        }
+        assert_eq!(state.cluster_routes.len(), MAX_CLUSTER_ROUTES);
+        assert!(!state.cluster_routes.contains_key(&cluster(1)));
     }
 }

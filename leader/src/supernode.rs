@@ -5,25 +5,25 @@ use std::{collections::VecDeque, time::Duration};
 use bytes::Bytes;
 use rand::SeedableRng;
 use rand_pcg::Pcg64Mcg;
-use treecast_proto::{Announcement, ClusterId, Contact, HostId, Place, Record, message::Body};
+use treecast_proto::{Record, message::Body};
 
 use crate::{
-    Job, Planned, Policy, Write,
-    lead::{Context, Leader, council},
+    Hints, Policy,
+    lead::{Context, Effect, Leader, Outbox},
+    model::{ClusterId, Contact, HostId, Incoming, Member, Peer, Place, Term},
+    output::Output,
+    plan::Planned,
     replica::Replica,
     state::State,
 };
 
-/// How often [`Supernode::tick`] is due.
-pub const TICK: Duration = Duration::from_millis(100);
-
-/// Who a supernode is.
+/// Who a supernode is. Like all of the interface, it names hosts and clusters as the wire does.
 #[derive(Clone, Debug)]
 pub struct Setup {
-    /// Its host.
+    /// Its host, which must have an identity.
     pub me: Contact,
     /// Its cluster.
-    pub cluster: ClusterId,
+    pub cluster: u64,
     /// Its identity in the Raft group.
     pub raft_id: u64,
     /// How it leads.
@@ -32,99 +32,102 @@ pub struct Setup {
     pub seed: u64,
 }
 
-/// What its host knows of the rest of the group. A new leader starts from this.
-#[derive(Clone, Debug, Default)]
-pub struct Hints {
-    /// Hosts in other clusters.
-    pub others: Vec<Contact>,
-    /// Hosts that it knew before it lost its last cluster.
-    pub lost: Vec<Contact>,
-    /// The host's seeds.
-    pub seeds: Vec<Contact>,
-    /// The streams that the last leader knew.
-    pub announcements: Vec<Announcement>,
-}
-
-/// Something for the host to do, in order.
-#[derive(Debug)]
-#[allow(missing_docs, reason = "each variant's text covers its fields")]
-#[allow(clippy::large_enum_variant, reason = "nearly every output is the large one")]
-pub enum Output {
-    /// Send, perhaps to the host itself.
-    Send { to: Contact, body: Body },
-    /// Store, then call [`Supernode::persisted`].
-    Persist(Write),
-    /// Run, then call [`Supernode::planned`].
-    Plan(Box<Job>),
-}
-
 /// A replica of the cluster's state, and the cluster's leader while it is elected.
 pub struct Supernode {
     /// Kept up to date by the host.
     pub hints: Hints,
-    setup: Setup,
+    identity: Identity,
     replica: Replica,
     leader: Option<Box<Leader>>,
     rng: Pcg64Mcg,
     outputs: VecDeque<Output>,
 }
 
+/// What never changes about a supernode.
+struct Identity {
+    me: Peer,
+    cluster: ClusterId,
+    policy: Policy,
+}
+
+impl Identity {
+    fn new(setup: &Setup) -> Option<Self> {
+        Some(Self {
+            me: Peer::new(setup.me)?,
+            cluster: ClusterId::from_wire(setup.cluster)?,
+            policy: setup.policy.clone(),
+        })
+    }
+
+    fn context<'a>(&'a self, now: Duration, term: Term, replica: &'a Replica, hints: &'a Hints) -> Context<'a> {
+        let Self { me, cluster, ref policy } = *self;
+        Context { now, me, cluster, term, policy, state: replica.state(), voters: replica.voters(), hints }
+    }
+}
+
 impl Supernode {
-    /// The only member of a new cluster.
+    /// The only member of a new cluster. `record` is its host's own.
     pub fn found(setup: Setup, record: Record, place: Place) -> Self {
-        let state = State { place, gateway: setup.me.id, members: [(setup.me.id, record)].into(), ..State::default() };
+        let identity = Identity::new(&setup).expect("a founder has an identity, and has drawn one for its cluster");
+        let founder = Member::from_wire(record).filter(|founder| founder.id() == identity.me.id);
+        let state = State::founded_by(founder.expect("a founder brings its own record"), place);
         let mut outputs = VecDeque::new();
-        let replica = Replica::found(setup.cluster, setup.raft_id, &state, &mut outputs);
-        Self::new(setup, replica, outputs)
+        let replica = Replica::found(identity.cluster, setup.raft_id, &state, &mut outputs);
+        Self::new(identity, setup.seed, replica, outputs)
     }
 
     /// From the host's store, or a new learner if that holds no replica. `None` if the store is damaged.
     pub fn restore(setup: Setup, stored: &[(u64, Bytes)]) -> Option<Self> {
-        let replica = Replica::restore(setup.cluster, setup.raft_id, stored)?;
-        Some(Self::new(setup, replica, VecDeque::new()))
+        let identity = Identity::new(&setup)?;
+        let replica = Replica::restore(identity.cluster, setup.raft_id, stored)?;
+        Some(Self::new(identity, setup.seed, replica, VecDeque::new()))
     }
 
-    fn new(setup: Setup, mut replica: Replica, mut outputs: VecDeque<Output>) -> Self {
+    fn new(identity: Identity, seed: u64, mut replica: Replica, mut outputs: VecDeque<Output>) -> Self {
         replica.advance(&mut outputs);
-        let rng = Pcg64Mcg::seed_from_u64(setup.seed);
-        Self { hints: Hints::default(), setup, replica, leader: None, rng, outputs }
+        Self { hints: Hints::default(), identity, replica, leader: None, rng: Pcg64Mcg::seed_from_u64(seed), outputs }
     }
 
     /// Takes a Raft message or, if it leads, any message meant for a leader.
     pub fn handle_message(&mut self, now: Duration, from: Contact, body: Body) {
-        if let Body::Raft(message) = body {
-            self.replica.step(from, &message.message);
-        } else {
-            self.lead(now, |leader, context| leader.on_message(context, from, body));
+        let Some(from) = Peer::new(from) else { return };
+        if let Body::Raft(raft) = body {
+            self.replica.on_message(from, &raft.message);
+        } else if let Some(message) = Incoming::from_wire(from.id, body) {
+            self.lead(now, |leader, cx, rng, out| leader.on_message(cx, from, message, rng, out));
         }
         self.settle(now);
     }
 
-    /// Due every [`TICK`].
+    /// Due every [`TICK`](crate::TICK).
     pub fn tick(&mut self, now: Duration) {
         self.replica.tick(&mut self.rng);
         self.lead(now, Leader::tick);
         if let Some(leader) = &self.leader {
-            council::review(&mut self.replica, |host| leader.is_suspect(host));
+            self.replica.review_voters(|host| leader.is_suspect(host));
         }
         self.settle(now);
     }
 
-    /// Every [`Write`] up to this number is on disk.
+    /// Every [`Write`](crate::Write) up to this number is on disk.
     pub fn persisted(&mut self, now: Duration, number: u64) {
-        self.replica.persisted(number, &mut self.outputs);
+        self.replica.on_persisted(number, &mut self.outputs);
         self.settle(now);
     }
 
-    /// A [`Job`] is done.
+    /// A [`Job`](crate::Job) is done.
     pub fn planned(&mut self, now: Duration, planned: Planned) {
-        self.lead(now, |leader, context| leader.on_planned(context, planned));
+        self.lead(now, |leader, cx, _, out| leader.on_planned(cx, planned, out));
         self.settle(now);
     }
 
     /// A connection to a host broke.
-    pub fn link_down(&mut self, now: Duration, host: HostId) {
-        self.lead(now, |leader, _| leader.on_link_down(host));
+    pub fn link_down(&mut self, now: Duration, host: u64) {
+        if let Some(leader) = &mut self.leader
+            && let Some(host) = HostId::from_wire(host)
+        {
+            leader.on_link_down(host);
+        }
         self.settle(now);
     }
 
@@ -135,51 +138,160 @@ impl Supernode {
 
     /// Its term, if it is elected and has committed in that term.
     pub fn leads(&self) -> Option<u64> {
-        self.leader.as_ref().map(|leader| leader.term)
+        self.leader.as_ref().map(|leader| leader.term().0)
     }
 
     /// The index of the last entry applied, and a hash of all up to it.
     pub fn applied(&self) -> (u64, u64) {
-        (self.replica.applied(), self.replica.state.digest)
+        (self.replica.applied_index(), self.replica.state().digest)
     }
 
     /// Lets Raft and the leader answer each other until neither has more to say.
     fn settle(&mut self, now: Duration) {
         loop {
             self.replica.advance(&mut self.outputs);
-            let term = self.replica.leads().then(|| self.replica.term());
-            if term != self.leader.as_ref().map(|leader| leader.term) {
-                tracing::info!(cluster = format!("{:016x}", self.setup.cluster), leads = term.is_some(), "leadership");
-                self.leader = term.map(|term| Box::new(Leader::new(term, now, &self.replica.state, &self.hints)));
-            }
-            if !self.lead(now, Leader::settle) {
+            self.follow_election(now);
+            let has_proposed = self.lead(now, Leader::settle);
+            if !has_proposed {
                 return;
             }
         }
     }
 
-    /// Runs one step of the leader, if there is one, and says whether it proposed anything.
-    fn lead(&mut self, now: Duration, step: impl FnOnce(&mut Leader, &mut Context)) -> bool {
-        let Some(leader) = &mut self.leader else { return false };
-        let mut context = Context {
-            now,
-            me: self.setup.me,
-            cluster: self.setup.cluster,
-            term: leader.term,
-            policy: &self.setup.policy,
-            state: &self.replica.state,
-            conf: self.replica.conf(),
-            hints: &self.hints,
-            rng: &mut self.rng,
-            outputs: &mut self.outputs,
-            commands: Vec::new(),
-        };
-        step(leader, &mut context);
-        let commands = context.commands;
-        let proposed = !commands.is_empty();
-        if proposed {
-            self.replica.propose(commands);
+    /// Starts a leader for each term that Raft gives this supernode, and drops it when that term ends.
+    fn follow_election(&mut self, now: Duration) {
+        let term = self.replica.leading_term();
+        if term == self.leader.as_ref().map(|leader| leader.term()) {
+            return;
         }
-        proposed
+        tracing::info!(cluster = %self.identity.cluster, leads = term.is_some(), "leadership");
+        let context = |term| self.identity.context(now, term, &self.replica, &self.hints);
+        self.leader = term.map(|term| Box::new(Leader::new(&context(term))));
+    }
+
+    /// Runs one step of the leader, if there is one, and says whether it proposed anything.
+    fn lead(&mut self, now: Duration, step: impl FnOnce(&mut Leader, &Context, &mut Pcg64Mcg, &mut Outbox)) -> bool {
+        let Some(leader) = &mut self.leader else { return false };
+        let cx = self.identity.context(now, leader.term(), &self.replica, &self.hints);
+        let mut out = Outbox::default();
+        step(leader, &cx, &mut self.rng, &mut out);
+        for effect in out.effects {
+            self.emit(effect);
+        }
+        let has_proposed = !out.commands.is_empty();
+        if has_proposed {
+            self.replica.propose(&out.commands);
+        }
+        has_proposed
+    }
+
+    fn emit(&mut self, effect: Effect) {
+        match effect {
+            Effect::Send { to, message } => self.outputs.push_back(Output::Send { to, body: message.into_wire() }),
+            Effect::Broadcast { to, message } => {
+                let body = message.into_wire();
+                self.outputs.extend(to.into_iter().map(|to| Output::Send { to: to.into(), body: body.clone() }));
+            }
+            Effect::Plan(job) => self.outputs.push_back(Output::Plan(job)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use treecast_proto::Heartbeat;
+
+    use super::*;
+    use crate::{
+        fixtures::{HERE, START, member, peer},
+        tuning::TICK,
+    };
+
+    /// Supernodes 1, 2, … with instant disks and links. One that is `None` is down.
+    struct Cluster {
+        supernodes: Vec<Option<Supernode>>,
+        now: Duration,
+    }
+
+    fn setup(number: u64) -> Setup {
+        Setup {
+            me: peer(number).into(),
+            cluster: HERE.to_wire(),
+            raft_id: number,
+            policy: Policy::default(),
+            seed: number,
+        }
+    }
+
+    impl Cluster {
+        /// Host 1 founds it, and hosts 2 and 3 join.
+        fn of_three() -> Self {
+            let founder = Supernode::found(setup(1), member(1).to_wire(), Place::default());
+            let learner = |number| Supernode::restore(setup(number), &[]);
+            let mut cluster = Self { supernodes: vec![Some(founder), learner(2), learner(3)], now: START };
+            cluster.run(1);
+            for number in [2, 3] {
+                let join = Heartbeat { record: Some(Box::new(member(number).to_wire())), ..Heartbeat::default() };
+                let founder = cluster.supernodes[0].as_mut().unwrap();
+                founder.handle_message(cluster.now, peer(number).into(), Body::Heartbeat(join));
+            }
+            cluster.run(10);
+            cluster
+        }
+
+        fn run(&mut self, ticks: usize) {
+            for _ in 0..ticks {
+                self.now += TICK;
+                self.supernodes.iter_mut().flatten().for_each(|supernode| supernode.tick(self.now));
+                while self.carry_out_one_output() {}
+            }
+        }
+
+        fn carry_out_one_output(&mut self) -> bool {
+            let Some(from) = self.supernodes.iter_mut().flatten().find(|from| !from.outputs.is_empty()) else {
+                return false;
+            };
+            let sender = from.identity.me.into();
+            match from.poll_output() {
+                Some(Output::Persist(write)) => from.persisted(self.now, write.number),
+                Some(Output::Send { to, body: body @ Body::Raft(_) }) => {
+                    if let Some(receiver) = &mut self.supernodes[to.id as usize - 1] {
+                        receiver.handle_message(self.now, sender, body);
+                    }
+                }
+                _ => {}
+            }
+            true
+        }
+
+        fn leaders(&self) -> Vec<Peer> {
+            let leaders = self.supernodes.iter().flatten().filter(|supernode| supernode.leads().is_some());
+            leaders.map(|leader| leader.identity.me).collect()
+        }
+    }
+
+    #[test]
+    fn joiners_become_voters_that_hold_the_founders_state() {
+        let cluster = Cluster::of_three();
+        let founder = cluster.supernodes[0].as_ref().unwrap();
+        assert_eq!(founder.replica.voters(), [1, 2, 3]);
+        assert!(cluster.supernodes.iter().flatten().all(|supernode| supernode.applied() == founder.applied()));
+    }
+
+    #[test]
+    fn the_first_voter_in_turn_succeeds_a_dead_leader() {
+        let mut cluster = Cluster::of_three();
+        cluster.supernodes[0] = None;
+        cluster.run(12);
+        assert_eq!(cluster.leaders(), [peer(2)]);
+    }
+
+    #[test]
+    fn a_leader_that_loses_its_majority_stops_leading() {
+        let mut cluster = Cluster::of_three();
+        cluster.supernodes[1] = None;
+        cluster.supernodes[2] = None;
+        cluster.run(20);
+        assert_eq!(cluster.leaders(), []);
     }
 }

@@ -1,119 +1,105 @@
 //! What the elected supernode does. All of this state is soft: a successor rebuilds it from the replicated state,
 //! from the members' heartbeats and from the other leaders.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `roster`, `names` | Admits and evicts members, and keeps their names unique in the group |
+//! | `views` | Tells each member all that it needs to know |
+//! | `directory`, `gossip` | What is known of the other clusters, and how that is kept true |
+//! | `join_guide`, `split_merge` | Which hosts are in which cluster |
+//! | `probes` | Measures routes and their bandwidths |
+//! | `sessions`, `session` | Keeps each stream planned |
+//! | `status` | Gathers the group's status |
+//!
+//! Messages and ticks mostly just record what happened. A *review*, in [`Leader::settle`], then brings the cluster's
+//! summary, its plans and the members' views in line.
 
-pub mod council;
+mod context;
 mod directory;
+mod gossip;
+mod join_guide;
 mod names;
+mod periodic;
+mod probes;
 mod roster;
 mod session;
 mod sessions;
-mod shape;
+mod split_merge;
 mod status;
-mod steering;
-mod survey;
-mod trees;
-mod wishes;
+mod views;
 
-use std::{collections::VecDeque, time::Duration};
+pub use context::{Context, Effect, Outbox};
+pub use directory::Directory;
 
-use directory::Directory;
+use gossip::Gossiper;
+use join_guide::JoinGuide;
 use names::Names;
-use raft::prelude::ConfState;
-use rand_pcg::Pcg64Mcg;
-use roster::Roster;
+use periodic::Periodic;
+use probes::ProbeScheduler;
+use rand::Rng;
+use roster::{Roster, Sender};
 use sessions::Sessions;
-use shape::Shape;
-use status::Queries;
-use survey::Survey;
-use treecast_proto::{ClusterId, Command, Contact, HostId, Summary, View, command, message::Body};
+use split_merge::{SplitMerge, Verdict};
+use status::StatusQueries;
+use views::Views;
 
 use crate::{
-    Hints, Output, Planned, Policy,
-    state::{Revisions, State, contact},
+    model::{Heartbeat, HostId, Incoming, Outgoing, Peer, Summary, Term, Version},
+    plan::Planned,
+    tuning::REVIEW_PERIOD,
 };
 
-/// What one step of the leader may read, and where it puts what it does.
-pub struct Context<'a> {
-    pub now: Duration,
-    pub me: Contact,
-    pub cluster: ClusterId,
-    pub term: u64,
-    pub policy: &'a Policy,
-    pub state: &'a State,
-    pub conf: &'a ConfState,
-    pub hints: &'a Hints,
-    pub rng: &'a mut Pcg64Mcg,
-    pub outputs: &'a mut VecDeque<Output>,
-    pub commands: Vec<Command>,
-}
-
-impl Context<'_> {
-    fn send(&mut self, to: Contact, body: Body) {
-        self.outputs.push_back(Output::Send { to, body });
-    }
-
-    fn propose(&mut self, body: command::Body) {
-        self.commands.push(Command { body: Some(body) });
-    }
-
-    fn now_ms(&self) -> u64 {
-        self.now.as_millis() as u64
-    }
-
-    fn since(&self, then: Duration) -> Duration {
-        self.now.saturating_sub(then)
-    }
-
-    /// The voters, the leader among them.
-    fn supernodes(&self) -> Vec<Contact> {
-        self.state.members.values().filter(|record| self.conf.voters.contains(&record.raft_id)).map(contact).collect()
-    }
-}
-
-/// A chore that comes round at a fixed period.
-#[derive(Default)]
-struct Every(Duration);
-
-impl Every {
-    fn due(&mut self, now: Duration, period: Duration) -> bool {
-        let due = now >= self.0;
-        if due {
-            self.0 = now + period;
-        }
-        due
-    }
-}
-
 pub struct Leader {
-    pub term: u64,
+    term: Term,
     roster: Roster,
     names: Names,
+    views: Views,
     directory: Directory,
-    shape: Shape,
-    survey: Survey,
+    gossiper: Gossiper,
+    join_guide: JoinGuide,
+    split_merge: SplitMerge,
+    probes: ProbeScheduler,
     sessions: Sessions,
-    queries: Queries,
-    /// What the last review saw. `None` calls for another.
-    reviewed: Option<(Revisions, usize)>,
-    review: Every,
+    status_queries: StatusQueries,
+    review: Review,
+    review_timer: Periodic,
+    /// It has sent every member away, and does nothing more.
+    is_dissolved: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Review {
+    Due,
+    /// The next is due when any of these counts changes. New measurements wait for the timer.
+    Done {
+        members_revision: u64,
+        plans_revision: u64,
+        voters: usize,
+    },
 }
 
 impl Leader {
-    pub fn new(term: u64, now: Duration, state: &State, hints: &Hints) -> Self {
-        let mut directory = Directory::new(now);
-        hints.lost.iter().for_each(|&host| directory.lose(host));
+    pub fn new(cx: &Context) -> Self {
         Self {
-            term,
-            roster: Roster::new(now, state),
+            term: cx.term,
+            roster: Roster::new(cx),
             names: Names::default(),
-            directory,
-            shape: Shape::default(),
-            survey: Survey::default(),
-            sessions: Sessions::new(now, hints),
-            queries: Queries::default(),
-            reviewed: None,
-            review: Every::default(),
+            views: Views::default(),
+            directory: Directory::new(cx.now, own_summary(cx, false)),
+            gossiper: Gossiper::new(cx),
+            join_guide: JoinGuide::default(),
+            split_merge: SplitMerge::default(),
+            probes: ProbeScheduler::default(),
+            sessions: Sessions::new(cx),
+            status_queries: StatusQueries::default(),
+            review: Review::Due,
+            review_timer: Periodic::default(),
+            is_dissolved: false,
         }
+    }
+
+    pub fn term(&self) -> Term {
+        self.term
     }
 
     pub fn is_suspect(&self, host: HostId) -> bool {
@@ -121,103 +107,142 @@ impl Leader {
     }
 
     pub fn on_link_down(&mut self, host: HostId) {
-        if self.roster.on_link_down(host) {
-            self.reviewed = None;
-        }
+        let is_new_suspect = self.roster.on_link_down(host);
+        self.review_if(is_new_suspect);
     }
 
-    pub fn on_message(&mut self, cx: &mut Context, from: Contact, body: Body) {
-        if self.shape.is_dissolved() {
+    pub fn on_message(&mut self, cx: &Context, from: Peer, message: Incoming, rng: &mut impl Rng, out: &mut Outbox) {
+        if self.is_dissolved {
             return;
         }
-        let is_member = cx.state.members.contains_key(&from.id);
-        let review = match body {
-            Body::Heartbeat(heartbeat) => {
-                self.names.on_alive(cx, from.id);
-                self.roster.on_heartbeat(cx, from, heartbeat, &mut self.names)
+        let mut is_news = false;
+        match message {
+            Incoming::Heartbeat(heartbeat) => self.on_heartbeat(cx, from, heartbeat, out),
+            Incoming::NamesClaimed(claims) => self.names.on_claimed(cx, from, &claims),
+            Incoming::NamesTaken(claims) => names::on_taken(cx, &claims, out),
+
+            Incoming::WhoLeads => join_guide::on_who_leads(cx, from, &self.directory, out),
+            Incoming::Locate(locate) => self.join_guide.on_locate(cx, from, locate, &self.directory, out),
+            Incoming::MergeRequest(terms) => self.split_merge.on_merge_request(cx, from, terms, out),
+            Incoming::MergeConsent => {
+                let verdict = self.split_merge.on_merge_consent(cx, from);
+                self.carry_out(cx, verdict, out);
             }
-            Body::Gossip(gossip) => self.directory.on_gossip(cx, from, gossip),
-            Body::Starved(starved) if is_member => self.sessions.on_starved(cx, from.id, starved),
-            Body::Offer(offer) => self.sessions.on_offer(cx, from, offer),
-            Body::Role(role) => self.sessions.on_role(role),
-            Body::Feed(feed) => self.sessions.on_feed(feed),
-            other => {
-                self.on_chore(cx, from, other);
-                false
+
+            Incoming::Gossip(gossip) => {
+                is_news = self.gossiper.on_gossip(cx, from, gossip, &mut self.directory, rng, out)
             }
-        };
-        if review {
-            self.reviewed = None;
+            Incoming::Redirect { cluster, leader } => {
+                self.gossiper.on_redirect(from, cluster, leader, &self.directory, out);
+            }
+
+            Incoming::ProbeResult(result) => {
+                self.probes.on_result(cx, result, &self.directory, &self.sessions, rng, out)
+            }
+            Incoming::RemoteProbeRequest(request) => {
+                self.probes.on_remote_request(cx, from, request, &self.sessions, rng, out);
+            }
+
+            Incoming::Starved(starved) => is_news = self.sessions.on_starved(cx, from.id, starved, out),
+            Incoming::ClusterReport(report) => is_news = self.sessions.on_cluster_report(from, report, out),
+            Incoming::ClusterAssignment(assignment) => is_news = self.sessions.on_cluster_assignment(assignment),
+            Incoming::EgressList(list) => is_news = self.sessions.on_egress_list(list),
+
+            Incoming::StatusRequest(query) => {
+                self.status_queries.on_request(cx, from, query, &self.directory, rng, out)
+            }
+            Incoming::StatusReportRequest(query) => {
+                out.send(from, Outgoing::StatusReport(status::report(cx, query, &self.roster, &self.sessions)));
+            }
+            Incoming::StatusReport(report) => self.status_queries.on_report(cx, report, &self.sessions, out),
+        }
+        self.review_if(is_news);
+    }
+
+    fn on_heartbeat(&mut self, cx: &Context, from: Peer, heartbeat: Heartbeat, out: &mut Outbox) {
+        self.names.on_alive(from.id, out);
+        let has_view = self.views.is_held(cx, from.id, &heartbeat);
+        match self.roster.on_heartbeat(cx, from, heartbeat, out) {
+            Sender::Member { was_suspect } => {
+                self.views.answer_heartbeat(cx, from, has_view, out);
+                self.review_if(was_suspect);
+            }
+            Sender::Newcomer(claim) => self.names.claim(claim),
+            Sender::Outsider => {}
         }
     }
 
-    /// The messages that change no view and no plan by themselves.
-    fn on_chore(&mut self, cx: &mut Context, from: Contact, body: Body) {
-        match body {
-            Body::Locate(locate) => self.shape.on_locate(cx, from, locate, &self.directory),
-            Body::Merge(merge) => self.shape.on_merge(cx, from, merge, &mut self.directory),
-            Body::Redirect(redirect) => self.directory.on_redirect(cx, from, redirect),
-            Body::Claim(claim) => self.names.on_claim(cx, from, claim),
-            Body::Finding(finding) => self.survey.on_finding(cx, finding, &self.directory, &self.sessions),
-            Body::Borrow(borrow) => self.survey.on_borrow(cx, from, borrow, &self.sessions),
-            Body::StatusAsk(ask) => self.queries.on_status_ask(cx, from, ask, &self.directory),
-            Body::ReportAsk(ask) => {
-                let report = status::report(cx, &ask, &self.roster, &self.sessions);
-                cx.send(from, Body::Report(report));
-            }
-            Body::Report(report) => self.queries.on_report(cx, report, &self.sessions),
-            _ => {}
-        }
+    pub fn on_planned(&mut self, cx: &Context, planned: Planned, out: &mut Outbox) {
+        self.sessions.on_planned(cx, planned, &self.directory, out);
+        self.review = Review::Due;
     }
 
-    pub fn on_planned(&mut self, cx: &mut Context, planned: Planned) {
-        self.sessions.on_planned(cx, planned, &self.directory);
-        self.reviewed = None;
-    }
-
-    pub fn tick(&mut self, cx: &mut Context) {
-        if self.shape.is_dissolved() {
+    pub fn tick(&mut self, cx: &Context, rng: &mut impl Rng, out: &mut Outbox) {
+        if self.is_dissolved {
             return;
         }
-        let suspects_changed = self.roster.tick(cx, &mut self.directory);
-        self.directory.tick(cx);
-        self.names.tick(cx, &self.directory);
-        self.survey.tick(cx, &self.directory, &self.roster, &self.sessions);
-        self.queries.tick(cx, &self.sessions);
-        self.shape.tick(cx, &mut self.directory);
-        if self.review.due(cx.now, Duration::from_millis(500)) || suspects_changed {
-            self.reviewed = None;
+        let silence = self.roster.tick(cx, out);
+        for host in silence.evicted {
+            self.gossiper.on_host_lost(host);
         }
+        self.gossiper.tick(cx, &mut self.directory, rng, out);
+        self.names.tick(cx, &self.directory, out);
+        self.probes.tick(cx, &self.directory, &self.roster, &self.sessions, rng, out);
+        self.status_queries.answer_finished(cx, &self.sessions, out);
+        let verdict = self.split_merge.tick(cx, &self.directory, rng, out);
+        self.carry_out(cx, verdict, out);
+        let is_time = self.review_timer.fire(cx.now, REVIEW_PERIOD);
+        self.review_if(is_time || silence.has_new_suspect);
+    }
+
+    fn review_if(&mut self, is_called_for: bool) {
+        if is_called_for {
+            self.review = Review::Due;
+        }
+    }
+
+    fn carry_out(&mut self, cx: &Context, verdict: Verdict, out: &mut Outbox) {
+        let Verdict::Dissolve(why) = verdict else { return };
+        self.is_dissolved = true;
+        self.gossiper.retire(cx, &mut self.directory, out);
+        // This host goes last: once it is dismissed, it sends nothing more as leader.
+        let mut members: Vec<_> = cx.state.members.values().map(|member| member.peer).collect();
+        members.sort_by_key(|host| host.id == cx.me.id);
+        out.broadcast(members.into_iter(), cx.dismissal(why));
     }
 
     /// Brings the summary, the plans and the members' views in line with whatever has changed.
-    pub fn settle(&mut self, cx: &mut Context) {
-        // Measurements come in floods, and wait for the periodic review.
-        let seen = (Revisions { routes: 0, trunks: 0, ..cx.state.revisions }, cx.conf.voters.len());
-        if self.shape.is_dissolved() || self.reviewed.replace(seen) == Some(seen) {
+    pub fn settle(&mut self, cx: &Context, rng: &mut impl Rng, out: &mut Outbox) {
+        assert_eq!(cx.term, self.term, "a leader lasts for one term");
+        let revisions = cx.state.revisions;
+        let done = Review::Done {
+            members_revision: revisions.members,
+            plans_revision: revisions.plans,
+            voters: cx.voters.len(),
+        };
+        if self.is_dissolved || self.review == done {
             return;
         }
-        let supernodes = cx.supernodes();
-        let summary = Summary {
-            leader: Some(cx.me),
-            supernodes: supernodes.clone(),
-            place: Some(cx.state.place.clone()),
-            gateway: cx.state.contact(cx.state.gateway),
-            surveyed: self.survey.is_surveyed(),
-            size: cx.state.members.len().next_power_of_two() as u32,
-            announcements: cx.state.members.values().flat_map(|record| record.sources.clone()).collect(),
-            ..Summary::default()
-        };
-        self.directory.publish(cx, summary);
-        self.sessions.review(cx, &self.directory, &self.roster);
-        let common = View {
-            cluster: cx.cluster,
-            term: cx.term,
-            supernodes,
-            others: self.directory.others(cx),
-            announcements: self.sessions.announcements().cloned().collect(),
-            ..View::default()
-        };
-        self.roster.show(cx, common, &self.sessions);
+        self.review = done;
+        let summary = own_summary(cx, self.probes.has_measured_cluster());
+        self.gossiper.publish(cx, summary, &mut self.directory, out);
+        self.sessions.review(cx, &self.directory, &self.roster, rng, out);
+        self.roster.follow_members(cx);
+        self.views.update(cx, &self.directory, &self.sessions, out);
+    }
+}
+
+/// The cluster as it now stands. Its serial is given when it is published.
+fn own_summary(cx: &Context, measured: bool) -> Summary {
+    Summary {
+        cluster: cx.cluster,
+        version: Version { term: cx.term, serial: 0, gone: false },
+        leader: cx.me,
+        supernodes: cx.supernodes(),
+        place: cx.state.place.clone(),
+        gateway: cx.state.gateway_peer(),
+        measured,
+        size: cx.state.members.len().next_power_of_two() as u32,
+        streams: cx.state.members.values().flat_map(|member| member.sources.clone()).collect(),
     }
 }

@@ -1,147 +1,233 @@
-//! Every stream that the leader knows of, and the hosts that have proved too weak to relay.
+//! Every session that the leader knows of, and the hosts that have proved too weak to relay.
 
-use std::{collections::BTreeMap, time::Duration};
-
-use treecast_proto::{
-    Announcement, ClusterId, ClusterPlan, Contact, Feed, HostId, Offer, Role, Route, SessionId, Starved, View, command,
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
 };
 
-use super::{Context, directory::Directory, roster::Roster, session::Session};
-use crate::{Hints, Planned, plan::Found};
+use rand::Rng;
 
-/// An announcement drops out of the directory for a moment when its source changes cluster or restarts.
-const MISSING_FOR: Duration = Duration::from_secs(5);
-/// How long a starvation counts against the hosts at its ends.
-const BLAME_FOR: Duration = Duration::from_secs(60);
-const MAX_SESSIONS: usize = 1024;
+use super::{
+    context::{Context, Outbox},
+    directory::Directory,
+    roster::Roster,
+    session::{Session, Surroundings},
+};
+use crate::{
+    model::{
+        ClusterAssignment, ClusterId, ClusterReport, Command, EgressList, HostId, HostStreams, Measurement, Peer,
+        RouteUpdate, SessionId, Starvation, Starved, Stream, Throughput,
+    },
+    plan::Planned,
+    tuning::{BLAME_FOR, MAX_SESSIONS, MAX_STARVED_EDGES, MISSING_FOR},
+};
 
 pub struct Sessions {
     sessions: BTreeMap<SessionId, Session>,
-    /// Edges that starved, as (parent, child), and when.
-    starved: BTreeMap<(HostId, HostId), Duration>,
-    /// Counts changes to what members are shown.
+    blame: Blame,
     revision: u64,
 }
 
 impl Sessions {
-    pub fn new(now: Duration, hints: &Hints) -> Self {
-        let sessions = hints.announcements.iter().map(|known| (known.session, Session::new(now, known.clone(), 0)));
-        Self { sessions: sessions.collect(), starved: BTreeMap::new(), revision: 0 }
+    pub fn new(cx: &Context) -> Self {
+        let streams = cx.hints.announcements.iter().cloned().filter_map(Stream::new);
+        let sessions = streams.map(|stream| (stream.session, Session::new(cx.now, stream))).collect();
+        Self { sessions, blame: Blame::default(), revision: 0 }
     }
 
+    /// Counts changes to what members are shown.
     pub fn revision(&self) -> u64 {
         self.revision
     }
 
-    pub fn announcements(&self) -> impl Iterator<Item = &Announcement> {
-        self.sessions.values().map(|session| &session.announcement)
+    pub fn streams(&self) -> impl Iterator<Item = &Stream> {
+        self.sessions.values().map(Session::stream)
     }
 
     /// Whether any stream is under way in the group.
-    pub fn any_running(&self) -> bool {
-        self.sessions.values().any(|session| !session.announcement.finished || session.is_running_here())
+    pub fn any_runs(&self) -> bool {
+        self.sessions.values().any(|session| !session.stream().is_finished() || session.runs_here())
     }
 
     /// Whether any is under way in this cluster.
-    pub fn runs_here(&self) -> bool {
-        self.sessions.values().any(Session::is_running_here)
+    pub fn any_runs_here(&self) -> bool {
+        self.sessions.values().any(Session::runs_here)
     }
 
-    /// The clusters that this one feeds.
-    pub fn downstream(&self) -> impl Iterator<Item = ClusterId> {
-        self.sessions.values().flat_map(Session::downstream)
+    /// The clusters that this one sends to.
+    pub fn downstream_clusters(&self) -> impl Iterator<Item = ClusterId> {
+        self.sessions.values().flat_map(Session::downstream_clusters)
     }
 
-    /// The rate and the bottleneck of each file's plan.
-    pub fn file_figures(&self) -> impl Iterator<Item = ClusterPlan> {
-        self.sessions.values().filter_map(Session::file_figures)
+    /// What each file's mesh is planned to carry, where that is known.
+    pub fn mesh_throughputs(&self) -> impl Iterator<Item = (SessionId, Throughput)> {
+        self.sessions.iter().filter_map(|(&id, session)| Some((id, session.mesh_throughput()?)))
     }
 
-    /// Adds a member's own parts to its view.
-    pub fn fill(&self, host: HostId, view: &mut View) {
-        self.sessions.values().for_each(|session| session.fill(host, view));
+    /// A member's own part of its view.
+    pub fn streams_of(&self, host: HostId) -> HostStreams {
+        let sessions = || self.sessions.values();
+        HostStreams {
+            assignments: sessions().filter_map(|session| session.assignment_of(host)).cloned().collect(),
+            expected_clusters: sessions().filter_map(|session| session.expected_by(host)).cloned().collect(),
+        }
     }
 
-    pub fn on_offer(&mut self, cx: &mut Context, from: Contact, offer: Offer) -> bool {
-        let steering = self.sessions.get_mut(&offer.session).and_then(|session| session.steering.as_mut());
-        steering.is_some_and(|steering| steering.on_offer(cx, from, offer))
+    // Each of the next four says whether its message calls for a review.
+
+    pub fn on_cluster_report(&mut self, from: Peer, report: ClusterReport, out: &mut Outbox) -> bool {
+        self.sessions.get_mut(&report.session).is_some_and(|session| session.on_cluster_report(from, report, out))
     }
 
-    pub fn on_role(&mut self, role: Role) -> bool {
-        self.sessions.get_mut(&role.session).is_some_and(|session| session.on_role(role))
+    pub fn on_cluster_assignment(&mut self, assignment: ClusterAssignment) -> bool {
+        self.sessions.get_mut(&assignment.session).is_some_and(|session| session.on_cluster_assignment(assignment))
     }
 
-    pub fn on_feed(&mut self, feed: Feed) -> bool {
-        self.sessions.get_mut(&feed.session).is_some_and(|session| session.on_feed(feed))
+    pub fn on_egress_list(&mut self, list: EgressList) -> bool {
+        self.sessions.get_mut(&list.session).is_some_and(|session| session.on_egress_list(list))
     }
 
-    pub fn on_starved(&mut self, cx: &mut Context, child: HostId, starved: Starved) -> bool {
-        let Some(session) = self.sessions.get_mut(&starved.session).filter(|_| (0.0..1e7).contains(&starved.mbps))
-        else {
+    pub fn on_starved(&mut self, cx: &Context, child: HostId, starved: Starved, out: &mut Outbox) -> bool {
+        let Some(session) = self.sessions.get_mut(&starved.session).filter(|_| cx.state.is_member(child)) else {
             return false;
         };
-        tracing::info!(stream = session.announcement.name, mbps = starved.mbps, "a member is starving");
-        if self.starved.len() < MAX_SESSIONS {
-            self.starved.insert((starved.parent, child), cx.now);
-        }
-        if cx.state.members.contains_key(&starved.parent) {
-            let route = Route { from: starved.parent, to: child, starved_mbps: starved.mbps, ..Route::default() };
-            cx.propose(command::Body::Measure(Route { starved_ms: cx.now_ms(), ..route }));
+        tracing::info!(stream = session.stream().name(), mbps = starved.rate.0, "a member is starving");
+        self.blame.record(cx.now, starved.parent, child);
+        if cx.state.is_member(starved.parent) {
+            let news = Measurement::Starvation(Starvation { rate: starved.rate, at_ms: cx.now_ms() });
+            out.propose(Command::Measure(RouteUpdate::Host { from: starved.parent, to: child, news }));
         } else {
-            session.on_starved_upstream(cx, &starved);
+            session.on_starved_from_outside(cx, starved);
         }
         true
     }
 
-    pub fn on_planned(&mut self, cx: &mut Context, planned: Planned, directory: &Directory) {
-        let Some(session) = self.sessions.get_mut(&planned.session) else { return };
-        match (planned.result, &mut session.steering) {
-            (Found::Tree(plan), _) => session.on_planned(planned.id, plan),
-            (Found::HostMesh(mesh), _) => session.on_mesh_planned(planned.id, *mesh),
-            (Found::Spine(spine), Some(steering)) => steering.on_planned(cx, planned.id, spine, directory),
-            (Found::Spine(_), None) => {}
+    pub fn on_planned(&mut self, cx: &Context, planned: Planned, directory: &Directory, out: &mut Outbox) {
+        if let Some(session) = self.sessions.get_mut(&planned.session) {
+            session.on_planned(cx, planned, directory, out);
         }
     }
 
-    pub fn review(&mut self, cx: &mut Context, directory: &Directory, roster: &Roster) {
+    pub fn review(
+        &mut self,
+        cx: &Context,
+        directory: &Directory,
+        roster: &Roster,
+        rng: &mut impl Rng,
+        out: &mut Outbox,
+    ) {
+        self.take_announcements(cx, directory);
+        let mut has_changed = self.drop_missing(cx, directory, out);
+        let weak_hosts = self.blame.weak_hosts(cx.now);
+        let newest = self.newest_of_each_name();
+        for (id, session) in &mut self.sessions {
+            let around = Surroundings { directory, roster, weak_hosts: &weak_hosts, is_newest: newest.contains(id) };
+            has_changed |= session.review(cx, &around, rng, out);
+        }
+        self.revision += u64::from(has_changed);
+    }
+
+    fn take_announcements(&mut self, cx: &Context, directory: &Directory) {
         // This cluster last: a source that has just moved here may still be listed in the one that it left.
         for summary in directory.iter().chain([directory.own()]) {
-            for announcement in &summary.announcements {
-                if let Some(session) = self.sessions.get_mut(&announcement.session) {
-                    session.refresh(cx, announcement, summary.cluster);
-                } else if self.sessions.len() < MAX_SESSIONS {
-                    self.sessions
-                        .insert(announcement.session, Session::new(cx.now, announcement.clone(), summary.cluster));
+            for stream in &summary.streams {
+                if self.sessions.len() < MAX_SESSIONS || self.sessions.contains_key(&stream.session) {
+                    let session =
+                        self.sessions.entry(stream.session).or_insert_with(|| Session::new(cx.now, stream.clone()));
+                    session.on_announced(cx.now, stream, summary.cluster);
                 }
             }
         }
-        if !directory.is_synced(cx) {
-            // A new leader may simply not have heard of the source's cluster yet.
-            self.sessions.values_mut().for_each(|session| session.seen = cx.now);
-        }
-        let before = self.sessions.len();
-        self.sessions.retain(|_, session| cx.since(session.seen) < MISSING_FOR);
-        let mut changed = self.sessions.len() != before;
-        for &session in cx.state.plans.keys().filter(|session| !self.sessions.contains_key(session)) {
-            cx.propose(command::Body::DropPlan(session));
-        }
+    }
 
-        self.starved.retain(|_, when| cx.since(*when) < BLAME_FOR);
-        // One starved edge may be the route's fault. Two at one end are that host's.
-        let starved = &self.starved;
-        let is_weak = |host: HostId| {
-            let count = |end: fn(&(HostId, HostId)) -> HostId| starved.keys().filter(|edge| end(edge) == host).count();
-            count(|edge| edge.0) > 1 || count(|edge| edge.1) > 1
+    /// Forgets the sessions that no cluster announces any more, and says whether there were any.
+    fn drop_missing(&mut self, cx: &Context, directory: &Directory, out: &mut Outbox) -> bool {
+        if !directory.is_complete(cx) {
+            // A new leader may simply not have heard of the source's cluster yet.
+            self.sessions.values_mut().for_each(|session| session.last_announced = cx.now);
+        }
+        let count_before = self.sessions.len();
+        self.sessions.retain(|_, session| cx.since(session.last_announced) < MISSING_FOR);
+        for &session in cx.state.plans.keys().filter(|session| !self.sessions.contains_key(session)) {
+            out.propose(Command::DropPlan(session));
+        }
+        self.sessions.len() != count_before
+    }
+
+    fn newest_of_each_name(&self) -> BTreeSet<SessionId> {
+        self.newest_streams().into_iter().map(|stream| stream.session).collect()
+    }
+
+    /// For each name, in order, the newest stream that was not aborted.
+    pub fn newest_streams(&self) -> Vec<&Stream> {
+        let mut streams: Vec<_> = self.streams().filter(|stream| !stream.is_aborted()).collect();
+        streams.sort_by_key(|stream| (stream.name(), std::cmp::Reverse(stream.recency())));
+        streams.dedup_by_key(|stream| stream.name());
+        streams
+    }
+}
+
+/// When each edge last starved, by its parent and its child.
+#[derive(Default)]
+struct Blame(BTreeMap<(HostId, HostId), Duration>);
+
+impl Blame {
+    fn record(&mut self, now: Duration, parent: HostId, child: HostId) {
+        if self.0.len() < MAX_STARVED_EDGES {
+            self.0.insert((parent, child), now);
+        }
+    }
+
+    /// One starved edge may be the route's fault. Two out of one host, or two into it, are that host's.
+    fn weak_hosts(&mut self, now: Duration) -> BTreeSet<HostId> {
+        self.0.retain(|_, starved| now < *starved + BLAME_FOR);
+        let mut parents = BTreeSet::new();
+        let mut children = BTreeSet::new();
+        let mut weak = BTreeSet::new();
+        for &(parent, child) in self.0.keys() {
+            if !parents.insert(parent) {
+                weak.insert(parent);
+            }
+            if !children.insert(child) {
+                weak.insert(child);
+            }
+        }
+        weak
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{fixtures::*, tuning::TICK};
+
+    #[test]
+    fn a_host_is_weak_for_a_while_after_two_of_its_edges_have_starved() {
+        let mut blame = Blame::default();
+        blame.record(START, host(1), host(2));
+        blame.record(START, host(2), host(3));
+        assert_eq!(blame.weak_hosts(START), BTreeSet::new());
+        blame.record(START, host(1), host(4));
+        assert_eq!(blame.weak_hosts(START), BTreeSet::from([host(1)]));
+        assert_eq!(blame.weak_hosts(START + BLAME_FOR), BTreeSet::new());
+    }
+
+    #[test]
+    fn a_new_leader_keeps_a_stream_for_a_while_though_no_cluster_announces_it() {
+        let mut world = World::of(1);
+        world.hints.announcements.push(live_stream(20).announcement());
+        let mut sessions = Sessions::new(&world.cx());
+        let mut streams_after = |wait| {
+            world.now += wait;
+            sessions.review(
+                &world.cx(),
+                &directory_of(&[]),
+                &Roster::new(&world.cx()),
+                &mut rng(),
+                &mut Outbox::default(),
+            );
+            sessions.streams().count()
         };
-        let mut newest: BTreeMap<String, (u64, SessionId)> = BTreeMap::new();
-        for announcement in self.announcements().filter(|announcement| !announcement.aborted) {
-            let order = newest.entry(announcement.name.clone()).or_default();
-            *order = announcement.age_order().max(*order);
-        }
-        for session in self.sessions.values_mut() {
-            let is_newest = newest.get(&session.announcement.name) == Some(&session.announcement.age_order());
-            changed |= session.review(cx, directory, roster, is_newest, &is_weak);
-        }
-        self.revision += u64::from(changed);
+        assert_eq!([MISSING_FOR - TICK, TICK].map(&mut streams_after), [1, 0]);
     }
 }

@@ -5,46 +5,56 @@
 
 use std::collections::BTreeMap;
 
-use treecast_proto::{Contact, HostId, LaneAssignment, LanePlan};
+use crate::{
+    model::{Edge, HostId, LaneAssignment, LanePlan, Peer},
+    tuning::{EGRESS_BACKUPS, LOCAL_BACKUPS, NEIGHBOURS},
+};
 
-/// Backups inside the cluster, before those outside it.
-const LOCAL_BACKUPS: usize = 3;
-const NEIGHBOURS: usize = 2;
-
-/// One lane's hosts, shallowest first.
-pub struct Order<'a> {
+/// One lane's hosts, shallowest first. They are numbered by their place in that order.
+pub struct Backups<'a> {
     hosts: Vec<Placed>,
-    feeds: &'a [Contact],
-    source: Contact,
+    upstream_hosts: &'a [Peer],
+    source: Peer,
+}
+
+/// How a member now stands.
+#[derive(Clone, Copy)]
+pub struct Standing {
+    pub peer: Peer,
+    /// Whether it can take in an orphan.
+    pub can_adopt: bool,
 }
 
 struct Placed {
     id: HostId,
-    /// Absent once it has left the cluster.
-    contact: Option<Contact>,
-    /// Whether it can take in an orphan.
-    spare: bool,
-    /// Its ancestors in the cluster from the top down, then itself, by index.
+    /// `None` once it has left the cluster.
+    standing: Option<Standing>,
+    /// Its ancestors in the cluster from the top down, then itself.
     line: Vec<usize>,
 }
 
-impl<'a> Order<'a> {
-    /// `describe` gives a host's contact, and whether it can take in an orphan.
-    pub fn new(plan: &'a LanePlan, source: Contact, describe: impl Fn(HostId) -> Option<(Contact, bool)>) -> Self {
+impl Placed {
+    /// One is its parent, and two its grandparent.
+    fn ancestor(&self, generations: usize) -> Option<usize> {
+        self.line.iter().rev().nth(generations).copied()
+    }
+}
+
+impl<'a> Backups<'a> {
+    /// `standing` gives `None` for a host that is no member.
+    pub fn new(plan: &'a LanePlan, source: Peer, standing: impl Fn(HostId) -> Option<Standing>) -> Self {
+        let source_is_root = plan.children_of(source.id) > 0 && standing(source.id).is_some();
+        let root = source_is_root.then_some(Edge { parent: None, child: source.id });
         let mut hosts: Vec<Placed> = Vec::new();
-        let mut index = BTreeMap::new();
-        let mut place = |id: HostId, parent: HostId| {
-            let mut line = index.get(&parent).map_or_else(Vec::new, |&parent: &usize| hosts[parent].line.clone());
+        let mut index: BTreeMap<HostId, usize> = BTreeMap::new();
+        for edge in root.iter().chain(&plan.hosts) {
+            let parent = edge.parent.and_then(|parent| index.get(&parent));
+            let mut line = parent.map_or_else(Vec::new, |&parent| hosts[parent].line.clone());
             line.push(hosts.len());
-            index.insert(id, hosts.len());
-            let (contact, spare) = describe(id).map_or((None, false), |(contact, spare)| (Some(contact), spare));
-            hosts.push(Placed { id, contact, spare, line });
-        };
-        if plan.hosts.iter().chain(&plan.exits).any(|edge| edge.parent == source.id) && describe(source.id).is_some() {
-            place(source.id, 0);
+            index.insert(edge.child, hosts.len());
+            hosts.push(Placed { id: edge.child, standing: standing(edge.child), line });
         }
-        plan.hosts.iter().for_each(|edge| place(edge.child, edge.parent));
-        Self { hosts, feeds: &plan.feeds, source }
+        Self { hosts, upstream_hosts: &plan.upstream_hosts, source }
     }
 
     /// Every host's parents and neighbours.
@@ -54,38 +64,32 @@ impl<'a> Order<'a> {
         })
     }
 
-    /// The egress and its backups, for a cluster downstream.
-    pub fn feed(&self, egress: HostId) -> Vec<Contact> {
+    /// For a cluster downstream: the egress, its backups, and then this cluster's own parent.
+    pub fn egress_list(&self, egress: HostId) -> Vec<Peer> {
         let Some(egress) = self.hosts.iter().position(|host| host.id == egress) else { return Vec::new() };
-        let mut backups: Vec<_> = (0..self.hosts.len()).filter(|&i| i != egress && self.hosts[i].spare).collect();
-        backups.sort_by_key(|&i| self.hosts[i].line.contains(&egress));
-        let local = [egress].into_iter().chain(backups.into_iter().take(2));
-        local.filter_map(|i| self.hosts[i].contact).chain(self.feeds.first().copied()).collect()
+        let mut backups: Vec<_> = self.adopters().filter(|&other| other != egress).collect();
+        backups.sort_by_key(|&other| self.hosts[other].line.contains(&egress));
+        backups.truncate(EGRESS_BACKUPS);
+        self.peers([egress].into_iter().chain(backups)).chain(self.upstream_hosts.first().copied()).collect()
     }
 
-    fn parents(&self, own: usize) -> Vec<Contact> {
-        let line = &self.hosts[own].line;
-        let mut local = Vec::new();
-        if let Some(&parent) = line.iter().rev().nth(1) {
-            local.push(parent);
-            let earlier = || (0..own).filter(|&i| self.hosts[i].spare);
-            // Orphans hang under each other like a heap, so only the first adds to the load above the gap.
-            let siblings: Vec<_> =
-                earlier().filter(|&i| self.hosts[i].line.iter().rev().nth(1) == Some(&parent)).collect();
-            local.extend(siblings.get(siblings.len().saturating_sub(1) / 2));
-            local.extend(line.iter().rev().nth(2));
-            let mut elsewhere: Vec<_> =
-                earlier().filter(|&i| !self.hosts[i].line.contains(&parent) && !local.contains(&i)).collect();
-            let start = own % elsewhere.len().max(1);
-            elsewhere.rotate_left(start);
-            local.extend(elsewhere);
-            local.truncate(1 + LOCAL_BACKUPS);
-        } else if self.feeds.is_empty() {
+    fn adopters(&self) -> impl Iterator<Item = usize> {
+        (0..self.hosts.len()).filter(|&host| self.hosts[host].standing.is_some_and(|standing| standing.can_adopt))
+    }
+
+    fn peers(&self, hosts: impl IntoIterator<Item = usize>) -> impl Iterator<Item = Peer> {
+        hosts.into_iter().filter_map(|host| Some(self.hosts[host].standing?.peer))
+    }
+
+    fn parents(&self, own: usize) -> Vec<Peer> {
+        let local = self.local_parents(own);
+        assert!(local.iter().all(|&parent| parent < own), "a parent comes before its child, or a loop could form");
+        if local.is_empty() && self.upstream_hosts.is_empty() {
             // The cluster upstream has not named its egress yet. Falling back on the source would swamp it.
             return Vec::new();
         }
-        let mut parents: Vec<_> = local.into_iter().filter_map(|i| self.hosts[i].contact).collect();
-        for outside in self.feeds.iter().chain([&self.source]) {
+        let mut parents: Vec<_> = self.peers(local).collect();
+        for outside in self.upstream_hosts.iter().chain([&self.source]) {
             if !parents.iter().any(|parent| parent.id == outside.id) {
                 parents.push(*outside);
             }
@@ -93,55 +97,71 @@ impl<'a> Order<'a> {
         parents
     }
 
+    /// The planned parent, an elder sibling, the grandparent, and then hosts in other branches.
+    fn local_parents(&self, own: usize) -> Vec<usize> {
+        let Some(parent) = self.hosts[own].ancestor(1) else { return Vec::new() };
+        let earlier = || self.adopters().take_while(|&other| other < own);
+        let mut parents = vec![parent];
+        // Orphans hang under each other like a heap, so only the first adds to the load above the gap.
+        let siblings: Vec<_> = earlier().filter(|&other| self.hosts[other].ancestor(1) == Some(parent)).collect();
+        parents.extend(siblings.get(siblings.len().saturating_sub(1) / 2));
+        parents.extend(self.hosts[own].ancestor(2));
+        let is_elsewhere = |other: &usize| !self.hosts[*other].line.contains(&parent) && !parents.contains(other);
+        let mut elsewhere: Vec<_> = earlier().filter(is_elsewhere).collect();
+        let first = own % elsewhere.len().max(1);
+        elsewhere.rotate_left(first);
+        parents.extend(elsewhere);
+        parents.truncate(1 + LOCAL_BACKUPS);
+        parents
+    }
+
     /// The hosts whose way from the source shares the least with this one's, so that they rarely miss the same data.
-    fn neighbours(&self, own: usize) -> Vec<Contact> {
+    fn neighbours(&self, own: usize) -> Vec<Peer> {
         let line = &self.hosts[own].line;
-        let shared = |i: usize| self.hosts[i].line.iter().zip(line).take_while(|(a, b)| a == b).count();
-        let aside = |i: usize| shared(i) < line.len() && line.iter().rev().nth(1) != Some(&i);
-        let mut others: Vec<_> = (0..self.hosts.len()).filter(|&i| self.hosts[i].spare && aside(i)).collect();
-        others.sort_by_cached_key(|&i| (shared(i), (i + self.hosts.len() - own) % self.hosts.len()));
-        let local = others.into_iter().filter_map(|i| self.hosts[i].contact);
-        local.chain(self.feeds.iter().skip(1).copied()).take(NEIGHBOURS).collect()
+        let shared = |other: usize| self.hosts[other].line.iter().zip(line).take_while(|(a, b)| a == b).count();
+        let is_aside = |&other: &usize| shared(other) < line.len() && self.hosts[own].ancestor(1) != Some(other);
+        let places_after = |other: usize| (other + self.hosts.len() - own) % self.hosts.len();
+        let mut others: Vec<_> = self.adopters().filter(is_aside).collect();
+        others.sort_by_cached_key(|&other| (shared(other), places_after(other)));
+        self.peers(others).chain(self.upstream_hosts.iter().skip(1).copied()).take(NEIGHBOURS).collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use rand::{Rng, SeedableRng};
-    use treecast_proto::Edge;
+    use rand::Rng;
 
     use super::*;
+    use crate::fixtures::*;
 
-    fn contact(id: HostId) -> Contact {
-        Contact { id, ..Contact::default() }
-    }
-
-    fn assignments(edges: &[(HostId, HostId)]) -> BTreeMap<HostId, LaneAssignment> {
-        let hosts = edges.iter().map(|&(child, parent)| Edge { child, parent }).collect();
-        let plan = LanePlan { hosts, feeds: vec![contact(100), contact(101)], ..LanePlan::default() };
-        Order::new(&plan, contact(200), |id| (id < 100).then(|| (contact(id), true))).assignments().collect()
-    }
-
-    fn ids(contacts: &[Contact]) -> Vec<HostId> {
-        contacts.iter().map(|contact| contact.id).collect()
+    /// From each child and its parent, which is zero for the ingress.
+    fn assignments(edges: &[(u64, u64)]) -> BTreeMap<u64, LaneAssignment> {
+        let hosts = edges
+            .iter()
+            .map(|&(child, parent)| Edge { child: host(child), parent: HostId::from_wire(parent) })
+            .collect();
+        let plan = LanePlan { hosts, upstream_hosts: vec![peer(100), peer(101)], ..LanePlan::default() };
+        let standing = |id: HostId| (id < host(100)).then(|| Standing { peer: peer(id.to_wire()), can_adopt: true });
+        Backups::new(&plan, peer(200), standing).assignments().map(|(id, lane)| (id.to_wire(), lane)).collect()
     }
 
     #[test]
     fn only_the_first_orphan_leaves_the_cluster_and_neighbours_are_in_another_branch() {
         let lanes = assignments(&[(1, 0), (2, 1), (3, 1), (4, 2), (5, 3)]);
-        assert_eq!(ids(&lanes[&1].parents), [100, 101, 200]);
-        assert_eq!(ids(&lanes[&2].parents), [1, 100, 101, 200]);
-        assert_eq!(ids(&lanes[&3].parents), [1, 2, 100, 101, 200]);
-        assert_eq!(ids(&lanes[&4].neighbours), [5, 1]);
+        assert_eq!(lanes[&1].parents, [100, 101, 200].map(peer));
+        assert_eq!(lanes[&2].parents, [1, 100, 101, 200].map(peer));
+        assert_eq!(lanes[&3].parents, [1, 2, 100, 101, 200].map(peer));
+        assert_eq!(lanes[&4].neighbours, [5, 1].map(peer));
     }
 
     #[test]
     fn every_backup_precedes_its_host() {
-        let mut rng = rand_pcg::Pcg64Mcg::seed_from_u64(1);
+        let mut rng = rng();
         for _ in 0..50 {
             let edges: Vec<_> = (1..40).map(|id| (id, rng.random_range(id.min(2) - 1..id))).collect();
-            for (host, lane) in assignments(&edges) {
-                assert!(ids(&lane.parents).iter().all(|&parent| parent < host || parent >= 100), "{host}: {lane:?}");
+            for (child, lane) in assignments(&edges) {
+                let precedes = |parent: &Peer| parent.id < host(child) || parent.id >= host(100);
+                assert!(lane.parents.iter().all(precedes), "{child}: {lane:?}");
             }
         }
     }

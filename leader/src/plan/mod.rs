@@ -1,36 +1,48 @@
-//! A leader's long work: turning measurements into a problem for the planner, and its answer into edges.
+//! A leader's long work: turning measurements into a problem for the planner crate, and its answer into edges.
+//!
+//! | | Between clusters | Inside a cluster |
+//! |---|---|---|
+//! | A live stream | `cluster_trees` | `host_trees`, and `backups` for each host's other parents |
+//! | A file | `mesh::clusters` | `mesh::hosts` |
+//!
+//! The planner crate knows only links, paths and penalties. A rule about who should send to whom belongs here: as a
+//! path left out, a cap on a link, or a penalty from `tuning`.
 
 mod backups;
-mod draft;
+mod builder;
+mod cluster_trees;
+mod host;
+mod host_trees;
+mod inter_cluster;
 mod mesh;
-mod spine;
-mod tree;
+mod order;
 
-pub use backups::Order;
-pub use mesh::{ClusterMeshJob, EdgeReport, HostMesh, HostMeshBrief, HostMeshJob};
-pub use spine::{Spine, SpineJob, Stop};
-pub use tree::{Host, TreeJob};
-use treecast_proto::{Announcement, ClusterPlan, SessionId};
+pub use backups::{Backups, Standing};
+pub use builder::Depth;
+pub use cluster_trees::ClusterTreeJob;
+pub use host::Host;
+pub use host_trees::{HostTreeBrief, HostTreeJob, HostTrees};
+pub use inter_cluster::{ClusterNode, InterClusterPlan};
+pub use mesh::{ClusterMeshJob, HostMesh, HostMeshBrief, HostMeshJob};
 
-/// A live stream is planned for this multiple of its rate, to leave room for bursts and repair.
-const HEADROOM: f64 = 1.5;
-/// What a live stream is taken to need until its source has measured it.
-const UNKNOWN_RATE_MBPS: f64 = 1.0;
-/// How long a route counts as narrow after a stream starved on it.
-pub const STARVED_FOR_MS: u64 = 120_000;
+use crate::model::SessionId;
 
 /// Planning work, to be run away from the event loop.
 #[derive(Debug)]
 pub struct Job {
-    pub(crate) id: u64,
+    pub(crate) id: JobId,
     pub(crate) session: SessionId,
     pub(crate) work: Work,
 }
 
+/// Drawn at random, so that no leader takes the result of an earlier one's job for its own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct JobId(pub u64);
+
 #[derive(Debug)]
 pub enum Work {
-    Spine(SpineJob),
-    Tree(TreeJob),
+    ClusterTrees(ClusterTreeJob),
+    HostTrees(HostTreeJob),
     ClusterMesh(ClusterMeshJob),
     HostMesh(Box<HostMeshJob>),
 }
@@ -38,15 +50,15 @@ pub enum Work {
 /// What a [`Job`] found.
 #[derive(Debug)]
 pub struct Planned {
-    pub(crate) id: u64,
+    pub(crate) id: JobId,
     pub(crate) session: SessionId,
     pub(crate) result: Found,
 }
 
 #[derive(Debug)]
 pub enum Found {
-    Spine(Spine),
-    Tree(ClusterPlan),
+    InterCluster(Box<InterClusterPlan>),
+    HostTrees(HostTrees),
     HostMesh(Box<HostMesh>),
 }
 
@@ -54,18 +66,11 @@ impl Job {
     /// Plans. The result depends on the job alone.
     pub fn run(self) -> Planned {
         let result = match self.work {
-            Work::Spine(job) => Found::Spine(job.run()),
-            Work::Tree(job) => Found::Tree(job.run()),
-            Work::ClusterMesh(job) => Found::Spine(job.run()),
+            Work::ClusterTrees(job) => Found::InterCluster(Box::new(job.run())),
+            Work::HostTrees(job) => Found::HostTrees(job.run()),
+            Work::ClusterMesh(job) => Found::InterCluster(Box::new(job.run())),
             Work::HostMesh(job) => Found::HostMesh(Box::new(job.run())),
         };
         Planned { id: self.id, session: self.session, result }
     }
-}
-
-/// What each lane must be able to carry; `None` for as much as possible.
-pub fn lane_rate(announcement: &Announcement) -> Option<f64> {
-    let given = (announcement.rate_mbps > 0.0).then_some(announcement.rate_mbps);
-    let rate = given.or(announcement.live.then_some(UNKNOWN_RATE_MBPS))?;
-    Some(rate * HEADROOM / f64::from(announcement.data_lanes()))
 }

@@ -6,10 +6,10 @@ use bytes::Bytes;
 use protobuf::Message;
 use raft::{
     Error, GetEntriesContext, RaftState, Storage, StorageError,
-    prelude::{Entry, HardState, Snapshot},
+    prelude::{Entry, HardState, Snapshot, SnapshotMetadata},
 };
 
-use crate::Write;
+use crate::output::Write;
 
 /// The keys of the host's store that belong to its replica.
 pub const KEYS: Range<u64> = HARD_STATE..u64::MAX;
@@ -71,6 +71,7 @@ impl Log {
 
     pub fn append(&mut self, entries: Vec<Entry>, write: &mut Write) {
         let Some(first) = entries.first().map(|entry| entry.index) else { return };
+        assert!(self.base() < first && first <= self.last() + 1, "raft-rs appends after the snapshot, with no gap");
         if first <= self.last() {
             self.entries.truncate((first - self.base() - 1) as usize);
             write.deletes.push(ENTRIES + first..u64::MAX);
@@ -88,7 +89,7 @@ impl Log {
 
     /// Replaces the entries that `snapshot` covers.
     pub fn compact(&mut self, snapshot: Snapshot, write: &mut Write) {
-        let (index, term) = (snapshot.get_metadata().index, snapshot.get_metadata().term);
+        let SnapshotMetadata { index, term, .. } = *snapshot.get_metadata();
         self.entries.retain(|entry| entry.index > index);
         self.hard_state.commit = self.hard_state.commit.max(index);
         self.hard_state.term = self.hard_state.term.max(term);
@@ -142,5 +143,41 @@ impl Storage for Log {
             return Err(Error::Store(StorageError::SnapshotTemporarilyUnavailable));
         }
         Ok(self.snapshot.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    fn entries(indices: std::ops::RangeInclusive<u64>, term: u64) -> Vec<Entry> {
+        indices.map(|index| Entry { index, term, ..Entry::default() }).collect()
+    }
+
+    /// Makes one change to the log, and applies its write as the host's store would.
+    fn change(log: &mut Log, disk: &mut BTreeMap<u64, Bytes>, step: impl FnOnce(&mut Log, &mut Write)) {
+        let mut write = Write::default();
+        step(log, &mut write);
+        log.write_hard_state(&mut write);
+        disk.retain(|key, _| !write.deletes.iter().any(|range| range.contains(key)));
+        disk.extend(write.puts);
+    }
+
+    #[test]
+    fn a_log_that_was_overwritten_and_compacted_comes_back_from_disk_unless_it_has_a_gap() {
+        let mut log = Log::default();
+        let mut disk = BTreeMap::new();
+        let mut snapshot = Snapshot::default();
+        snapshot.mut_metadata().index = 2;
+        change(&mut log, &mut disk, |log, write| log.append(entries(1..=6, 1), write));
+        change(&mut log, &mut disk, |log, write| log.append(entries(4..=5, 2), write));
+        change(&mut log, &mut disk, |log, write| log.compact(snapshot, write));
+
+        let restored = Log::restore(&Vec::from_iter(disk.clone())).unwrap();
+        assert_eq!(restored.entries, [entries(3..=3, 1), entries(4..=5, 2)].concat());
+        disk.remove(&(ENTRIES + 4));
+        assert!(Log::restore(&Vec::from_iter(disk)).is_none());
     }
 }

@@ -1,13 +1,11 @@
-//! Choosing the hosts that feed each cluster downstream.
+//! Choosing the hosts that send to each cluster downstream.
 
 use std::collections::BTreeMap;
 
-use treecast_proto::{ClusterId, HostId, Traffic};
-
-/// The root is also an egress if it has this multiple of the uplink needed. That saves a hop.
-const ROOT_MARGIN: f64 = 1.3;
-/// One cluster downstream is spread over this many hosts at most.
-const MAX_EGRESSES: usize = 4;
+use crate::{
+    model::{ClusterEdge, ClusterId, HostId},
+    tuning::{MAX_EGRESSES, ROOT_MARGIN},
+};
 
 /// A host that may send to other clusters.
 pub struct Candidate {
@@ -25,14 +23,14 @@ pub struct Candidate {
 /// Gives each cluster downstream its egresses, the heaviest first, and books what they send on the candidates.
 pub fn choose(
     candidates: &mut [Candidate],
-    downstream: &[Traffic],
+    downstream: &[ClusterEdge],
     previous: &BTreeMap<ClusterId, Vec<HostId>>,
 ) -> BTreeMap<ClusterId, Vec<HostId>> {
     let mut downstream = downstream.to_vec();
     downstream.sort_by(|a, b| b.mbps.total_cmp(&a.mbps));
-    let choose_for = |edge: Traffic| {
-        let before = previous.get(&edge.id).map_or(&[][..], Vec::as_slice);
-        (edge.id, choose_for_one(candidates, edge.mbps.into(), before))
+    let choose_for = |edge: ClusterEdge| {
+        let before = previous.get(&edge.cluster).map_or(&[][..], Vec::as_slice);
+        (edge.cluster, choose_for_one(candidates, edge.mbps.into(), before))
     };
     downstream.into_iter().map(choose_for).collect()
 }
@@ -63,10 +61,11 @@ fn choose_for_one(candidates: &mut [Candidate], mbps: f64, before: &[HostId]) ->
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fixtures::*;
 
     fn egresses(spare_mbps: [f64; 3], mbps: f32) -> Vec<HostId> {
         let candidate = |(spare_mbps, id)| Candidate {
-            id,
+            id: host(id),
             spare_mbps,
             places: 8,
             is_root: id == 1,
@@ -74,13 +73,14 @@ mod tests {
             sent_mbps: 0.0,
         };
         let mut candidates: Vec<_> = spare_mbps.into_iter().zip(1..).map(candidate).collect();
-        choose(&mut candidates, &[Traffic { id: 9, mbps, ..Traffic::default() }], &BTreeMap::new()).remove(&9).unwrap()
+        let edge = ClusterEdge { cluster: cluster(9), mbps, routers: 1, spare: false };
+        choose(&mut candidates, &[edge], &BTreeMap::new()).remove(&edge.cluster).unwrap()
     }
 
     #[test]
     fn the_root_sends_if_it_has_room_and_thin_uplinks_share_the_work() {
-        assert_eq!(egresses([50.0, 90.0, 90.0], 20.0), [1]);
-        assert_eq!(egresses([5.0, 90.0, 30.0], 20.0), [2]);
-        assert_eq!(egresses([5.0, 12.0, 9.0], 20.0), [2, 3]);
+        assert_eq!(egresses([50.0, 90.0, 90.0], 20.0), [1].map(host));
+        assert_eq!(egresses([5.0, 90.0, 30.0], 20.0), [2].map(host));
+        assert_eq!(egresses([5.0, 12.0, 9.0], 20.0), [2, 3].map(host));
     }
 }

@@ -9,35 +9,14 @@ use std::{collections::BTreeMap, time::Duration};
 use treecast_underlay::infer::LinkKey;
 
 use super::graph::{GraphLink, Kind};
-use crate::plan::draft::quantile;
-
-/// What every link between routers is taken to carry while none is known. Only the ratios matter.
-const BLIND_MBPS: f64 = 100.0;
-/// While none of the hosts' own links is known, they are taken to be this much wider than those between routers.
-const BLIND_HOST_FACTOR: f64 = 10.0;
-/// A link that has carried some rate and was not full is taken to be this much wider.
-const UNFILLED_FACTOR: f64 = 1.25;
-/// A probe over a border fills one of its links at most.
-const BORDER_FACTOR: f64 = 2.0;
-/// A full edge has several links that could be the cause. A way out that is not the likeliest keeps this much room.
-const DOUBT_FACTOR: f64 = 1.6;
-/// A saturated edge shows that some estimate is too high if it carries less than this share of what was planned.
-const SHORTFALL: f64 = 0.75;
-/// The same share for a downlink, over all its edges. A host that is wrongly taken for slow stops relaying.
-const DOWNLINK_SHORTFALL: f64 = 0.6;
-/// A link is a suspect if it carries this share of the most that it is known to.
-const SUSPECT_SHARE: f64 = 0.8;
-/// TCP shares a full link about equally, so a link on which another edge runs this much faster is not the cause.
-const UNFAIR_FACTOR: f64 = 2.5;
-/// A downlink is not full if this share of what it carries comes on edges that have room.
-const UNHURRIED_SHARE: f64 = 0.2;
-/// Probes of equal links differ by up to this factor.
-const NOISE_FACTOR: f64 = 1.2;
-/// A probe stands while the transfer agrees with it within this factor. Rates over two seconds are no more exact.
-const AGREEMENT: f64 = 1.35;
-/// A link that was found full is given another chance after this long.
-const LIMIT_LASTS: Duration = Duration::from_secs(20);
-const LEAST_MBPS: f64 = 0.01;
+use crate::{
+    plan::order::quantile,
+    tuning::{
+        AGREEMENT, BLIND_HOST_FACTOR, BLIND_MBPS, BORDER_FACTOR, DOUBT_FACTOR, DOWNLINK_SHORTFALL, LEAST_MBPS,
+        LIMIT_LASTS, MAX_MEASURED_MBPS, NOISE_FACTOR, SHORTFALL, SUSPECT_SHARE, UNFAIR_FACTOR, UNFILLED_FACTOR,
+        UNHURRIED_SHARE,
+    },
+};
 
 /// What one edge carries.
 pub struct Observation {
@@ -83,20 +62,15 @@ impl Estimates {
     pub fn learn(&mut self, now: Duration, links: &BTreeMap<LinkKey, GraphLink>, edges: &[Observation]) {
         self.0.retain(|key, _| links.contains_key(key));
         self.0.values_mut().for_each(|estimate| _ = estimate.limit.take_if(|limit| now >= limit.until));
-        let edges: Vec<_> = edges.iter().filter(|edge| (LEAST_MBPS..1e7).contains(&edge.mbps)).collect();
-        let mut loads: BTreeMap<LinkKey, Load> = BTreeMap::new();
-        for edge in &edges {
-            for key in &edge.links {
-                let load =
-                    loads.entry(*key).or_insert_with(|| Load { mbps: links[key].background_mbps, ..Load::default() });
-                load.mbps += edge.mbps;
-                load.planned_mbps += edge.planned_mbps;
-                load.unhurried_mbps += if edge.saturated { 0.0 } else { edge.mbps };
-                load.fastest_mbps = load.fastest_mbps.max(edge.mbps);
-                load.busiest_mbps = load.busiest_mbps.max(edge.busy_mbps.min(1e7));
-            }
-        }
-        for (&key, load) in &loads {
+        let edges: Vec<_> = edges.iter().filter(|edge| (LEAST_MBPS..MAX_MEASURED_MBPS).contains(&edge.mbps)).collect();
+        let loads = loads(links, &edges);
+        self.raise(links, &loads);
+        self.lower(now, links, &edges, &loads);
+    }
+
+    /// A link is at least as wide as what it carries.
+    fn raise(&mut self, links: &BTreeMap<LinkKey, GraphLink>, loads: &BTreeMap<LinkKey, Load>) {
+        for (&key, load) in loads {
             let estimate = self.0.entry(key).or_default();
             // One chunk at a time may pass a shaper as a burst, so a probe is the better witness.
             let busiest_mbps = if links[&key].probed_mbps.is_none() { load.busiest_mbps } else { 0.0 };
@@ -105,11 +79,20 @@ impl Estimates {
                 limit.mbps = limit.mbps.max(load.mbps);
             }
         }
+    }
 
+    /// Sets a limit on the links that seem to hold an edge back.
+    fn lower(
+        &mut self,
+        now: Duration,
+        links: &BTreeMap<LinkKey, GraphLink>,
+        edges: &[&Observation],
+        loads: &BTreeMap<LinkKey, Load>,
+    ) {
         // A link that is the likeliest cause for any edge gets no benefit of the doubt from the others.
         let mut factors: BTreeMap<LinkKey, f64> = BTreeMap::new();
         for edge in edges.iter().filter(|edge| edge.saturated && edge.mbps < edge.planned_mbps * SHORTFALL) {
-            for (rank, key) in self.suspects(edge, links, &loads).into_iter().enumerate() {
+            for (rank, key) in self.suspects(edge, links, loads).into_iter().enumerate() {
                 let link = &links[&key];
                 let is_way_out = link.kind == Kind::Border || link.kind == Kind::Uplink && link.probed_mbps.is_none();
                 if rank == 0 {
@@ -170,6 +153,10 @@ impl Estimates {
         known.into_iter().chain(link.cap_mbps).reduce(f64::min)
     }
 
+    pub fn knows_any(&self, kind: Kind, links: &BTreeMap<LinkKey, GraphLink>) -> bool {
+        links.iter().any(|(&key, link)| link.kind == kind && self.known_mbps(key, link).is_some())
+    }
+
     /// What to plan each link for.
     pub fn capacities(&self, links: &BTreeMap<LinkKey, GraphLink>) -> BTreeMap<LinkKey, f64> {
         let usual = |kind: Kind, share: f64| {
@@ -214,6 +201,23 @@ impl Estimates {
     }
 }
 
+/// What the edges put on each link.
+fn loads(links: &BTreeMap<LinkKey, GraphLink>, edges: &[&Observation]) -> BTreeMap<LinkKey, Load> {
+    let mut loads: BTreeMap<LinkKey, Load> = BTreeMap::new();
+    for edge in edges {
+        for key in &edge.links {
+            let load =
+                loads.entry(*key).or_insert_with(|| Load { mbps: links[key].background_mbps, ..Load::default() });
+            load.mbps += edge.mbps;
+            load.planned_mbps += edge.planned_mbps;
+            load.unhurried_mbps += if edge.saturated { 0.0 } else { edge.mbps };
+            load.fastest_mbps = load.fastest_mbps.max(edge.mbps);
+            load.busiest_mbps = load.busiest_mbps.max(edge.busy_mbps.min(MAX_MEASURED_MBPS));
+        }
+    }
+    loads
+}
+
 /// Makes links equal if most of their kind differ only by noise. A planner would add trees to make use of the noise.
 fn level(capacities: &mut BTreeMap<LinkKey, f64>, is_of_kind: impl Fn(&LinkKey) -> bool) {
     let mut values: Vec<_> = capacities.iter_mut().filter(|(key, _)| is_of_kind(key)).map(|(_, mbps)| mbps).collect();
@@ -230,13 +234,13 @@ mod tests {
     use super::*;
 
     const UP: LinkKey = 1;
-    const TRUNK: LinkKey = 2;
+    const MIDDLE: LinkKey = 2;
     const DOWN: LinkKey = 3;
     const OTHER_DOWN: LinkKey = 4;
 
     /// A sender, a link between routers and two receivers, as probes found them.
     fn links(probed: [Option<f64>; 4]) -> BTreeMap<LinkKey, GraphLink> {
-        let kinds = [(UP, Kind::Uplink), (TRUNK, Kind::Router), (DOWN, Kind::Downlink), (OTHER_DOWN, Kind::Downlink)];
+        let kinds = [(UP, Kind::Uplink), (MIDDLE, Kind::Router), (DOWN, Kind::Downlink), (OTHER_DOWN, Kind::Downlink)];
         let link = |kind, probed_mbps| GraphLink {
             kind,
             probed_mbps,
@@ -250,7 +254,7 @@ mod tests {
     }
 
     fn edge(down: LinkKey, mbps: f64, saturated: bool) -> Observation {
-        Observation { links: vec![UP, TRUNK, down], mbps, busy_mbps: mbps, saturated, planned_mbps: 20.0 }
+        Observation { links: vec![UP, MIDDLE, down], mbps, busy_mbps: mbps, saturated, planned_mbps: 20.0 }
     }
 
     fn after(links: &BTreeMap<LinkKey, GraphLink>, edges: &[Observation]) -> Estimates {
@@ -263,22 +267,22 @@ mod tests {
     fn a_link_that_carries_more_than_its_probe_is_raised() {
         let links = links([Some(100.0), Some(4.0), Some(100.0), Some(100.0)]);
         let estimates = after(&links, &[edge(DOWN, 4.0, false), edge(OTHER_DOWN, 4.0, false)]);
-        assert_eq!(estimates.capacities(&links)[&TRUNK], 8.0 * UNFILLED_FACTOR);
+        assert_eq!(estimates.capacities(&links)[&MIDDLE], 8.0 * UNFILLED_FACTOR);
     }
 
     #[test]
     fn a_link_that_has_narrowed_is_lowered_and_later_given_another_chance() {
         let links = links([Some(100.0), Some(20.0), Some(100.0), Some(100.0)]);
         let mut estimates = after(&links, &[edge(DOWN, 2.0, true)]);
-        assert_eq!([UP, TRUNK].map(|key| estimates.capacities(&links)[&key]), [100.0, 2.0]);
+        assert_eq!([UP, MIDDLE].map(|key| estimates.capacities(&links)[&key]), [100.0, 2.0]);
         estimates.learn(LIMIT_LASTS, &links, &[]);
-        assert_eq!(estimates.capacities(&links)[&TRUNK], 20.0);
+        assert_eq!(estimates.capacities(&links)[&MIDDLE], 20.0);
     }
 
     #[test]
     fn a_slow_host_is_blamed_and_not_the_links_that_serve_others_well() {
         let links = links([None; 4]);
         let capacities = after(&links, &[edge(DOWN, 2.0, true), edge(OTHER_DOWN, 16.0, false)]).capacities(&links);
-        assert!(capacities[&DOWN] == 2.0 && capacities[&UP] > 18.0 && capacities[&TRUNK] > 18.0, "{capacities:?}");
+        assert!(capacities[&DOWN] == 2.0 && capacities[&UP] > 18.0 && capacities[&MIDDLE] > 18.0, "{capacities:?}");
     }
 }

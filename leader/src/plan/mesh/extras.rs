@@ -4,27 +4,19 @@
 //! added where uplinks are the limit, and used like any other.
 //! *Spare* edges cross links that seem to have room, and a node uses one only while its parent is well ahead.
 
-use treecast_proto::mix;
 use treecast_underlay::infer::LinkKey;
 
 use super::{
     graph::Way,
     solve::{Mesh, Task},
 };
-
-/// Uplinks are the limit if the mix uses this share of their sum.
-const TIGHT_SHARE: f64 = 0.4;
-/// How many parents each node then gets, where it has neighbours that near.
-const PARENTS_WHEN_TIGHT: usize = 4;
-/// The same while no uplink has been measured, so that one slow host does not hold up a chain below it.
-const PARENTS_WHEN_BLIND: usize = 3;
-/// How many spare parents a node gets.
-const SPARE_PARENTS: usize = 3;
-/// Every link of a spare edge has room for this share of the rate.
-const SPARE_SHARE: f64 = 0.3;
+use crate::{
+    topology::Endpoint,
+    tuning::{PARENTS_WHEN_BLIND, PARENTS_WHEN_TIGHT, SPARE_PARENTS, SPARE_SHARE, TIGHT_SHARE},
+};
 
 /// Adds both kinds, unless the sender has asked for a number of trees.
-pub fn add_extras(task: &Task, mesh: &mut Mesh) {
+pub fn add_extras(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
     if task.max_trees.is_none() {
         add_free_edges(task, mesh);
         add_spare_edges(task, mesh);
@@ -33,7 +25,7 @@ pub fn add_extras(task: &Task, mesh: &mut Mesh) {
 
 /// An uplink is full only while some child wants what its host has, so a mix alone leaves uplinks idle whenever
 /// their estimates are off.
-fn add_free_edges(task: &Task, mesh: &mut Mesh) {
+fn add_free_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
     let graph = task.graph;
     let uplink =
         |node: usize| graph.links.contains_key(&graph.uplink_key(node)).then(|| task.room(graph.uplink_key(node)));
@@ -65,7 +57,7 @@ fn add_free_edges(task: &Task, mesh: &mut Mesh) {
             };
             let merit = |from: &usize| {
                 let share_mbps = uplink(*from).unwrap_or(0.0) / (children[*from] + 1) as f64;
-                (task.previous.contains(&(*from, to)), share_mbps.to_bits(), mix(graph.ids[*from], graph.ids[to]))
+                (task.previous.contains(&(*from, to)), share_mbps.to_bits(), graph.tie_break(*from, to))
             };
             if let Some(from) = fast.iter().copied().filter(is_free).max_by_key(merit) {
                 mesh.edges.insert((from, to), 0.0);
@@ -76,7 +68,7 @@ fn add_free_edges(task: &Task, mesh: &mut Mesh) {
 }
 
 /// A node's spare edges have as little in common as can be, with each other and with its edges in the mix.
-fn add_spare_edges(task: &Task, mesh: &mut Mesh) {
+fn add_spare_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
     let graph = task.graph;
     let has_room = |key: &LinkKey| {
         let own_mbps = f64::from(graph.links[key].own_copies) * mesh.mbps;
@@ -94,7 +86,7 @@ fn add_spare_edges(task: &Task, mesh: &mut Mesh) {
         for _ in 0..SPARE_PARENTS {
             let cost = |way: &Way| {
                 let shared = chosen.iter().flat_map(|other| &other.links).filter(|key| way.links.contains(key)).count();
-                (shared, way.routers, mix(graph.ids[way.from], graph.ids[to]))
+                (shared, way.routers, graph.tie_break(way.from, to))
             };
             others.retain(|way| children[way.from] < task.max_children(way.from));
             let Some(best) = (0..others.len()).min_by_key(|&position| cost(others[position])) else { break };

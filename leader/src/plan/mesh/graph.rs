@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use treecast_proto::mix;
-use treecast_underlay::infer::{Atlas, Link, LinkKey};
+use treecast_underlay::infer::{Link, LinkKey};
 
-use crate::plan::draft::quantile;
-
-/// A node with fewer traced ways into it than this is also offered untraced ones.
-const ENOUGH_WAYS: usize = 3;
+use crate::{
+    plan::order::quantile,
+    topology::{Endpoint, Topology},
+    tuning::ENOUGH_WAYS,
+};
 
 /// What sort of thing a link is, which decides what is assumed of it until it is measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,31 +54,42 @@ pub struct Way {
 }
 
 /// Nodes are numbered by their place in `ids`.
-pub struct Graph<'a> {
-    pub ids: Vec<u64>,
+pub struct Graph<'a, Id> {
+    pub ids: Vec<Id>,
     pub root: usize,
     /// Whether each node may be a parent.
     pub relays: Vec<bool>,
     pub ways: BTreeMap<(usize, usize), Way>,
     pub links: BTreeMap<LinkKey, GraphLink>,
-    atlas: &'a Atlas,
+    topology: &'a Topology,
 }
 
-impl<'a> Graph<'a> {
-    pub fn new(atlas: &'a Atlas, ids: Vec<u64>, root: usize, relays: Vec<bool>) -> Self {
-        Self { ids, root, relays, ways: BTreeMap::new(), links: BTreeMap::new(), atlas }
+impl<'a, Id: Endpoint> Graph<'a, Id> {
+    pub fn new(topology: &'a Topology, ids: Vec<Id>, root: usize, relays: Vec<bool>) -> Self {
+        Self { ids, root, relays, ways: BTreeMap::new(), links: BTreeMap::new(), topology }
     }
 
     /// Each identifier's node.
-    pub fn index(&self) -> BTreeMap<u64, usize> {
+    pub fn index(&self) -> BTreeMap<Id, usize> {
         self.ids.iter().copied().zip(0..).collect()
     }
 
-    /// A link of the atlas, added on first use. One that the atlas lacks is taken for part of an untraced way.
+    /// These edges by node, without those that have an end outside the graph.
+    pub fn nodes_of(&self, edges: impl Iterator<Item = (Id, Id)>) -> BTreeSet<(usize, usize)> {
+        let index = self.index();
+        edges.filter_map(|(parent, child)| Some((*index.get(&parent)?, *index.get(&child)?))).collect()
+    }
+
+    /// Orders equally good edges, differently for each node and the same each time.
+    pub fn tie_break(&self, from: usize, to: usize) -> u64 {
+        mix(self.ids[from].key(), self.ids[to].key())
+    }
+
+    /// A link of the topology, added on first use. One that the topology lacks is taken for part of an untraced way.
     pub fn link(&mut self, key: LinkKey) -> &mut GraphLink {
         self.links.entry(key).or_insert_with(|| GraphLink {
-            kind: self.atlas.link(key).map_or(Kind::Untraced, kind_of),
-            probed_mbps: self.atlas.mbps(key),
+            kind: self.topology.link(key).map_or(Kind::Untraced, kind_of),
+            probed_mbps: self.topology.mbps(key),
             cap_mbps: None,
             max_copies: None,
             own_copies: 0,
@@ -101,11 +113,11 @@ impl<'a> Graph<'a> {
     }
 
     pub fn uplink_key(&self, node: usize) -> LinkKey {
-        Link::Up(self.ids[node]).key()
+        self.ids[node].uplink()
     }
 
     pub fn downlink_key(&self, node: usize) -> LinkKey {
-        Link::Down(self.ids[node]).key()
+        self.ids[node].downlink()
     }
 
     /// Adds a way over the two nodes' own links and `between`, unless no tree could use it.
@@ -139,9 +151,8 @@ impl<'a> Graph<'a> {
     /// Adds a way that nobody has traced. It gets the links that all its neighbours take, and one of its own for each
     /// router that it is guessed to cross, so that it never looks shorter than a traced way.
     fn add_untraced_way(&mut self, from: usize, to: usize, delay_ms: f64, routers: u32) {
-        let ends = (self.ids[from], self.ids[to]);
-        let mut links = self.atlas.likely_links(ends.0, ends.1);
-        links.extend((1..routers).map(|number| mix(mix(mix(7, number.into()), ends.0), ends.1)));
+        let mut links = self.topology.likely_links(self.ids[from], self.ids[to]);
+        links.extend((1..routers).map(|number| self.ids[from].unknown_link_to(self.ids[to], number.into())));
         self.add_way(from, to, delay_ms, routers, &links);
     }
 
@@ -166,7 +177,8 @@ impl<'a> Graph<'a> {
         let mut open = vec![self.root];
         loop {
             while let Some(node) = open.pop() {
-                if !std::mem::replace(&mut reached[node], true) {
+                if !reached[node] {
+                    reached[node] = true;
                     open.extend(&children[node]);
                 }
             }
@@ -178,10 +190,11 @@ impl<'a> Graph<'a> {
     }
 
     /// A link on a way, in words. `names` are by node.
-    pub fn describe(&self, key: LinkKey, way: &Way, names: &[&str]) -> String {
-        let (from, to) = (names[way.from], names[way.to]);
+    pub fn describe(&self, key: LinkKey, way: &Way, names: &[String]) -> String {
+        let from = &names[way.from];
+        let to = &names[way.to];
         let link = &self.links[&key];
-        match (link.kind, self.atlas.link(key)) {
+        match (link.kind, self.topology.link(key)) {
             (Kind::Uplink, _) if link.cap_mbps.is_some() => format!("the cap on the link out of {from}"),
             (Kind::Uplink, _) => format!("the link out of {from}"),
             (Kind::Downlink, _) => format!("the link into {to}"),

@@ -8,8 +8,8 @@ use std::{
     time::Duration,
 };
 
-use treecast_proto::{ClusterId, FlowState, HostId, Load, Route, Traffic, mix};
-use treecast_underlay::infer::{Atlas, LinkKey};
+use treecast_proto::mix;
+use treecast_underlay::infer::LinkKey;
 
 use super::{
     egress::{self, Candidate},
@@ -20,23 +20,14 @@ use super::{
     solve::{Mesh, MeshEdge, Task, planned_rates},
 };
 use crate::{
-    locality::inner_links,
+    model::{ClusterEdge, ClusterId, EdgeReport, HostId, HostRoute, LinkCopies, LinkTraffic, Throughput},
     plan::{
-        draft::{breadth_first, quantile},
-        tree::Host,
+        host::{Host, topology_among},
+        order::{breadth_first, quantile},
     },
+    topology::{Topology, inner_links},
+    tuning::{BETTER_INGRESS, EXTRA_ENTRIES, MAX_MESH_FAN_OUT, MESH_HEADROOM, RELIEF_BELOW},
 };
-
-/// The cluster plans for this multiple of the rate between clusters, in case that is underestimated.
-const HEADROOM: f64 = 1.5;
-/// Hosts may fetch from outside if the cluster cannot spread this multiple of the rate between clusters.
-const RELIEF_BELOW: f64 = 1.15;
-/// The ingress changes only if it is too slow, and another host is this many times faster.
-const BETTER_INGRESS: f64 = 1.5;
-/// How many hosts beside the ingress listen to other clusters, where links between the cluster's routers are shared.
-const EXTRA_ENTRIES: usize = 3;
-/// More children than this in one tree make a relay's failure slow to repair.
-const MAX_FAN_OUT: u32 = 12;
 
 /// What a plan is asked to do. A change calls for a new plan at once.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -46,18 +37,11 @@ pub struct HostMeshBrief {
     pub source: Option<HostId>,
     /// If only this host may carry data between clusters.
     pub border: Option<HostId>,
-    pub downstream: Vec<Traffic>,
-    pub transit: Vec<Traffic>,
+    pub downstream: Vec<ClusterEdge>,
+    pub transit: Vec<LinkTraffic>,
     /// The rate between clusters, if it is known.
     pub outer_mbps: Option<f64>,
     pub max_trees: Option<u32>,
-}
-
-/// What a member says of one edge into it.
-#[derive(Clone, Copy, Debug)]
-pub struct EdgeReport {
-    pub child: HostId,
-    pub state: FlowState,
 }
 
 #[derive(Debug)]
@@ -65,8 +49,8 @@ pub struct HostMeshJob {
     pub now: Duration,
     pub brief: HostMeshBrief,
     /// The host whose routes to other clusters are known.
-    pub gateway: HostId,
-    pub routes: Vec<Route>,
+    pub gateway: Option<HostId>,
+    pub routes: Vec<HostRoute>,
     pub reports: Vec<EdgeReport>,
     /// The plan in force, with what the transfer has shown so far.
     pub previous: HostMesh,
@@ -74,7 +58,7 @@ pub struct HostMeshJob {
 
 #[derive(Clone, Debug, Default)]
 pub struct HostMesh {
-    pub edges: Vec<MeshEdge>,
+    pub edges: Vec<MeshEdge<HostId>>,
     /// Otherwise the edges' rates rest on links that were only assumed.
     pub has_rates: bool,
     /// The hosts that fetch from other clusters: the root, or every host if none may relay.
@@ -85,16 +69,15 @@ pub struct HostMesh {
     /// The hosts fit to stand in for a parent: the root, and then the others down the heaviest tree.
     pub standbys: Vec<HostId>,
     /// Edges that are used only while their parent is well ahead.
-    pub spare_edges: Vec<MeshEdge>,
+    pub spare_edges: Vec<MeshEdge<HostId>>,
     /// The hosts that also listen to a spare parent in another cluster, as their own may not keep up.
     pub relieved: BTreeSet<HostId>,
     /// The uplinks that are known.
     pub uplinks_mbps: BTreeMap<HostId, f64>,
     /// The copies that the mesh puts on links between the cluster's routers.
-    pub own_copies: Vec<Load>,
-    /// Zero if no bandwidth is known, or the cluster is not what limits the file.
-    pub mbps: f64,
-    pub bottleneck: String,
+    pub own_copies: Vec<LinkCopies>,
+    /// `None` if no bandwidth is known, or the cluster is not what limits the file.
+    pub throughput: Option<Throughput>,
     estimates: Estimates,
     fingerprint: u64,
     brief: HostMeshBrief,
@@ -103,29 +86,26 @@ pub struct HostMesh {
 impl HostMeshJob {
     pub fn run(self) -> HostMesh {
         let hosts = &self.brief.hosts;
-        let site = |id| hosts.iter().find(|host| host.id == id).map_or(0, |host| host.site);
-        let mut atlas = Atlas::default();
-        self.routes.iter().for_each(|route| atlas.add_hosts(route, (site(route.from), site(route.to))));
+        let topology = topology_among(hosts, &self.routes);
         let Some(first_root) = self.first_root() else {
             return HostMesh { ingresses: hosts.iter().map(|host| host.id).collect(), ..HostMesh::default() };
         };
-        let mut graph = self.graph(&atlas, first_root);
+        let mut graph = self.graph(&topology, first_root);
         let mut estimates = self.previous.estimates.clone();
         estimates.learn(self.now, &graph.links, &self.observations(&graph));
         if let Some(root) = self.better_root(&graph, &estimates) {
-            graph = self.graph(&atlas, root);
+            graph = self.graph(&topology, root);
         }
         let capacities = estimates.capacities(&graph.links);
         let egresses = self.choose_egresses(&mut graph, &capacities);
 
-        let is_known = |(key, link): (&LinkKey, &_)| estimates.known_mbps(*key, link).is_some();
-        let uplinks_known = graph.links.iter().filter(|(_, link)| link.kind == Kind::Uplink).any(is_known);
+        let uplinks_known = estimates.knows_any(Kind::Uplink, &graph.links);
         let task = Task {
             graph: &graph,
             capacities,
             previous: self.previous_edges(&graph),
             max_trees: self.brief.max_trees,
-            enough_mbps: self.brief.outer_mbps.filter(|_| uplinks_known).map(|mbps| mbps * HEADROOM),
+            enough_mbps: self.brief.outer_mbps.filter(|_| uplinks_known).map(|mbps| mbps * MESH_HEADROOM),
             uplinks_known,
         };
         let fingerprint = mix(task.fingerprint(), graph.root as u64);
@@ -152,12 +132,12 @@ impl HostMeshJob {
     fn first_root(&self) -> Option<usize> {
         let hosts = &self.brief.hosts;
         let fixed = self.brief.source.or(self.brief.border).and_then(|id| self.position(id));
-        let preferred = self.previous.ingresses.iter().chain([&self.gateway]).filter_map(|&id| self.position(id));
+        let preferred = self.previous.ingresses.iter().chain(&self.gateway).filter_map(|&id| self.position(id));
         fixed.or_else(|| preferred.chain(0..hosts.len()).find(|&node| hosts[node].relay))
     }
 
     /// Another ingress, if the present one may be what holds the cluster back.
-    fn better_root(&self, graph: &Graph, estimates: &Estimates) -> Option<usize> {
+    fn better_root(&self, graph: &Graph<HostId>, estimates: &Estimates) -> Option<usize> {
         let known = |key: LinkKey| estimates.known_mbps(key, &graph.links[&key]).unwrap_or(0.0);
         let capacities = estimates.capacities(&graph.links);
         let merit = |node: usize| capacities[&graph.downlink_key(node)].min(known(graph.uplink_key(node)));
@@ -169,11 +149,11 @@ impl HostMeshJob {
         (!is_fixed && !is_fast_enough && merit(best) > present * BETTER_INGRESS).then_some(best)
     }
 
-    fn graph<'a>(&self, atlas: &'a Atlas, root: usize) -> Graph<'a> {
+    fn graph<'a>(&self, topology: &'a Topology, root: usize) -> Graph<'a, HostId> {
         let hosts = &self.brief.hosts;
         let relays = hosts.iter().enumerate().map(|(node, host)| host.relay || node == root).collect();
-        let mut graph = Graph::new(atlas, hosts.iter().map(|host| host.id).collect(), root, relays);
-        let routers = Routers::new(atlas, &self.routes);
+        let mut graph = Graph::new(topology, hosts.iter().map(|host| host.id).collect(), root, relays);
+        let routers = Routers::new(topology, &self.routes);
         for (from, to) in (0..hosts.len()).flat_map(|from| (0..hosts.len()).map(move |to| (from, to))) {
             if let Some(crossing) = routers.between(hosts[from].id, hosts[to].id) {
                 graph.add_way(from, to, crossing.delay_ms, crossing.routers, &crossing.links);
@@ -184,23 +164,22 @@ impl HostMeshJob {
         let apart_ms = |from: usize, to: usize| back_ms(from, to).unwrap_or(2.0 * usual_ms);
         graph.add_untraced_ways(&self.previous_edges(&graph), apart_ms);
 
-        let filled = filled_downlinks(atlas, &self.routes);
+        let filled = filled_downlinks(topology, &self.routes);
         for (node, host) in hosts.iter().enumerate() {
             let downlink = graph.downlink(node);
             downlink.probed_mbps = downlink.probed_mbps.filter(|_| filled.contains(&host.id));
             let uplink = graph.uplink(node);
-            uplink.cap_mbps = (host.upload_mbps > 0.0).then_some(host.upload_mbps);
-            uplink.max_copies = Some(host.max_children.min(MAX_FAN_OUT));
+            uplink.cap_mbps = host.upload_cap.map(|cap| cap.0);
+            uplink.max_copies = Some(host.max_children.min(MAX_MESH_FAN_OUT));
         }
         for transit in &self.brief.transit {
-            if let Some(link) = graph.links.get_mut(&transit.id) {
+            if let Some(link) = graph.links.get_mut(&transit.link) {
                 link.transit_mbps = transit.mbps.into();
                 link.background_mbps = transit.mbps.into();
             }
         }
-        for (downstream, egresses) in
-            self.brief.downstream.iter().filter_map(|to| Some((to, self.previous.egresses.get(&to.id)?)))
-        {
+        for downstream in &self.brief.downstream {
+            let Some(egresses) = self.previous.egresses.get(&downstream.cluster) else { continue };
             for node in egresses.iter().filter_map(|&id| self.position(id)) {
                 graph.uplink(node).background_mbps += f64::from(downstream.mbps) / egresses.len() as f64;
             }
@@ -208,31 +187,27 @@ impl HostMeshJob {
         graph
     }
 
-    fn previous_edges(&self, graph: &Graph) -> BTreeSet<(usize, usize)> {
-        let index = graph.index();
-        self.previous
-            .edges
-            .iter()
-            .filter_map(|edge| Some((*index.get(&edge.parent)?, *index.get(&edge.child)?)))
-            .collect()
+    fn previous_edges(&self, graph: &Graph<HostId>) -> BTreeSet<(usize, usize)> {
+        graph.nodes_of(self.previous.edges.iter().map(|edge| (edge.parent, edge.child)))
     }
 
-    fn observations(&self, graph: &Graph) -> Vec<Observation> {
+    fn observations(&self, graph: &Graph<HostId>) -> Vec<Observation> {
         let index = graph.index();
         let planned = planned_rates(&self.previous.edges);
-        let observe = |&EdgeReport { child, state }: &EdgeReport| {
-            let to = *index.get(&child)?;
-            let (links, saturated) = match index.get(&state.parent) {
-                Some(&from) => (graph.ways.get(&(from, to))?.links.clone(), state.saturated),
+        let observe = |report: &EdgeReport| {
+            let to = *index.get(&report.child)?;
+            let (links, saturated) = match report.parent.and_then(|parent| index.get(&parent)) {
+                Some(&from) => (graph.ways.get(&(from, to))?.links.clone(), report.saturated),
                 // Of an edge from outside, only the last link is this cluster's, and it is seldom the full one.
                 None => (vec![graph.downlink_key(to)], false),
             };
-            let planned_mbps = planned.get(&(state.parent, child)).copied().unwrap_or(0.0);
+            let planned_mbps =
+                report.parent.and_then(|parent| planned.get(&(parent, report.child))).copied().unwrap_or(0.0);
             Some(Observation {
                 links,
                 planned_mbps,
-                mbps: state.mbps.into(),
-                busy_mbps: state.busy_mbps.into(),
+                mbps: report.mbps.into(),
+                busy_mbps: report.busy_mbps.into(),
                 saturated,
             })
         };
@@ -242,7 +217,7 @@ impl HostMeshJob {
     /// Gives each cluster downstream its egresses, and takes what they send from their uplinks in the graph.
     fn choose_egresses(
         &self,
-        graph: &mut Graph,
+        graph: &mut Graph<HostId>,
         capacities: &BTreeMap<LinkKey, f64>,
     ) -> BTreeMap<ClusterId, Vec<HostId>> {
         let HostMeshBrief { hosts, border, outer_mbps, downstream, .. } = &self.brief;
@@ -255,7 +230,7 @@ impl HostMeshJob {
             spare_mbps: capacities[&graph.uplink_key(node)] - f64::from(own_copies(node)) * outer_mbps.unwrap_or(0.0),
             places: hosts[node].max_children.saturating_sub(own_copies(node)),
             is_root: node == graph.root,
-            is_gateway: hosts[node].id == self.gateway,
+            is_gateway: Some(hosts[node].id) == self.gateway,
             sent_mbps: 0.0,
         };
         let mut candidates: Vec<_> = nodes.iter().map(candidate).collect();
@@ -264,19 +239,18 @@ impl HostMeshJob {
         for ((node, candidate), own_copies) in nodes.into_iter().zip(candidates).zip(own_copies) {
             let uplink = graph.uplink(node);
             uplink.transit_mbps = candidate.sent_mbps;
-            uplink.max_copies = Some((candidate.places + own_copies).min(MAX_FAN_OUT));
+            uplink.max_copies = Some((candidate.places + own_copies).min(MAX_MESH_FAN_OUT));
         }
         egresses
     }
 
-    fn describe(&self, graph: &Graph, mesh: &Mesh, uplinks_known: bool) -> HostMesh {
+    fn describe(&self, graph: &Graph<HostId>, mesh: &Mesh, uplinks_known: bool) -> HostMesh {
         let below_root = if mesh.parents.is_empty() { Vec::new() } else { breadth_first(&mesh.parents, graph.root) };
-        let fast: Vec<_> =
-            below_root.iter().map(|&(child, _)| child).filter(|node| !mesh.slow.contains(node)).collect();
+        let fast: Vec<_> = below_root.iter().map(|edge| edge.child).filter(|node| !mesh.slow.contains(node)).collect();
         let standbys = [graph.root].into_iter().chain(fast.iter().copied().filter(|&node| graph.relays[node]));
         let copies = |link: LinkKey| {
             let copies = (mesh.link_mbps.get(&link)? / mesh.mbps).round() as u32;
-            (copies > 0).then_some(Load { link, copies })
+            (copies > 0).then_some(LinkCopies { link, copies })
         };
         let mut plan = HostMesh {
             edges: mesh.named_edges(graph),
@@ -284,26 +258,33 @@ impl HostMeshJob {
             has_rates: uplinks_known,
             ingresses: Vec::from_iter(self.brief.source.is_none().then_some(graph.ids[graph.root])),
             standbys: standbys.map(|node| graph.ids[node]).collect(),
-            own_copies: inner_links(self.routes.iter()).into_iter().filter_map(copies).collect(),
+            own_copies: inner_links(&self.routes).into_iter().filter_map(copies).collect(),
             ..HostMesh::default()
         };
         if uplinks_known && mesh.bottleneck.is_some() {
-            let names: Vec<_> = self.brief.hosts.iter().map(|host| host.name.as_str()).collect();
-            plan.mbps = mesh.mbps;
-            plan.bottleneck = mesh.describe_bottleneck(graph, &names);
+            let names: Vec<_> = self.brief.hosts.iter().map(|host| host.name.clone()).collect();
+            plan.throughput = Throughput::new(mesh.mbps, mesh.describe_bottleneck(graph, &names));
         }
-        let falls_short = plan.mbps > 0.0 && self.brief.outer_mbps.is_some_and(|mbps| plan.mbps < mbps * RELIEF_BELOW);
-        // Other clusters' edges cross the links between this one's routers too, and no one leader sees all that they carry.
-        let shares_links = plan.spare_edges.iter().any(|edge| edge.routers > 1);
-        if (falls_short || shares_links) && self.brief.border.is_none() && self.brief.max_trees.is_none() {
-            let mut hosts: Vec<_> = (0..graph.ids.len()).filter(|node| !mesh.narrow.contains(node)).collect();
-            if !falls_short {
-                // A few are enough to bring chunks in by other ways, and many would crowd those ways.
-                hosts.sort_by_key(|&node| (node != graph.root, mesh.children(node) == 0, graph.ids[node]));
-                hosts.truncate(EXTRA_ENTRIES + 1);
-            }
-            plan.relieved = hosts.into_iter().map(|node| graph.ids[node]).collect();
-        }
+        plan.relieved = self.relieved(graph, mesh, &plan);
         plan
+    }
+
+    /// The hosts that also listen to another cluster.
+    fn relieved(&self, graph: &Graph<HostId>, mesh: &Mesh, plan: &HostMesh) -> BTreeSet<HostId> {
+        let rates = plan.throughput.as_ref().zip(self.brief.outer_mbps);
+        let falls_short = rates.is_some_and(|(inner, outer_mbps)| inner.rate.0 < outer_mbps * RELIEF_BELOW);
+        // Other clusters' edges cross the links between this one's routers too, and no leader sees all of them.
+        let shares_links = plan.spare_edges.iter().any(|edge| edge.routers > 1);
+        let is_restricted = self.brief.border.is_some() || self.brief.max_trees.is_some();
+        if is_restricted || !falls_short && !shares_links {
+            return BTreeSet::new();
+        }
+        let mut hosts: Vec<_> = (0..graph.ids.len()).filter(|node| !mesh.narrow.contains(node)).collect();
+        if !falls_short {
+            // A few are enough to bring chunks in by other ways, and many would crowd those ways.
+            hosts.sort_by_key(|&node| (node != graph.root, mesh.children(node) == 0, graph.ids[node]));
+            hosts.truncate(EXTRA_ENTRIES + 1);
+        }
+        hosts.into_iter().map(|node| graph.ids[node]).collect()
     }
 }

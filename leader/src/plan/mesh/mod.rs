@@ -16,5 +16,5 @@ mod tests;
 
 pub use clusters::ClusterMeshJob;
 pub use estimates::Estimates;
-pub use hosts::{EdgeReport, HostMesh, HostMeshBrief, HostMeshJob};
+pub use hosts::{HostMesh, HostMeshBrief, HostMeshJob};
 pub use solve::MeshEdge;

@@ -12,45 +12,30 @@ use treecast_proto::mix;
 use treecast_underlay::infer::LinkKey;
 
 use super::graph::{Graph, Way};
-use crate::plan::draft::quantile;
+use crate::{
+    plan::order::quantile,
+    topology::Endpoint,
+    tuning::{
+        FINGERPRINT_STEP, LEAST_SHARE_LEFT, MAX_MIX_TREES, MIX_EFFORT, MIX_SLACK, MIX_TOLERANCE, NARROW_DOWNLINK,
+        NARROW_WAY, SLOW_NODE_SHARE, WORTH_MIXING, WORTH_MOVING,
+    },
+};
 
-/// Moving costs new connections and their slow start, and estimates are off by about this much.
-const WORTH_MOVING: f64 = 1.12;
-/// The share of the rate that a mix may give up for fewer edges and fewer copies between routers.
-const SLACK: f64 = 0.04;
-/// Edges that share a full link get less out of it than one edge does, so a mix must promise this much more.
-const WORTH_MIXING: f64 = 1.08;
-/// More trees seldom add a percent, and each adds connections.
-const MAX_TREES: usize = 12;
-/// A node behind a narrow downlink of its own takes little from the others as a leaf.
-const NARROW_DOWNLINK: Slowness = Slowness { share: 0.75, gain: 1.2 };
-/// Any other slow node may share its narrow links, which then nobody plans.
-const NARROW_WAY: Slowness = Slowness { share: 0.34, gain: 2.0 };
-/// The level above may leave a link no less than this share, as TCP would not let it take all.
-const LEAST_SHARE_LEFT: f64 = 0.25;
-/// Capacities that differ by less than this factor count as the same in a fingerprint.
-const FINGERPRINT_STEP: f64 = 1.15;
-
-/// When nodes are left out of the mix.
-struct Slowness {
-    /// They get less than this share of what the upper quartile of the nodes could,
-    share: f64,
-    /// and without them the others get this many times the rate.
-    gain: f64,
-}
+/// The planner needs some limit on the rate, and no mix comes near this one.
+const NO_LIMIT_MBPS: f64 = 1e6;
 
 /// An edge that may carry the file, between hosts or between clusters.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct MeshEdge {
-    pub parent: u64,
-    pub child: u64,
+pub struct MeshEdge<Id> {
+    pub parent: Id,
+    pub child: Id,
     /// What the mix puts on it. Zero for an edge that is only there in case it helps, or leads to a slow node.
     pub mbps: f64,
     pub routers: u32,
 }
 
-pub struct Task<'a> {
-    pub graph: &'a Graph<'a>,
+pub struct Task<'a, Id> {
+    pub graph: &'a Graph<'a, Id>,
     pub capacities: BTreeMap<LinkKey, f64>,
     /// The edges in use, by node.
     pub previous: BTreeSet<(usize, usize)>,
@@ -79,10 +64,10 @@ pub struct Mesh {
     pub bottleneck: Option<LinkKey>,
 }
 
-impl Task<'_> {
+impl<Id: Endpoint> Task<'_, Id> {
     /// Equal for two tasks that would have about the same answer.
     pub fn fingerprint(&self) -> u64 {
-        let ids = self.graph.ids.iter().fold(0, |sum, &id| mix(sum, id));
+        let ids = self.graph.ids.iter().fold(0, |sum, id| mix(sum, id.key()));
         let ways = self.graph.ways.keys().fold(ids, |sum, &(from, to)| mix(mix(sum, from as u64), to as u64));
         self.graph.links.iter().fold(ways, |sum, (key, link)| {
             let step = self.capacities[key].log(FINGERPRINT_STEP).round() as i64;
@@ -143,11 +128,16 @@ impl Task<'_> {
         let keys = Vec::from_iter(keys);
         let problem = self.problem(&nodes, &ways, &keys);
         let mix_of = |max_trees: usize| {
-            let options =
-                MixOptions { tolerance: 0.03, max_trees, effort: 0.25, slack: SLACK, ..MixOptions::default() };
+            let options = MixOptions {
+                tolerance: MIX_TOLERANCE,
+                max_trees,
+                effort: MIX_EFFORT,
+                slack: MIX_SLACK,
+                ..MixOptions::default()
+            };
             planner::mix(&problem, &options).ok()
         };
-        let mut mix = mix_of(self.max_trees.map_or(MAX_TREES, |trees| trees as usize))?;
+        let mut mix = mix_of(self.max_trees.map_or(MAX_MIX_TREES, |trees| trees as usize))?;
         if mix.trees.len() > 1 {
             mix = mix_of(1).filter(|single| single.mbps * WORTH_MIXING >= mix.mbps).unwrap_or(mix);
         }
@@ -172,7 +162,9 @@ impl Task<'_> {
             links: keys.iter().map(link).collect(),
             paths: ways.iter().map(path).collect(),
         };
-        problem.links.push(planner::Link { mbps: Some(self.enough_mbps.unwrap_or(1e6)), ..planner::Link::default() });
+        problem
+            .links
+            .push(planner::Link { mbps: Some(self.enough_mbps.unwrap_or(NO_LIMIT_MBPS)), ..planner::Link::default() });
         let to = host(self.graph.root);
         problem.paths.push(planner::Path {
             from: nodes.len(),
@@ -268,7 +260,7 @@ impl Task<'_> {
             let shared = way.links.iter().filter(|&&key| key != self.graph.downlink_key(to));
             let least_spare = shared.map(spare).fold(f64::INFINITY, f64::min);
             let has_place = mesh.children(way.from) < self.max_children(way.from);
-            let is_wide = self.width(way).min(widths[way.from]) >= widths[to] * 0.8;
+            let is_wide = self.width(way).min(widths[way.from]) >= widths[to] * SLOW_NODE_SHARE;
             let fits = least_spare >= widths[to];
             let stays = fits && self.previous.contains(&(way.from, to));
             (has_place, is_wide, stays, fits, std::cmp::Reverse(way.routers), (least_spare * 10.0) as i64)
@@ -284,17 +276,17 @@ impl Mesh {
     }
 
     /// The edges, by identifier.
-    pub fn named_edges(&self, graph: &Graph) -> Vec<MeshEdge> {
+    pub fn named_edges<Id: Endpoint>(&self, graph: &Graph<Id>) -> Vec<MeshEdge<Id>> {
         self.edges.iter().map(|(&edge, &mbps)| named(graph, edge, mbps)).collect()
     }
 
     /// The spare edges, by identifier.
-    pub fn named_spares(&self, graph: &Graph) -> Vec<MeshEdge> {
+    pub fn named_spares<Id: Endpoint>(&self, graph: &Graph<Id>) -> Vec<MeshEdge<Id>> {
         self.spares.iter().map(|&edge| named(graph, edge, 0.0)).collect()
     }
 
     /// The link that limits the mix, in words. `names` are by node.
-    pub fn describe_bottleneck(&self, graph: &Graph, names: &[&str]) -> String {
+    pub fn describe_bottleneck(&self, graph: &Graph<impl Endpoint>, names: &[String]) -> String {
         let Some(key) = self.bottleneck else { return String::new() };
         let way = self.edges.keys().map(|edge| &graph.ways[edge]).find(|way| way.links.contains(&key));
         way.map_or_else(String::new, |way| graph.describe(key, way, names))
@@ -302,10 +294,10 @@ impl Mesh {
 }
 
 /// The rate on each edge, by parent and child.
-pub fn planned_rates(edges: &[MeshEdge]) -> BTreeMap<(u64, u64), f64> {
+pub fn planned_rates<Id: Endpoint>(edges: &[MeshEdge<Id>]) -> BTreeMap<(Id, Id), f64> {
     edges.iter().map(|edge| ((edge.parent, edge.child), edge.mbps)).collect()
 }
 
-fn named(graph: &Graph, (from, to): (usize, usize), mbps: f64) -> MeshEdge {
+fn named<Id: Endpoint>(graph: &Graph<Id>, (from, to): (usize, usize), mbps: f64) -> MeshEdge<Id> {
     MeshEdge { parent: graph.ids[from], child: graph.ids[to], mbps, routers: graph.ways[&(from, to)].routers }
 }

@@ -4,25 +4,24 @@
 
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
-use treecast_proto::{FlowState, HostId, MAX_LANES};
+use treecast_proto::MAX_LANES;
 
-/// A host, and one edge into it.
-pub type FlowEdge = (HostId, FlowState);
-
-/// An edge that carries less than this share of what its host gets is not worth a tree of its own.
-const NOTABLE_SHARE: f32 = 0.05;
+use crate::{
+    model::{EdgeReport, HostId},
+    tuning::NOTABLE_SHARE,
+};
 
 /// One lane of a live stream.
-pub fn lane_tree(source: HostId, edges: &[FlowEdge], lane: u32) -> Vec<FlowEdge> {
-    let own: Vec<_> = edges.iter().copied().filter(|(_, state)| state.lane == lane).collect();
+pub fn lane_tree(source: HostId, edges: &[EdgeReport], lane: u32) -> Vec<EdgeReport> {
+    let own: Vec<_> = edges.iter().copied().filter(|edge| edge.lane == lane).collect();
     grow(source, &own, |_| false).into_iter().map(|index| own[index]).collect()
 }
 
 /// Trees that together show a file's edges: the fastest first, and then those that the trees so far leave out.
-pub fn covering_trees(source: HostId, edges: &[FlowEdge]) -> Vec<Vec<FlowEdge>> {
+pub fn covering_trees(source: HostId, edges: &[EdgeReport]) -> Vec<Vec<EdgeReport>> {
     let mut inflows: BTreeMap<HostId, f32> = BTreeMap::new();
-    edges.iter().for_each(|(host, state)| *inflows.entry(*host).or_default() += state.mbps);
-    let is_notable = |(host, state): &FlowEdge| state.mbps > inflows[host] * NOTABLE_SHARE;
+    edges.iter().for_each(|edge| *inflows.entry(edge.child).or_default() += edge.mbps);
+    let is_notable = |edge: &EdgeReport| edge.mbps > inflows[&edge.child] * NOTABLE_SHARE;
     let mut unshown: Vec<_> = edges.iter().map(is_notable).collect();
     let mut trees = Vec::new();
     while trees.len() < MAX_LANES as usize {
@@ -37,21 +36,25 @@ pub fn covering_trees(source: HostId, edges: &[FlowEdge]) -> Vec<Vec<FlowEdge>> 
 }
 
 /// The edges of a tree, by index. It takes preferred edges first, then fast ones, then those that a host lists first.
-fn grow(source: HostId, edges: &[FlowEdge], is_preferred: impl Fn(usize) -> bool) -> Vec<usize> {
+fn grow(source: HostId, edges: &[EdgeReport], is_preferred: impl Fn(usize) -> bool) -> Vec<usize> {
     let mut below: BTreeMap<HostId, Vec<usize>> = BTreeMap::new();
-    edges.iter().enumerate().for_each(|(index, (_, state))| below.entry(state.parent).or_default().push(index));
+    for (index, edge) in edges.iter().enumerate() {
+        if let Some(parent) = edge.parent {
+            below.entry(parent).or_default().push(index);
+        }
+    }
     let rank = |index: usize| {
-        let (_, state) = edges[index];
-        (is_preferred(index), (state.mbps * 1e3) as u64, std::cmp::Reverse(state.lane), index)
+        let edge = &edges[index];
+        (is_preferred(index), (edge.mbps * 1e3) as u64, std::cmp::Reverse(edge.lane), index)
     };
     let mut open = BinaryHeap::from_iter(below.remove(&source).unwrap_or_default().into_iter().map(rank));
     let mut placed = BTreeSet::new();
     let mut tree = Vec::new();
     while let Some((.., index)) = open.pop() {
-        let (host, _) = edges[index];
-        if placed.insert(host) {
+        let child = edges[index].child;
+        if placed.insert(child) {
             tree.push(index);
-            open.extend(below.remove(&host).unwrap_or_default().into_iter().map(rank));
+            open.extend(below.remove(&child).unwrap_or_default().into_iter().map(rank));
         }
     }
     tree
@@ -60,15 +63,16 @@ fn grow(source: HostId, edges: &[FlowEdge], is_preferred: impl Fn(usize) -> bool
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fixtures::*;
 
-    fn edge(parent: HostId, host: HostId, mbps: f32) -> FlowEdge {
-        (host, FlowState { parent, mbps, ..FlowState::default() })
+    fn edge(parent: u64, child: u64, mbps: f32) -> EdgeReport {
+        edge_report(host(parent), host(child), mbps)
     }
 
     #[test]
     fn two_hosts_that_trade_halves_show_as_two_trees_and_a_loop_that_is_cut_off_does_not_show() {
         let edges =
             [edge(1, 2, 6.0), edge(1, 3, 4.0), edge(2, 3, 6.0), edge(3, 2, 4.0), edge(8, 9, 1.0), edge(9, 8, 1.0)];
-        assert_eq!(covering_trees(1, &edges), [[edges[0], edges[2]], [edges[1], edges[3]]]);
+        assert_eq!(covering_trees(host(1), &edges), [[edges[0], edges[2]], [edges[1], edges[3]]]);
     }
 }

@@ -1,0 +1,146 @@
+//! What a cluster reports about a stream: to the source's leader for planning, and to the source about its receivers.
+
+use super::{
+    participants::Participants,
+    repeater::{Recipient, Repeater},
+};
+use crate::{
+    lead::{
+        context::{Context, Outbox},
+        directory::Directory,
+    },
+    model::{ClusterCapacity, ClusterReport, Mbps, Outgoing, ReceiverOutcome, StarvedEdge, Stream, Summary},
+    plan::Host,
+    state::{Revisions, State},
+    topology::{Endpoint, Topology, inner_links},
+    tuning::{
+        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER, PROBES_AGREE, REPEAT_AFTER,
+        REPORT_COST, UNANSWERED_REPORT_AFTER,
+    },
+};
+
+#[derive(Default)]
+pub struct Reports {
+    /// Without its capacity, which is worked out only when a report goes.
+    cluster: Repeater<ClusterReport>,
+    /// The measurements that the last cluster report was made from.
+    reported: Revisions,
+    receivers: Repeater<Vec<ReceiverOutcome>>,
+}
+
+impl Reports {
+    /// Whether a cluster report, still without its capacity, is due to the leader of `source_cluster`.
+    pub fn is_cluster_report_due(
+        &mut self,
+        cx: &Context,
+        report: &ClusterReport,
+        source_cluster: &Summary,
+        pace: Pace,
+    ) -> bool {
+        let measurements = Revisions { members: 0, plans: 0, ..cx.state.revisions };
+        let repeat_after = match pace {
+            Pace::Unanswered => UNANSWERED_REPORT_AFTER,
+            Pace::MovingFile { clusters } => FILE_REPORT_AFTER.max(REPORT_COST * clusters as u32),
+            Pace::Running { clusters } if measurements != self.reported => {
+                MEASURED_REPORT_AFTER.max(REPORT_COST * clusters as u32)
+            }
+            Pace::Running { .. } | Pace::Idle => IDLE_REPORT_AFTER,
+        };
+        let is_due = self.cluster.fire(cx.now, report, Recipient::leader_of(source_cluster), repeat_after);
+        if is_due {
+            self.reported = measurements;
+        }
+        is_due
+    }
+
+    /// A cluster that has never had a part in the stream says nothing.
+    pub fn report_receivers(
+        &mut self,
+        cx: &Context,
+        stream: &Stream,
+        outcomes: Vec<ReceiverOutcome>,
+        is_assigned: bool,
+        out: &mut Outbox,
+    ) {
+        let is_expected = is_assigned || !outcomes.is_empty() || self.receivers.has_sent();
+        if is_expected
+            && !stream.is_finished()
+            && self.receivers.fire(cx.now, &outcomes, Recipient::Host(stream.source), REPEAT_AFTER)
+        {
+            out.send(
+                stream.source,
+                Outgoing::ReceiverReport { session: stream.session, cluster: cx.cluster, outcomes },
+            );
+        }
+    }
+}
+
+/// What decides how soon a cluster report is repeated.
+pub enum Pace {
+    /// The stream is wanted, and the source's present leader has sent no assignment.
+    Unanswered,
+    /// In a group of this many clusters.
+    MovingFile {
+        clusters: usize,
+    },
+    Running {
+        clusters: usize,
+    },
+    Idle,
+}
+
+/// A cluster report without its capacity.
+pub fn cluster_report(
+    cx: &Context,
+    stream: &Stream,
+    participants: &Participants,
+    starved: Vec<StarvedEdge>,
+) -> ClusterReport {
+    let places: u64 = senders(stream, &participants.hosts).map(|host| u64::from(host.max_children)).sum();
+    let spare_places = places.saturating_sub(own_children(stream, &participants.hosts).into());
+    ClusterReport {
+        session: stream.session,
+        cluster: cx.cluster,
+        wanted: participants.is_wanted,
+        spare_children: spare_places.min(u64::from(MAX_TREE_DOWNSTREAM * stream.lanes())) as u32,
+        starved,
+        capacity: ClusterCapacity::default(),
+    }
+}
+
+/// What probes have shown of the cluster.
+pub fn probed_capacity(cx: &Context, stream: &Stream, hosts: &[Host], directory: &Directory) -> ClusterCapacity {
+    let topology = Topology::of_cluster(cx.state);
+    let lone_mbps = lone_uplink_mbps(cx.state).filter(|_| stream.uses_mesh());
+    let upload_mbps = |host: &Host| {
+        let probed_mbps = topology.mbps(host.id.uplink()).or(lone_mbps);
+        probed_mbps.into_iter().chain(host.upload_cap.map(|cap| cap.0)).reduce(f64::min)
+    };
+    let possible_egresses = senders(stream, hosts).filter(|host| !cx.policy.leaders_relay || host.leads);
+    let total_mbps: Option<f64> = possible_egresses.map(upload_mbps).sum();
+    ClusterCapacity {
+        upload: total_mbps.and_then(|mbps| Mbps::from_wire(mbps.round())),
+        own_children: if cx.policy.leaders_relay { 0 } else { own_children(stream, hosts) },
+        routes: cx.state.cluster_routes.values().filter(|route| directory.contains(route.cluster)).cloned().collect(),
+        inner_links: inner_links(cx.state.host_routes.values()),
+        ..ClusterCapacity::default()
+    }
+}
+
+fn senders<'a>(stream: &Stream, hosts: &'a [Host]) -> impl Iterator<Item = &'a Host> {
+    hosts.iter().filter(|host| host.relay || host.id == stream.source.id)
+}
+
+/// The edges inside the cluster, over all lanes.
+fn own_children(stream: &Stream, hosts: &[Host]) -> u32 {
+    hosts.len().saturating_sub(1) as u32 * stream.lanes()
+}
+
+/// The uplink of a host that is alone in its cluster, and so is probed only against others. Its probes show that link
+/// if the two fastest agree.
+fn lone_uplink_mbps(state: &State) -> Option<f64> {
+    let mut rates: Vec<_> = state.cluster_routes.values().filter_map(|route| Some(route.measured.rate()?.0)).collect();
+    rates.sort_by(|a, b| b.total_cmp(a));
+    let [fastest, next, ..] = rates[..] else { return None };
+    (state.members.len() == 1 && next >= fastest * PROBES_AGREE).then_some(fastest)
+}

@@ -1,0 +1,442 @@
+//! A live stream's trees inside one cluster.
+//!
+//! The rest of the group stands in as extra nodes: a root for the cluster upstream, and a leaf for each cluster
+//! downstream. So the planner itself picks the ingress and the egresses, and counts their copies on shared links.
+//!
+//! The lanes are planned one after the other. The rules are in `Lane::relays` and `Lane::sending_penalty`.
+
+use std::collections::BTreeMap;
+
+use treecast_planner::Options;
+use treecast_underlay::infer::LinkKey;
+
+use super::{
+    builder::{Cost, Depth, ProblemBuilder},
+    host::{Host, topology_among},
+    order::{breadth_first, quantile},
+};
+use crate::{
+    model::{ClusterId, ClusterRoute, Edge, ExitRoute, HostId, HostRoute, LanePlan, LinkCopies, Mbps, Throughput},
+    topology::{Border, Endpoint, Topology, inner_links, is_flat},
+    tuning::{
+        BORDER_LINK_PENALTY, ENOUGH_WAYS, FOREIGN_LANE_PENALTY, HOST_TREE_EFFORT, INGRESS_PENALTY_FACTOR,
+        LEADER_PENALTY, LOCAL_DELAY_MS, MAX_TREE_FAN_OUT, MEASUREMENT_NOISE, UNTRACED_DELAY_FACTOR,
+    },
+};
+
+/// The link that every copy entering the cluster takes. Real keys are hashes, and none is this small.
+const ENTRY: LinkKey = 1;
+
+/// What a plan is asked to do.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct HostTreeBrief {
+    pub hosts: Vec<Host>,
+    /// If the source is one of them.
+    pub source: Option<HostId>,
+    /// If only this host may carry data between clusters.
+    pub border: Option<HostId>,
+    /// For each lane, the clusters to send to.
+    pub downstream: Vec<Vec<ClusterId>>,
+    pub reserved: Vec<LinkCopies>,
+    /// Other clusters in the same site. Their trees cross the same routers, and are planned apart from this one.
+    pub co_located: usize,
+    pub lane_rate: Option<Mbps>,
+}
+
+impl HostTreeBrief {
+    pub fn lanes(&self) -> usize {
+        self.downstream.len()
+    }
+}
+
+#[derive(Debug)]
+pub struct HostTreeJob {
+    pub now_ms: u64,
+    pub brief: HostTreeBrief,
+    pub host_routes: Vec<HostRoute>,
+    pub exit_routes: Vec<ExitRoute>,
+    /// To the clusters downstream.
+    pub cluster_routes: Vec<ClusterRoute>,
+    pub previous: Vec<LanePlan>,
+    pub depth: Depth,
+}
+
+#[derive(Debug, Default)]
+pub struct HostTrees {
+    pub lanes: Vec<LanePlan>,
+    pub throughput: Option<Throughput>,
+}
+
+impl HostTreeJob {
+    pub fn run(self) -> HostTrees {
+        let network = Network::new(&self);
+        let mut copies: BTreeMap<_, _> =
+            self.brief.reserved.iter().map(|reserved| (reserved.link, reserved.copies)).collect();
+        let mut trees = HostTrees::default();
+        for number in 0..self.brief.lanes() {
+            let planned = Lane::new(&self, &network, number).and_then(|lane| lane.plan(&mut copies));
+            let (lane, throughput) = planned.unwrap_or_default();
+            trees.lanes.push(lane);
+            // The last lane sees the load of all the others.
+            trees.throughput =
+                throughput.map(|one| Throughput { rate: Mbps(one.rate.0 * self.brief.lanes() as f64), ..one });
+        }
+        trees
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Node {
+    Host(HostId),
+    Downstream(ClusterId),
+    Upstream,
+}
+
+impl Endpoint for Node {
+    fn key(self) -> u64 {
+        match self {
+            Self::Host(host) => host.key(),
+            Self::Downstream(cluster) => cluster.key(),
+            Self::Upstream => Border.key(),
+        }
+    }
+}
+
+/// What the routes say, for all lanes alike.
+struct Network {
+    inside: Topology,
+    to_clusters: Topology,
+    is_flat: bool,
+    /// Each host's way out, up to the first link that all of them take. From there on the source's leader counts.
+    exits: BTreeMap<HostId, Vec<LinkKey>>,
+    /// Cautious guesses, for the ways that nobody traced.
+    untraced_exit_links: f64,
+    untraced_delay_ms: f64,
+    narrowest_mbps: Option<f64>,
+}
+
+impl Network {
+    fn new(job: &HostTreeJob) -> Self {
+        let inside = topology_among(&job.brief.hosts, &job.host_routes);
+        let mut to_clusters = Topology::default();
+        to_clusters.add_cluster_routes(Border, &job.cluster_routes);
+        let outward = Topology::of_exits(&job.exit_routes);
+        let is_common = |link: &LinkKey| outward.ways().all(|way| way.links.contains(link));
+        let own_links = |route: &ExitRoute| {
+            let links = &outward.way(route.from, route.to)?.links;
+            let count = links.iter().position(is_common).filter(|&count| count > 0)?;
+            Some((route.from, links[..count].to_vec()))
+        };
+        let exits: BTreeMap<_, _> = job.exit_routes.iter().filter_map(own_links).collect();
+        Self {
+            is_flat: is_flat(&job.host_routes),
+            untraced_exit_links: quantile(exits.values().map(|links| links.len() as f64), 0.9).unwrap_or(0.0),
+            untraced_delay_ms: quantile(inside.ways().map(|way| way.delay_ms), 0.9).unwrap_or(LOCAL_DELAY_MS),
+            narrowest_mbps: quantile(inside.bandwidths(), 0.0),
+            inside,
+            to_clusters,
+            exits,
+        }
+    }
+
+    /// For the links between a host and the cluster's border.
+    fn border_penalty(&self, host: HostId) -> f64 {
+        BORDER_LINK_PENALTY * self.exits.get(&host).map_or(self.untraced_exit_links, |links| links.len() as f64)
+    }
+}
+
+/// The planning of one lane.
+struct Lane<'a> {
+    job: &'a HostTreeJob,
+    network: &'a Network,
+    number: usize,
+    hosts: &'a [Host],
+    /// The hosts first, in their order.
+    nodes: Vec<Node>,
+    root: usize,
+}
+
+impl<'a> Lane<'a> {
+    fn new(job: &'a HostTreeJob, network: &'a Network, number: usize) -> Option<Self> {
+        let HostTreeBrief { hosts, source, downstream, .. } = &job.brief;
+        let mut nodes: Vec<_> = hosts.iter().map(|host| Node::Host(host.id)).collect();
+        nodes.extend(downstream[number].iter().copied().map(Node::Downstream));
+        nodes.extend(source.is_none().then_some(Node::Upstream));
+        let root = nodes.iter().position(|&node| node == source.map_or(Node::Upstream, Node::Host))?;
+        Some(Self { job, network, number, hosts, nodes, root })
+    }
+
+    /// `copies` holds what other clusters and earlier lanes put on each link, and this lane's are added to it.
+    fn plan(&self, copies: &mut BTreeMap<LinkKey, u32>) -> Option<(LanePlan, Option<Throughput>)> {
+        let mut builder = ProblemBuilder::new(&self.network.inside, &self.nodes, self.root, self.starved_ways());
+        let previous = self.previous_parents();
+        let relays = self.relays();
+        self.leave_room_for_co_located(&mut builder);
+        self.add_host_links(&mut builder, copies);
+        self.add_paths(&mut builder, &relays, previous.as_deref());
+        for (&link, &count) in copies.iter().filter(|&(&link, _)| link != ENTRY) {
+            builder.link(link).reserved = count;
+        }
+
+        let options = Options {
+            goal: builder.goal(self.job.brief.lane_rate),
+            previous: Vec::from_iter(previous),
+            slack: MEASUREMENT_NOISE,
+            effort: HOST_TREE_EFFORT,
+            ..Options::default()
+        };
+        let plan = builder.solve(options, self.job.depth)?;
+        for (link, _) in builder.copies(&plan) {
+            *copies.entry(link).or_default() += 1;
+        }
+        let name = |node: usize| self.hosts.get(node).map_or("another cluster", |host| &host.name).to_owned();
+        Some((self.edges(&plan.trees.first()?.parents), builder.throughput(&plan, name)))
+    }
+
+    fn edges(&self, parents: &[Option<usize>]) -> LanePlan {
+        let mut lane = LanePlan::default();
+        for edge in breadth_first(parents, self.root) {
+            match (self.nodes[edge.parent], self.nodes[edge.child]) {
+                (Node::Upstream, Node::Host(child)) => lane.hosts.push(Edge { parent: None, child }),
+                (Node::Host(parent), Node::Host(child)) => lane.hosts.push(Edge { parent: Some(parent), child }),
+                (Node::Host(parent), Node::Downstream(child)) => lane.egresses.push(Edge { parent, child }),
+                _ => unreachable!("the problem has no other paths"),
+            }
+        }
+        lane
+    }
+
+    fn starved_ways(&self) -> BTreeMap<(Node, Node), Mbps> {
+        let starved = |route: &HostRoute| {
+            Some(((Node::Host(route.from), Node::Host(route.to)), route.measured.starved_rate(self.job.now_ms)?))
+        };
+        self.job.host_routes.iter().filter_map(starved).collect()
+    }
+
+    /// Each node's parent so far, if the lane has been planned before.
+    fn previous_parents(&self) -> Option<Vec<Option<usize>>> {
+        let lane = self.job.previous.get(self.number)?;
+        let to_hosts =
+            lane.hosts.iter().map(|edge| (edge.parent.map_or(Node::Upstream, Node::Host), Node::Host(edge.child)));
+        let to_clusters = lane.egresses.iter().map(|edge| (Node::Host(edge.parent), Node::Downstream(edge.child)));
+        let index = |node: Node| self.nodes.iter().position(|&other| other == node);
+        let mut parents = vec![None; self.nodes.len()];
+        for (parent, child) in to_hosts.chain(to_clusters) {
+            if let Some(child) = index(child).filter(|&child| child != self.root) {
+                parents[child] = index(parent);
+            }
+        }
+        Some(parents)
+    }
+
+    /// The hosts that may be parents: those that are neither weak nor slow, if there are any.
+    fn relays(&self) -> Vec<usize> {
+        let brief = &self.job.brief;
+        let stream_mbps = brief.lane_rate.map_or(f64::INFINITY, |rate| rate.0 * brief.lanes() as f64);
+        let slow_mbps = self.usual_downlink_mbps().map_or(0.0, |usual_mbps| stream_mbps.min(usual_mbps / 2.0));
+        let is_slow = |host: &Host| self.downlink_mbps(host).is_some_and(|mbps| mbps < slow_mbps);
+        let must_relay = |host: &Host| [brief.source, brief.border].contains(&Some(host.id));
+        let select = |may_relay: &dyn Fn(&Host) -> bool| -> Vec<usize> {
+            (0..self.hosts.len())
+                .filter(|&node| must_relay(&self.hosts[node]) || may_relay(&self.hosts[node]))
+                .collect()
+        };
+        let strong = select(&|host| host.relay && !host.weak && !is_slow(host));
+        if strong.is_empty() { select(&|host| host.relay) } else { strong }
+    }
+
+    /// How much the leader would rather that a host did not send in this lane.
+    fn sending_penalty(&self, node: usize, relays: &[usize]) -> f64 {
+        // The relays are dealt out to the lanes in turn.
+        let turn = relays.iter().filter(|&&relay| relay != self.root).position(|&relay| relay == node);
+        if turn.is_some_and(|turn| turn % self.job.brief.lanes() != self.number) {
+            FOREIGN_LANE_PENALTY
+        } else if self.hosts[node].leads && node != self.root {
+            LEADER_PENALTY
+        } else {
+            0.0
+        }
+    }
+
+    fn downlink_mbps(&self, host: &Host) -> Option<f64> {
+        self.network.inside.mbps(host.id.downlink())
+    }
+
+    fn usual_downlink_mbps(&self) -> Option<f64> {
+        quantile(self.hosts.iter().filter_map(|host| self.downlink_mbps(host)), 0.5)
+    }
+
+    /// Seldom do all of them fill one link at once, so each counts for half.
+    fn leave_room_for_co_located(&self, builder: &mut ProblemBuilder<Node>) {
+        let brief = &self.job.brief;
+        if brief.co_located == 0 {
+            return;
+        }
+        let share = 1.0 / (1.0 + brief.co_located as f64 / 2.0);
+        let one_copy_mbps = brief.lane_rate.map_or(0.0, |rate| rate.0);
+        for key in inner_links(&self.job.host_routes) {
+            let link = builder.link(key);
+            link.mbps = link.mbps.map(|mbps| (mbps * share).max(one_copy_mbps).min(mbps));
+        }
+    }
+
+    /// Each host's downlink, and its caps on upload and on children.
+    fn add_host_links(&self, builder: &mut ProblemBuilder<Node>, copies: &BTreeMap<LinkKey, u32>) {
+        let usual_mbps = self.usual_downlink_mbps().unwrap_or(0.0);
+        for host in self.hosts {
+            // Every tree has to use a host's own downlink, so a narrow one must not set the aim for the others.
+            let downlink = builder.link(host.id.downlink());
+            downlink.mbps = downlink.mbps.map(|mbps| mbps.max(usual_mbps));
+            let children_so_far = copies.get(&host.id.cap_link()).copied().unwrap_or(0);
+            let cap = builder.link(host.id.cap_link());
+            cap.mbps = host.upload_cap.map(|cap| cap.0);
+            cap.max_copies = Some(host.max_children.min(children_so_far.saturating_add(MAX_TREE_FAN_OUT)));
+        }
+    }
+
+    fn add_paths(&self, builder: &mut ProblemBuilder<Node>, relays: &[usize], previous: Option<&[Option<usize>]>) {
+        let is_traced =
+            |from: usize, to: usize| self.network.inside.way(self.hosts[from].id, self.hosts[to].id).is_some();
+        let hosts = 0..self.hosts.len();
+        let has_few_parents = |to: usize| relays.iter().filter(|&&from| is_traced(from, to)).count() < ENOUGH_WAYS;
+        let has_few_parents: Vec<_> = hosts.clone().map(has_few_parents).collect();
+        for &from in relays {
+            let penalty = self.sending_penalty(from, relays);
+            let has_few_children = hosts.clone().filter(|&to| is_traced(from, to)).count() < ENOUGH_WAYS;
+            let may_go_untraced = self.network.is_flat || has_few_children || from == self.root;
+            for to in hosts.clone().filter(|&to| to != from && to != self.root) {
+                let is_in_use = previous.is_some_and(|parents| parents[to] == Some(from));
+                if is_traced(from, to) || may_go_untraced || has_few_parents[to] || is_in_use {
+                    self.add_inside_path(builder, from, to, penalty);
+                }
+            }
+            if self.may_cross_border(from) {
+                self.add_egress_paths(builder, from, penalty);
+            }
+        }
+        if self.nodes[self.root] == Node::Upstream {
+            self.add_ingress_paths(builder, relays);
+        }
+    }
+
+    fn may_cross_border(&self, node: usize) -> bool {
+        self.job.brief.border.is_none_or(|border| border == self.hosts[node].id)
+    }
+
+    fn add_inside_path(&self, builder: &mut ProblemBuilder<Node>, from: usize, to: usize, penalty: f64) {
+        let Network { inside, is_flat, untraced_delay_ms, .. } = self.network;
+        let parent = self.hosts[from].id;
+        let child = self.hosts[to].id;
+        let mut links = vec![parent.cap_link(), parent.uplink(), child.downlink()];
+        let delay_ms = if let Some(way) = inside.way(parent, child) {
+            links.extend(&way.links);
+            way.delay_ms
+        } else {
+            links.extend(inside.likely_links(parent, child));
+            links.extend((!is_flat).then(|| parent.unknown_link_to(child, 0)));
+            let guess_ms = inside.way(child, parent).map_or(*untraced_delay_ms, |back| back.delay_ms);
+            if *is_flat { guess_ms } else { guess_ms * UNTRACED_DELAY_FACTOR }
+        };
+        builder.add_path(from, to, Cost { delay_ms, penalty }, &links);
+    }
+
+    fn add_egress_paths(&self, builder: &mut ProblemBuilder<Node>, from: usize, penalty: f64) {
+        let network = self.network;
+        let egress = self.hosts[from].id;
+        for (to, &node) in self.nodes.iter().enumerate() {
+            let Node::Downstream(cluster) = node else { continue };
+            let mut links = vec![egress.cap_link(), egress.uplink()];
+            links.extend(network.inside.likely_links(egress, Border));
+            if let Some(exit) = network.exits.get(&egress) {
+                links.extend(exit);
+            } else {
+                if !network.is_flat {
+                    // All the ways out that nobody has traced may share one narrow link.
+                    let unknown = Border.unknown_link_to(Border, 0);
+                    builder.link(unknown).mbps = network.narrowest_mbps;
+                    links.push(unknown);
+                }
+                let gateways_links = network.to_clusters.way(Border, cluster).into_iter().flat_map(|way| &way.links);
+                links.extend(gateways_links.filter(|&&link| network.inside.link(link).is_some()));
+            }
+            let cost = Cost { delay_ms: LOCAL_DELAY_MS, penalty: penalty + network.border_penalty(egress) };
+            builder.add_path(from, to, cost, &links);
+        }
+    }
+
+    /// One copy enters the cluster. Only if nobody here may relay does each host take its own.
+    fn add_ingress_paths(&self, builder: &mut ProblemBuilder<Node>, relays: &[usize]) {
+        let entry = builder.link(ENTRY);
+        entry.mbps = None;
+        entry.max_copies = (!relays.is_empty()).then_some(1);
+        for to in (0..self.hosts.len()).filter(|&to| self.may_cross_border(to)) {
+            let ingress = self.hosts[to].id;
+            let mut links = vec![ENTRY, ingress.downlink()];
+            links.extend(self.network.inside.likely_links(Border, ingress));
+            let penalty =
+                INGRESS_PENALTY_FACTOR * self.network.border_penalty(ingress) + self.sending_penalty(to, relays);
+            builder.add_path(self.root, to, Cost { delay_ms: LOCAL_DELAY_MS, penalty }, &links);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::*;
+
+    /// One lane from host 1, with nothing measured.
+    fn job(hosts: Vec<Host>) -> HostTreeJob {
+        HostTreeJob {
+            now_ms: 0,
+            brief: HostTreeBrief {
+                hosts,
+                source: Some(host(1)),
+                downstream: vec![Vec::new()],
+                ..HostTreeBrief::default()
+            },
+            host_routes: Vec::new(),
+            exit_routes: Vec::new(),
+            cluster_routes: Vec::new(),
+            previous: Vec::new(),
+            depth: Depth::Attach,
+        }
+    }
+
+    fn edge(parent: u64, child: u64) -> Edge<Option<HostId>, HostId> {
+        Edge { parent: Some(host(parent)), child: host(child) }
+    }
+
+    #[test]
+    fn a_cluster_leaves_room_between_routers_for_the_others_in_its_site() {
+        // The source is behind one router and the four others behind the next, across a link of 20 Mbit/s.
+        let route = |from, to| {
+            if from == 1 { host_route(from, to, &[1, 2], 20.0) } else { host_route(from, to, &[10 + from], 100.0) }
+        };
+        let copies = |co_located| {
+            let mut job = job((1..=5).map(planned_host).collect());
+            job.host_routes =
+                (1..=5).flat_map(|from| (2..=5).filter(move |&to| to != from).map(move |to| route(from, to))).collect();
+            job.brief.lane_rate = Some(Mbps(6.0));
+            job.brief.co_located = co_located;
+            job.run().lanes[0].children_of(host(1))
+        };
+        assert_eq!([0, 1, 9].map(copies), [3, 2, 1]);
+    }
+
+    #[test]
+    fn a_relay_that_joins_takes_the_place_of_a_leaf_under_a_full_source() {
+        let with_one_child = |number| Host { relay: number != 2, max_children: 1, ..planned_host(number) };
+        let mut job = job((1..=3).map(with_one_child).collect());
+        job.previous = vec![LanePlan { hosts: vec![edge(1, 2)], ..LanePlan::default() }];
+        assert_eq!(job.run().lanes[0].hosts, [edge(1, 3), edge(3, 2)]);
+    }
+
+    #[test]
+    fn the_leader_does_not_relay_if_another_host_can() {
+        for leader in [2, 3] {
+            let with_one_child = |number| Host { leads: number == leader, max_children: 1, ..planned_host(number) };
+            assert_eq!(job((1..=3).map(with_one_child).collect()).run().lanes[0].children_of(host(leader)), 0);
+        }
+    }
+}
