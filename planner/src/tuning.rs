@@ -177,3 +177,14 @@ pub const MIX_DELAY_WEIGHT: f64 = 0.05;
 pub const MIX_EDGE_EXPENSE: f64 = 0.05;
 /// All of a mix's traffic counts as this share of its rate: so little that the programme never trades rate for it.
 pub const MIX_TRAFFIC_VALUE: f64 = 0.01;
+
+// Relations that must hold among the values.
+
+const _: () = {
+    assert!(REAL_GAIN > 1.0 && REAL_SAVING < 1.0, "a move must make the plan better");
+    assert!(FEW_HOSTS < MANY_HOSTS && NEAR_BOUND < 1.0);
+    assert!(LONG_ATTEMPT_NEAR <= LONG_ATTEMPT_FAR, "more is tried where more is to be gained");
+    assert!(ANNEAL_PRICE_RISE > 1.0 && RELIEF_PRICE_RISE > 1.0, "an overloaded link gets dearer");
+    assert!(ANNEAL_PRICE_RISE > 1.0 + ANNEAL_PRICE_DECAY, "prices rise faster than they sink");
+    assert!(ANNEAL_REACH <= CROWDED_REACH && MIX_NEW_ROWS <= MIX_MAX_ROWS);
+};
