@@ -388,6 +388,8 @@ pub const STATUS_PATIENCE: Duration = Duration::from_millis(1200);
 pub const MAX_STATUS_QUERIES: usize = 32;
 /// An edge that carries less than this share of what its host gets is not worth a tree of its own.
 pub const NOTABLE_SHARE: f32 = 0.05;
+/// Showing an edge that leads back toward the source takes a pass over all edges, so only this many are tried.
+pub const MAX_FORCED_EDGES: usize = 64;
 
 // Limits on what peers send. Each is well above what an honest one does.
 
