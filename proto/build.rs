@@ -13,7 +13,14 @@ fn main() -> Result<(), Box<dyn Error>> {
     let grpc = env::var_os("CARGO_FEATURE_GRPC").is_some();
     let builder = tonic_prost_build::configure().build_client(grpc).build_server(grpc).bytes(".");
     // Large and rare parts are boxed, or every message would take their room.
-    let large = ["Heartbeat.record", "Dismiss.place", "StatusReply.status", "Report.status", "Message.body.view"];
+    let large = [
+        "Heartbeat.record",
+        "Dismiss.place",
+        "StatusReply.status",
+        "Report.status",
+        "Message.body.view",
+        "Message.body.catalog",
+    ];
     large
         .iter()
         .fold(builder, |builder, field| builder.boxed(format!(".treecast.v1.{field}")))

@@ -8,6 +8,7 @@ mod exit;
 mod http;
 mod parallel;
 mod terminal;
+mod timeout;
 mod units;
 
 use std::process::ExitCode;
@@ -26,13 +27,21 @@ struct Cli {
 enum Command {
     /// Run a small group on this machine, and kill a leader in the middle of a transfer
     Demo(commands::demo::Args),
-    /// Print a new group key
+    /// Print a new group key, or a publisher's
     Keygen(commands::keygen::Args),
     /// Run a member of a group
     Node(Box<commands::node::Args>),
-    /// Send a file, a pipe or UDP datagrams to all who receive the stream
+    /// Publish a file or a folder as a name's next version, which the group keeps
+    Publish(commands::publish::Args),
+    /// Show the published versions, and which host has which
+    Versions(commands::versions::Args),
+    /// Publish an earlier version's content as the next version
+    Rollback(commands::publish::RollbackArgs),
+    /// Delete every version of a name. What receivers have put in place stays
+    Delete(commands::publish::DeleteArgs),
+    /// Send a file, a folder, a pipe or UDP datagrams to all who receive the stream
     Send(commands::send::Args),
-    /// Receive a stream
+    /// Receive a stream, or a published version
     Recv(commands::recv::Args),
     /// Show the group's clusters, leaders and trees
     Status(commands::status::Args),
@@ -61,6 +70,10 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Demo(args) => commands::demo::run(args),
         Command::Keygen(args) => commands::keygen::run(args),
         Command::Node(args) => commands::node::run(*args),
+        Command::Publish(args) => commands::publish::run(args),
+        Command::Versions(args) => commands::versions::run(args),
+        Command::Rollback(args) => commands::publish::rollback(args),
+        Command::Delete(args) => commands::publish::delete(args),
         Command::Send(args) => commands::send::run(args),
         Command::Recv(args) => commands::recv::run(args),
         Command::Status(args) => commands::status::run(args),

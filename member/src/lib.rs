@@ -268,6 +268,16 @@ impl Member {
         self.control.neighbours(self.resources.now)
     }
 
+    /// The newest session of a name that the host knows of, unless that was aborted.
+    pub fn newest(&self, name: &str) -> Option<&treecast_proto::Announcement> {
+        self.streams.newest(name).map(|newest| &**newest)
+    }
+
+    /// Whether a session's source is in the group, as far as the host knows.
+    pub fn knows(&self, session: treecast_proto::id::SessionId) -> bool {
+        self.streams.knows(session)
+    }
+
     /// Its own state.
     pub fn vitals(&self, now: Duration) -> Vitals {
         let counters = Counters { sent_bytes: self.resources.uplink.sent_bytes(), ..self.resources.counters };

@@ -5,34 +5,40 @@
 
 use std::{
     collections::HashMap,
-    net::{IpAddr, SocketAddr},
-    sync::{Arc, Mutex, PoisonError, mpsc},
+    net::SocketAddr,
+    sync::{Arc, Mutex, PoisonError, mpsc as std_mpsc},
     time::{Duration, Instant, SystemTime},
 };
 
+use bytes::Bytes;
 use tokio::{
     runtime::Handle,
-    sync::{Notify, oneshot, watch},
+    sync::{Notify, mpsc, oneshot, watch},
 };
-use treecast_member::{Config, Input, Member, Output, Vitals, Write};
-use treecast_proto::{Chunk, Contact, GroupStatus, message::Body};
+use treecast_member::{Config, Input, Member, Output, Vitals};
+use treecast_proto::{
+    CatalogMessage, Chunk, Contact, GroupStatus, Message,
+    id::{HostId, Mbps},
+    message::Body,
+};
 
 use crate::{
     Error, Keys,
     bulk::{Downloads, Uploads},
-    disk::Opened,
+    disk::Write,
     files::{self, Spools},
     inbox::Inbox,
-    net::{self, Purpose, links::Links},
+    local::{Receivers, Senders},
+    net::{
+        Purpose,
+        dial::Dialer,
+        links::{Dial, Links},
+    },
     probe,
     seeds::Seeds,
-    service::{receive::Receivers, send::Sessions},
     signing::{Signer, Verifier},
+    tuning::{LONGEST_SLEEP, MAX_STATUS_CALLS},
 };
-
-/// The longest that the timer sleeps, which keeps a deadline of "never" in range.
-const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
-const MAX_STATUS_CALLS: usize = 256;
 
 pub struct Driver {
     pub contact: Contact,
@@ -40,9 +46,9 @@ pub struct Driver {
     pub listen: SocketAddr,
     /// Drawn at each start.
     pub run: u64,
-    pub keys: Keys,
+    pub dialer: Dialer,
     pub signer: Signer,
-    pub serves_gauges: bool,
+    pub serves_bandwidth_probes: bool,
     /// Runs all that touches a file's bytes.
     pub data_runtime: Handle,
     pub spools: Arc<Spools>,
@@ -53,10 +59,12 @@ pub struct Driver {
     state: Mutex<State>,
     /// One for all links, since a key that is ready for quick checks takes much memory.
     verifier: Mutex<Verifier>,
-    /// The member's time is the Unix time at start-up plus a monotonic clock, so it never goes back.
-    epoch: (Duration, Instant),
+    started: Instant,
+    started_since_epoch: Duration,
     deadline_moved: Notify,
     runtime: Handle,
+    dials: mpsc::UnboundedSender<Dial>,
+    catalog_messages: mpsc::Sender<(Contact, CatalogMessage)>,
 }
 
 pub struct State {
@@ -66,7 +74,7 @@ pub struct State {
     armed: Duration,
     pub links: Links,
     pub seeds: Seeds,
-    pub sessions: Sessions,
+    pub senders: Senders,
     pub receivers: Receivers,
     pub disk: Queues,
     statuses: HashMap<u64, oneshot::Sender<Result<GroupStatus, String>>>,
@@ -76,16 +84,27 @@ pub struct State {
 #[derive(Default)]
 pub struct Queues {
     /// Absent with a temporary data directory, which no later run could read.
-    pub store: Option<mpsc::Sender<Write>>,
-    pub spooler: Option<mpsc::Sender<files::Command>>,
+    pub store: Option<std_mpsc::Sender<Write>>,
+    pub spooler: Option<std_mpsc::Sender<files::Command>>,
 }
 
-/// What a node needs to carry files.
-pub struct DataPlane {
-    pub runtime: Handle,
+/// What a driver is made of.
+pub struct Parts {
+    pub config: Config,
+    pub listen: SocketAddr,
+    pub keys: Keys,
+    pub signer: Signer,
+    /// The member's state from an earlier run.
+    pub stored: Vec<(u64, Bytes)>,
+    pub disk: Queues,
+    pub data_runtime: Handle,
     pub spools: Arc<Spools>,
     /// The spools' way into the member, which the driver connects.
     pub inbox: Inbox,
+    /// Takes the connections that are to be opened.
+    pub dials: mpsc::UnboundedSender<Dial>,
+    /// Takes other hosts' messages for the catalog.
+    pub catalog_messages: mpsc::Sender<(Contact, CatalogMessage)>,
 }
 
 impl State {
@@ -93,8 +112,8 @@ impl State {
         self.member.handle_input(self.now, input);
     }
 
-    pub fn now(&self) -> Duration {
-        self.now
+    pub fn member(&self) -> &Member {
+        &self.member
     }
 
     pub fn spool(&self, commands: impl IntoIterator<Item = files::Command>) {
@@ -106,23 +125,17 @@ impl State {
 }
 
 impl Driver {
-    pub fn new(
-        config: Config,
-        listen: SocketAddr,
-        keys: Keys,
-        opened: Opened,
-        disk: Queues,
-        data: DataPlane,
-    ) -> Arc<Self> {
+    pub fn new(parts: Parts) -> Arc<Self> {
+        let Parts { config, listen, keys, signer, stored, disk, data_runtime, spools, inbox, dials, catalog_messages } =
+            parts;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let DataPlane { runtime: data_runtime, spools, inbox } = data;
+        let dialer = Dialer { keys, listen: listen.ip() };
         let driver = Arc::new(Self {
             uploads: Uploads::new(spools.clone()),
             downloads: Downloads::new(
                 data_runtime.clone(),
                 config.contact,
-                listen.ip(),
-                keys.clone(),
+                dialer.clone(),
                 spools.clone(),
                 inbox.clone(),
             ),
@@ -132,18 +145,19 @@ impl Driver {
             name: config.name.clone(),
             listen,
             run: crate::random_id(),
-            keys,
-            signer: Signer::new(&opened.identity.signing_key),
-            serves_gauges: config.probe_budget > 0,
+            dialer,
+            signer,
+            serves_bandwidth_probes: config.probe_budget > 0,
             stopped: watch::Sender::new(None),
-            epoch: (now, Instant::now()),
+            started: Instant::now(),
+            started_since_epoch: now,
             state: Mutex::new(State {
                 seeds: Seeds::new(config.founder),
-                member: Member::new(config, crate::random_id(), opened.stored, now),
+                member: Member::new(config, crate::random_id(), stored, now),
                 now,
                 armed: Duration::ZERO,
                 links: Links::default(),
-                sessions: Sessions::default(),
+                senders: Senders::default(),
                 receivers: Receivers::default(),
                 disk,
                 statuses: HashMap::new(),
@@ -151,6 +165,8 @@ impl Driver {
             verifier: Mutex::default(),
             deadline_moved: Notify::new(),
             runtime: Handle::current(),
+            dials,
+            catalog_messages,
         });
         let weak = Arc::downgrade(&driver);
         inbox.connect(move |input| {
@@ -161,25 +177,31 @@ impl Driver {
         driver
     }
 
+    /// The Unix time at start-up plus a monotonic clock, so it never goes back.
+    pub fn now(&self) -> Duration {
+        self.started_since_epoch + self.started.elapsed()
+    }
+
     /// Runs `action` under the mutex, then carries out all that follows from it.
     pub fn with<T>(self: &Arc<Self>, action: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock().unwrap_or_else(|poisoned| {
             self.stop(Err(Error::internal()));
             PoisonError::into_inner(poisoned)
         });
-        state.now = self.epoch.0 + self.epoch.1.elapsed();
+        state.now = self.now();
         let result = action(&mut state);
         loop {
             if let Some(output) = state.member.poll_output() {
                 self.carry_out(&mut state, output);
             } else if let Some(peer) = state.links.lost.pop() {
-                state.input(Input::LinkDown { peer: crate::host_id(peer) });
+                state.input(Input::LinkDown { peer });
             } else {
                 break;
             }
         }
         for dial in state.links.dials.drain(..) {
-            self.runtime.spawn(net::link::dial(self.clone(), dial));
+            // The task that takes them ends only with the node.
+            let _ = self.dials.send(dial);
         }
         let deadline = state.member.poll_deadline();
         if deadline < state.armed {
@@ -187,6 +209,15 @@ impl Driver {
             self.deadline_moved.notify_one();
         }
         result
+    }
+
+    /// Passes another host's message on, to the catalog or to the member.
+    pub fn on_message(self: &Arc<Self>, from: Contact, message: Message) {
+        match message.body {
+            // The catalog repeats what matters.
+            Some(Body::Catalog(message)) => _ = self.catalog_messages.try_send((from, *message)),
+            _ => self.input(Input::Message { from, message }),
+        }
     }
 
     pub fn input(self: &Arc<Self>, input: Input) {
@@ -202,7 +233,8 @@ impl Driver {
     }
 
     pub async fn status(self: &Arc<Self>, routes: bool) -> Result<GroupStatus, String> {
-        let (id, (sender, answer)) = (crate::random_id(), oneshot::channel());
+        let id = crate::random_id();
+        let (sender, answer) = oneshot::channel();
         self.with(|state| {
             if state.statuses.len() >= MAX_STATUS_CALLS {
                 return Err(format!("the node is already answering {MAX_STATUS_CALLS} status calls"));
@@ -225,10 +257,6 @@ impl Driver {
     pub async fn until_stopped(&self) -> Result<(), Error> {
         let mut stopped = self.stopped.subscribe();
         stopped.wait_for(Option::is_some).await.ok().and_then(|result| result.clone()).unwrap_or(Ok(()))
-    }
-
-    pub fn source_for(&self, to: SocketAddr) -> Option<IpAddr> {
-        net::dial::source_for(self.listen.ip(), to)
     }
 
     /// Calls `action` after a while.
@@ -276,8 +304,7 @@ impl Driver {
             }
             Output::Chunk { to, chunk } => state.links.send_chunk(&to, chunk),
             Output::Persist(write) => match &state.disk.store {
-                // The thread stops the node if it fails.
-                Some(store) => _ = store.send(write),
+                Some(store) => _ = store.send(Write::Member(write)),
                 None => state.input(Input::Persisted(write.number)),
             },
             Output::Plan(job) => {
@@ -287,7 +314,7 @@ impl Driver {
             Output::Probe { id, to, depth } => {
                 let driver = self.clone();
                 self.runtime.spawn(async move {
-                    let trace = probe::trace(&driver, to, depth).await;
+                    let trace = probe::trace(&driver.dialer, to, depth).await;
                     tracing::debug!(to = %to.address(), ?depth, ?trace, "probed");
                     driver.input(Input::Probed { id, trace });
                 });
@@ -295,22 +322,22 @@ impl Driver {
             Output::ProbeBandwidth { id, from, max_bytes } => {
                 let driver = self.clone();
                 self.runtime.spawn(async move {
-                    let (mbps, bytes) = probe::gauge::measure(&driver, from, max_bytes).await;
-                    tracing::debug!(from = %from.address(), ?mbps, bytes, "gauged");
-                    driver.input(Input::BandwidthProbed { id, rate: mbps.map(treecast_proto::id::Mbps), bytes });
+                    let (mbps, bytes) = probe::bandwidth::measure(&driver.dialer, from, max_bytes).await;
+                    tracing::debug!(from = %from.address(), ?mbps, bytes, "probed the bandwidth");
+                    driver.input(Input::BandwidthProbed { id, rate: mbps.map(Mbps), bytes });
                 });
             }
             Output::OpenSpool(announcement) => state.spool(self.spools.begin(announcement)),
             Output::StorePage(page) => state.spool([files::Command::AddPage(page)]),
-            Output::Upload { to, session, upload } => self.uploads.push(to.id, session.to_wire(), upload),
-            Output::Discard(session) => state.spool(self.spools.discard(session.to_wire())),
-            Output::Progress { session, receivers, finished } => {
-                state.sessions.progress(session.to_wire(), receivers, finished)
+            Output::Upload { to, session, upload } => {
+                if let Some(child) = HostId::from_wire(to.id) {
+                    self.uploads.push(child, session, upload);
+                }
             }
-            Output::Refused { session, reason } => state.sessions.refuse(session.to_wire(), reason),
-            Output::Begin { receiver, announcement } => {
-                state.receivers.begin(receiver, announcement, &self.spools, &self.data_runtime)
-            }
+            Output::Discard(session) => state.spool(self.spools.discard(session)),
+            Output::Progress { session, receivers, finished } => state.senders.progress(session, receivers, finished),
+            Output::Refused { session, reason } => state.senders.refuse(session, reason),
+            Output::Begin { receiver, announcement } => state.receivers.begin(receiver, announcement, &self.spools),
             Output::Deliver { receiver, chunk } => state.receivers.deliver(receiver, chunk),
             Output::Skipped { receiver, blocks } => state.receivers.skipped(receiver, blocks),
             Output::Failed { receiver, reason } => state.receivers.fail(receiver, reason),

@@ -13,11 +13,13 @@ use rcgen::{
 };
 use tokio::sync::watch;
 
-use crate::{Error, net::tls::Tls};
+use crate::{
+    Error,
+    net::tls::Tls,
+    tuning::{MAX_GROUP_KEYS, MAX_KEY_FILE_BYTES},
+};
 
 const PREFIX: &str = "treecast-key-1-";
-const MAX_KEYS: usize = 16;
-const MAX_FILE_BYTES: u64 = 64 << 10;
 
 type Secret = [u8; 32];
 
@@ -123,7 +125,7 @@ fn read(path: &Path) -> Result<Vec<Secret>, Error> {
     use std::io::Read;
     let mut bytes = Vec::new();
     fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_KEY_FILE_BYTES).read_to_end(&mut bytes))
         .map_err(|error| Error::Invalid(format!("cannot read the key file {}: {error}", path.display())))?;
     treecast_underlay::text::decode(&bytes)
         .map_err(|_| "it is not text".to_string())
@@ -148,8 +150,8 @@ fn parse(text: &str) -> Result<Vec<Secret>, String> {
     }
     match secrets.len() {
         0 => Err("it holds no key".into()),
-        1..=MAX_KEYS => Ok(secrets),
-        count => Err(format!("it holds {count} keys, and {MAX_KEYS} is the most")),
+        1..=MAX_GROUP_KEYS => Ok(secrets),
+        count => Err(format!("it holds {count} keys, and {MAX_GROUP_KEYS} is the most")),
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Internal to treecast: this API may change in any release.
 
+mod address;
 mod bulk;
 mod client;
 mod disk;
@@ -11,18 +12,31 @@ mod files;
 mod handover;
 mod inbox;
 mod keys;
+mod launch;
+mod local;
 mod net;
 mod node;
+mod options;
 mod probe;
+mod publisher;
 mod seeds;
 mod service;
 mod signing;
+mod subscription;
+mod tuning;
+mod versions;
 
-pub use client::{Client, Cutter, Event, Receiver, SendOptions, Sender};
+pub use address::DEFAULT_PORT;
+pub use client::{
+    Bookmark, Checksum, Client, Event, HostState, HostVersion, PublishOptions, ReceiveOptions, Received, Receiver,
+    Report, Rollout, Rollouts, Saved, SendOptions, Sender, Version, VersionState,
+};
 pub use disk::panic_is_expected;
 pub use error::Error;
 pub use keys::{Credentials, Keys};
-pub use node::{DEFAULT_PORT, Node, Options};
+pub use node::Node;
+pub use options::Options;
+pub use publisher::{PublisherKey, TrustedKey};
 pub use treecast_member::{Config, Counters, FlowVitals, Policy, Vitals};
 
 /// Bytes from the operating system's generator.
@@ -37,14 +51,17 @@ fn random_id() -> u64 {
     u64::from_le_bytes(random_bytes()).max(1)
 }
 
-/// For the member, of a host that has said hello or that the member has named.
-fn host_id(id: u64) -> treecast_proto::id::HostId {
-    treecast_proto::id::HostId::from_wire(id).expect("a host with no identity is refused at its hello")
+/// A session that no other has.
+fn new_session() -> treecast_proto::id::SessionId {
+    treecast_proto::id::SessionId::from_wire(random_id()).expect("it is never zero")
 }
 
-/// For the member, of a session that this node has drawn or that has pages.
-fn session_id(id: u64) -> treecast_proto::id::SessionId {
-    treecast_proto::id::SessionId::from_wire(id).expect("a session with no identity is refused where it comes in")
+/// Runs work that blocks on a thread of its own, starting now.
+fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
+) -> impl Future<Output = std::io::Result<T>> {
+    let task = tokio::task::spawn_blocking(work);
+    async { task.await? }
 }
 
 /// Takes a lock whether or not a thread has panicked under it. A panic ends the node by other means.

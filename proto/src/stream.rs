@@ -16,6 +16,8 @@ const KEY_BYTES: usize = 32;
 /// trees that the file may use. Fields of their own would not do, because a leader of release 0.1 passes
 /// announcements on without the fields that it does not know.
 const CHUNKED_FORMAT: u8 = 2;
+/// Follows both if the file's bytes are a packed folder.
+const FOLDER_MARK: u8 = 1;
 
 /// Checks a host, stream or zone name, and says what is wrong with it.
 pub fn check_name(name: &str) -> Result<(), String> {
@@ -52,6 +54,18 @@ impl Announcement {
         self.signer = [self.key(), &[CHUNKED_FORMAT, max_trees]].concat().into();
         self.lanes = 1;
         self.parity = 0;
+    }
+
+    /// Makes such a file's bytes a packed folder.
+    #[doc(hidden)]
+    pub fn mark_folder(&mut self) {
+        self.signer = [&self.signer[..], &[FOLDER_MARK]].concat().into();
+    }
+
+    /// Whether they are.
+    #[doc(hidden)]
+    pub fn is_folder(&self) -> bool {
+        self.is_chunked() && self.signer.get(KEY_BYTES + 2) == Some(&FOLDER_MARK)
     }
 
     /// Whether it is such a file. Release 0.1 sends files as numbered blocks, which no later release carries.

@@ -87,7 +87,8 @@ impl Server {
     /// Until this is called, the node counts as alive and not ready.
     pub fn show(self: &Arc<Self>, node: Node) {
         let (server, node) = (self.clone(), self.node.get_or_init(|| node).clone());
-        tokio::spawn(async move { server.watch.run(|| node.status(false)).await });
+        let client = node.client();
+        tokio::spawn(async move { server.watch.run(|| node.status(false), || client.versions(None)).await });
     }
 
     async fn serve(self: Arc<Self>, listener: std::net::TcpListener) -> anyhow::Result<()> {

@@ -7,12 +7,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::sync::{Notify, watch};
-use treecast::{Error, GroupStatus};
+use tokio::{
+    sync::{Notify, watch},
+    time::timeout,
+};
+use treecast::{Error, GroupStatus, Rollouts};
 
 /// A status serves for this long, and for this much longer for each host in it.
 const LIFE: Duration = Duration::from_secs(1);
 const LIFE_PER_HOST: Duration = Duration::from_millis(1);
+/// A viewer gets the last versions that came, if the next take longer than this.
+const ROLLOUTS_WAIT: Duration = Duration::from_secs(2);
 const MAX_TAKEOVERS: usize = 5;
 
 /// What the node has seen of its group.
@@ -20,6 +25,8 @@ const MAX_TAKEOVERS: usize = 5;
 pub struct Sight {
     /// The last status that it got.
     pub status: GroupStatus,
+    /// The versions that it got with that.
+    pub rollouts: Rollouts,
     /// Why the last try failed, if it did.
     pub failure: Option<String>,
     /// Newest first.
@@ -39,11 +46,19 @@ pub struct Takeover {
 
 impl Sight {
     pub fn after(&self, result: Result<GroupStatus, Error>) -> Self {
-        let (mut leaders, mut takeovers) = (self.leaders.clone(), self.takeovers.clone());
+        let mut leaders = self.leaders.clone();
+        let mut takeovers = self.takeovers.clone();
+        let rollouts = self.rollouts.clone();
         let status = match result {
             Ok(status) => status,
             Err(error) => {
-                return Self { status: self.status.clone(), failure: Some(error.to_string()), takeovers, leaders };
+                return Self {
+                    status: self.status.clone(),
+                    rollouts,
+                    failure: Some(error.to_string()),
+                    takeovers,
+                    leaders,
+                };
             }
         };
         leaders.retain(|cluster, _| status.unreachable.contains(cluster));
@@ -55,7 +70,7 @@ impl Sight {
                 takeovers.truncate(MAX_TAKEOVERS);
             }
         }
-        Self { status, failure: None, takeovers, leaders }
+        Self { status, rollouts, failure: None, takeovers, leaders }
     }
 }
 
@@ -82,12 +97,19 @@ impl Watch {
     }
 
     /// Does the asking, so that a viewer who leaves cannot cut it short.
-    pub async fn run<F: Future<Output = Result<GroupStatus, Error>>>(&self, ask: impl Fn() -> F) {
+    pub async fn run<S, R>(&self, status: impl Fn() -> S, rollouts: impl Fn() -> R)
+    where
+        S: Future<Output = Result<GroupStatus, Error>>,
+        R: Future<Output = Result<Rollouts, Error>>,
+    {
         loop {
             self.wanted.notified().await;
             if !self.is_fresh() {
-                let result = ask().await;
-                let sight = self.latest.borrow().0.after(result);
+                let (status, rollouts) = tokio::join!(status(), timeout(ROLLOUTS_WAIT, rollouts()));
+                let mut sight = self.latest.borrow().0.after(status);
+                if let Ok(Ok(rollouts)) = rollouts {
+                    sight.rollouts = rollouts;
+                }
                 let hosts: usize = sight.status.clusters.iter().map(|cluster| cluster.members.len()).sum();
                 let until = Instant::now() + LIFE + LIFE_PER_HOST * hosts as u32;
                 self.latest.send_replace((Arc::new(sight), Some(until)));
@@ -126,7 +148,7 @@ mod tests {
             }
         };
         tokio::select! {
-            () = watch.run(ask) => {}
+            () = watch.run(ask, || async { Ok(Rollouts::default()) }) => {}
             () = viewers => {}
         }
         assert_eq!(asked.get(), 1);

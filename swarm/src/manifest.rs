@@ -109,6 +109,12 @@ impl Page {
         self.range().map(ChunkIndex).zip(hashes.iter().copied().map(ChunkHash))
     }
 
+    /// The same page of another session, signed by `sign`.
+    pub fn for_session(&self, session: SessionId, sign: impl FnOnce(Bytes) -> SignedPage) -> Self {
+        let body = PageBody { session: session.to_wire(), ..self.body.clone() };
+        Self::open(sign(body.encode_to_vec().into())).expect("only its session has changed")
+    }
+
     /// The bytes of the file that it lists.
     pub fn span_bytes(&self) -> u64 {
         self.bytes_before(self.body.lengths.len())

@@ -55,7 +55,11 @@ fn a_bad_input_or_output_is_found_before_anything_is_sent() {
     let fails =
         |arguments: &[&str], words| group.spawn(&[arguments, &["--node", "127.0.0.1:1"]].concat()).fails(2, words);
     fails(&["send", "s", "absent"], "cannot read absent");
-    fails(&["send", "s", "."], "is a directory");
+    fails(&["send", "s", ".", "--live"], "cannot be live");
+    fails(&["publish", "s", "absent"], "cannot read absent");
+    fails(&["publish", "s", "/dev/null"], "neither a regular file nor a folder");
+    fails(&["publish", "s", "key", "--sign", "key"], "not a publisher's key");
+    fails(&["recv", "s", "--json"], "--out");
     fails(&["send", "", "key"], "bad stream name");
     fails(&["send", "s", "key", "--parity", "1"], "--trees 2");
     fails(&["send", "s", "key", "key"], "--live");

@@ -11,7 +11,10 @@ mod fleet;
 mod harness;
 mod http;
 mod live;
+mod storage;
 #[path = "../support/mod.rs"]
 mod support;
+mod truth;
 mod udp;
 mod upgrade;
+mod versions;

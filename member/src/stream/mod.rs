@@ -107,11 +107,20 @@ impl Streams {
     }
 
     /// The newest session of a name, whether it is this host's or another's. There is none if that was aborted.
-    fn newest(&self, name: &str) -> Option<&Announced> {
+    pub fn newest(&self, name: &str) -> Option<&Announced> {
         let own = self.sessions.values().filter(|session| session.is_own()).map(Session::announcement);
         // Of equals the last counts, and the host knows its own sessions best.
         let named = self.listed.iter().flatten().chain(own).filter(|known| known.name == name);
         named.max_by_key(|known| known.age_order()).filter(|known| !known.aborted)
+    }
+
+    /// Whether a session's source is in the group. Until the leader has said, a session from before a restart counts.
+    pub fn knows(&self, id: SessionId) -> bool {
+        let session = self.sessions.get(&id);
+        match &self.listed {
+            Some(listed) if !session.is_some_and(Session::is_own) => listed.iter().any(|known| known.id() == id),
+            _ => session.is_some(),
+        }
     }
 
     // From the leader.

@@ -3,7 +3,6 @@
 use std::{
     collections::HashMap,
     future::poll_fn,
-    net::IpAddr,
     pin::Pin,
     sync::{Arc, Mutex},
     task::Poll,
@@ -20,31 +19,28 @@ use tonic::Streaming;
 use tracing::{debug, warn};
 use treecast_member::Input;
 use treecast_proto::{
-    BulkFrame, BulkRequest, Contact, HostId,
+    BulkFrame, BulkRequest, Contact,
     bulk_frame::{Body, Data},
+    id::{HostId, SessionId},
     peer_client::PeerClient,
 };
 use treecast_swarm::Event;
 
 use crate::{
-    Error, Keys,
+    Error,
     files::Spools,
     inbox::Inbox,
     lock,
     net::{
-        HANDSHAKE_TIMEOUT, MAX_CHUNK_BYTES, Purpose,
-        dial::{self, Channel},
+        Purpose,
+        dial::{self, Channel, Dialer},
     },
     signing::open_page,
+    tuning::{
+        DOWNLOAD_BATCH_BYTES, DOWNLOAD_IDLE_SWEEPS, HANDSHAKE_TIMEOUT, MAX_CHUNK_BYTES, MAX_CONNECTIONS_PER_PARENT,
+        RTT_PER_CONNECTION,
+    },
 };
-
-/// The connections to a parent are closed once nothing has been asked of it for this many sweeps, a second apart.
-const IDLE_SWEEPS: u32 = 15;
-/// Under loss, the rate of CUBIC or Reno falls with the round trip. So a long path without BBR gets one more connection for each this much of the round trip, up to the most.
-const RTT_PER_CONNECTION: Duration = Duration::from_millis(20);
-const MAX_CONNECTIONS: u32 = 8;
-/// Chunks that have already arrived are stored together, up to this much, which still fits a processor's cache.
-const BATCH_BYTES: usize = 512 << 10;
 
 pub struct Downloads {
     runtime: Handle,
@@ -55,8 +51,7 @@ pub struct Downloads {
 /// What every connection needs.
 struct Context {
     me: Contact,
-    listen: IpAddr,
-    keys: Keys,
+    dialer: Dialer,
     spools: Arc<Spools>,
     inbox: Inbox,
 }
@@ -74,8 +69,8 @@ struct Connection {
 }
 
 impl Downloads {
-    pub fn new(runtime: Handle, me: Contact, listen: IpAddr, keys: Keys, spools: Arc<Spools>, inbox: Inbox) -> Self {
-        Self { runtime, context: Arc::new(Context { me, listen, keys, spools, inbox }), parents: Mutex::default() }
+    pub fn new(runtime: Handle, me: Contact, dialer: Dialer, spools: Arc<Spools>, inbox: Inbox) -> Self {
+        Self { runtime, context: Arc::new(Context { me, dialer, spools, inbox }), parents: Mutex::default() }
     }
 
     /// Connects to a parent, unless there is a connection already.
@@ -94,7 +89,7 @@ impl Downloads {
     pub fn sweep(&self) {
         lock(&self.parents).retain(|_, parent| {
             parent.idle_sweeps += 1;
-            if parent.idle_sweeps > IDLE_SWEEPS {
+            if parent.idle_sweeps > DOWNLOAD_IDLE_SWEEPS {
                 parent.task.abort();
             }
             !parent.task.is_finished()
@@ -105,6 +100,7 @@ impl Downloads {
 impl Context {
     /// Runs a parent's connections until any of them ends.
     async fn fetch_from(self: Arc<Self>, parent: Contact) {
+        let Some(id) = HostId::from_wire(parent.id) else { return };
         match self.connect(parent).await {
             Ok(first) => {
                 let mut connections = JoinSet::new();
@@ -112,25 +108,25 @@ impl Context {
                     let context = self.clone();
                     connections.spawn(async move {
                         if let Ok(connection) = context.connect(parent).await {
-                            return context.receive(parent.id, connection).await;
+                            return context.receive(id, connection).await;
                         }
                         // The others still work.
                         std::future::pending().await
                     });
                 }
-                connections.spawn(self.clone().receive(parent.id, first));
+                connections.spawn(self.clone().receive(id, first));
                 connections.join_next().await;
             }
             Err(error) => debug!(%error, "cannot open a connection for files"),
         }
-        self.inbox.put(Input::BulkDown { parent: crate::host_id(parent.id) });
+        self.inbox.put(Input::BulkDown { parent: id });
     }
 
     async fn connect(&self, parent: Contact) -> Result<Connection, Error> {
         let (address, began) = (parent.address(), Instant::now());
-        let source = dial::source_for(self.listen, address);
+        let source = self.dialer.source_for(address);
         let (channel, rtt) =
-            dial::connect_with(&self.keys, source, address, Purpose::Bulk, |_| Ok(began.elapsed())).await?;
+            dial::connect_with(&self.dialer.keys, source, address, Purpose::Bulk, |_| Ok(began.elapsed())).await?;
         let mut client = PeerClient::new(channel.clone()).max_decoding_message_size(MAX_CHUNK_BYTES);
         let open = async {
             let mut frames = client.bulk(BulkRequest { contact: Some(self.me) }).await?.into_inner();
@@ -153,7 +149,7 @@ impl Context {
         };
         tokio::select! {
             () = read => {}
-            () = self.keys.revoked(&connection.channel.peer_key) => {}
+            () = self.dialer.keys.revoked(&connection.channel.peer_key) => {}
         }
     }
 
@@ -165,18 +161,20 @@ impl Context {
                 Body::Page(signed) => self.inbox.put(match open_page(signed) {
                     Some(page) => Input::File {
                         session: page.session(),
-                        event: Event::PageArrived { from: crate::host_id(from), page: Arc::new(page) },
+                        event: Event::PageArrived { from, page: Arc::new(page) },
                     },
                     None => {
-                        warn!(from = format!("{from:016x}"), "refused a page that fails verification");
-                        Input::Corrupt { from: crate::host_id(from) }
+                        warn!(%from, "refused a page that fails verification");
+                        Input::Corrupt { from }
                     }
                 }),
                 Body::Opened(_) => {}
             }
         }
         for run in chunks.chunk_by(|a, b| a.session == b.session) {
-            self.spools.add_chunks(from, run[0].session, run);
+            if let Some(session) = SessionId::from_wire(run[0].session) {
+                self.spools.add_chunks(from, session, run);
+            }
         }
     }
 }
@@ -185,7 +183,7 @@ impl Context {
 async fn next_batch(frames: &mut Streaming<BulkFrame>) -> Option<Vec<Body>> {
     let mut bodies = Vec::from_iter(frames.message().await.ok()??.body);
     let mut bytes = 0;
-    while bytes < BATCH_BYTES {
+    while bytes < DOWNLOAD_BATCH_BYTES {
         let ready = poll_fn(|context| Poll::Ready(Pin::new(&mut *frames).poll_next(context))).await;
         // After an error or the end, the next wait finds the end too.
         let Poll::Ready(Some(Ok(frame))) = ready else { break };
@@ -200,7 +198,7 @@ fn connections_for(rtt: Duration, loss_based: bool) -> u32 {
     if !loss_based {
         return 1;
     }
-    (2 + rtt.div_duration_f64(RTT_PER_CONNECTION) as u32).min(MAX_CONNECTIONS)
+    (2 + rtt.div_duration_f64(RTT_PER_CONNECTION) as u32).min(MAX_CONNECTIONS_PER_PARENT)
 }
 
 #[cfg(test)]
@@ -210,6 +208,6 @@ mod tests {
     #[test]
     fn only_a_long_path_without_bbr_gets_several_connections() {
         let count = |rtt_ms, loss_based| connections_for(Duration::from_millis(rtt_ms), loss_based);
-        assert_eq!([count(150, false), count(30, true), count(300, true)], [1, 3, MAX_CONNECTIONS]);
+        assert_eq!([count(150, false), count(30, true), count(300, true)], [1, 3, MAX_CONNECTIONS_PER_PARENT]);
     }
 }

@@ -8,17 +8,17 @@ use std::{
 use async_channel::{Receiver, Sender};
 use tokio_stream::{Stream, StreamExt};
 use treecast_proto::{
-    BulkFrame, HostId, SessionId,
+    BulkFrame,
     bulk_frame::{Body, Data, Opened},
+    id::{HostId, SessionId},
 };
 use treecast_swarm::Upload;
 
-use crate::{files::Spools, lock};
-
-/// A child's window is far smaller. It asks again for whatever is dropped.
-const MAX_QUEUED: usize = 8192;
-/// How many sweeps, which are a second apart, a queue waits for its child to connect.
-const WAITING_SWEEPS: u32 = 5;
+use crate::{
+    files::Spools,
+    lock,
+    tuning::{MAX_QUEUED_UPLOADS, UPLOAD_WAITING_SWEEPS},
+};
 
 /// Only names are queued. A chunk is read from the store when a connection has room for it.
 type Queued = (SessionId, Upload);
@@ -50,7 +50,7 @@ impl Uploads {
     pub fn push(&self, child: HostId, session: SessionId, upload: Upload) {
         let mut queues = lock(&self.queues);
         let queue = queues.entry(child).or_default();
-        if queue.sender.len() < MAX_QUEUED {
+        if queue.sender.len() < MAX_QUEUED_UPLOADS {
             queue.sender.try_send((session, upload)).expect("the queue has no bound, and holds its own receiver");
         }
     }
@@ -63,7 +63,7 @@ impl Uploads {
             Upload::Page(page) => Some(Body::Page(page.signed().clone())),
             Upload::Chunk { index, .. } => {
                 let (_, data) = spools.read(&*spools.get(session)?, index)?;
-                Some(Body::Data(Data { session, index: index.0, data }))
+                Some(Body::Data(Data { session: session.to_wire(), index: index.0, data }))
             }
         };
         let bodies = tokio_stream::once(Body::Opened(Opened { loss_based })).chain(queue.filter_map(load));
@@ -75,7 +75,7 @@ impl Uploads {
         lock(&self.queues).retain(|_, queue| {
             let is_connected = queue.receiver.receiver_count() > 1;
             queue.unconnected_sweeps = if is_connected { 0 } else { queue.unconnected_sweeps + 1 };
-            queue.unconnected_sweeps <= WAITING_SWEEPS
+            queue.unconnected_sweeps <= UPLOAD_WAITING_SWEEPS
         });
     }
 }

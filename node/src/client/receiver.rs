@@ -1,22 +1,44 @@
 //! Receiving a stream: in order, once, and for a complete stream verified from end to end.
 
-use std::{fs::File, time::Duration};
+use std::fs::File;
 
+use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
+use treecast_catalog::{self as catalog, Kind, VersionId};
 use treecast_proto::{
     Announcement, Block, ReceiveReply, ReceiveRequest,
-    receive_reply::{self, Handover},
+    receive_reply::{self, About, Handover},
     receive_request::{Body, Subscribe, Verdict},
 };
 
-use super::{Client, RESTART_PATIENCE, START_PATIENCE, Stub};
-use crate::{Error, handover, net::Purpose};
+use super::{
+    connection::{self, Connector},
+    received::{Bookmark, Received},
+    version::{self, Checksum, Version},
+};
+use crate::{
+    Error, TrustedKey, handover,
+    net::{Purpose, dial::Channel},
+    tuning::{RESTART_PATIENCE, START_PATIENCE, VERDICT_PATIENCE},
+};
 
-/// How long a verdict may take to reach a node that is restarting. The data is safe by then either way.
-const VERDICT_PATIENCE: Duration = Duration::from_secs(5);
 const TAKEN_OVER: &str = "another stream of the same name took over before the end";
+
+/// Which stream or version of a name to receive. The default is the one that runs now, or else the latest.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ReceiveOptions {
+    /// Pass over whatever has already finished or been published.
+    pub next: bool,
+    /// Take a sent file even if this host has received it before.
+    pub again: bool,
+    /// Take only what comes after this.
+    pub after: Bookmark,
+    /// If there are any, take only a version that one of these keys has signed.
+    pub trust: Vec<TrustedKey>,
+}
 
 /// What a receiver is told.
 #[derive(Clone, Debug)]
@@ -32,9 +54,9 @@ pub enum Event {
 
 /// The reading end of a stream. Call [`Self::finish`] at the end, or the sender will count it as failed.
 pub struct Receiver {
-    client: Client,
+    client: Connector,
     subscription: Subscribe,
-    _stub: Stub,
+    _channel: Channel,
     call: Call,
     current: Option<Announcement>,
     /// For each description, the first block not given yet; `None` before the first.
@@ -42,6 +64,12 @@ pub struct Receiver {
     hasher: blake3::Hasher,
     /// The node waits to be handed a file, and sends no blocks on this call.
     handover: Option<Handover>,
+    options: ReceiveOptions,
+    /// What the node has said of the complete stream that is next, or has begun.
+    is_folder: bool,
+    version: Option<catalog::Version>,
+    /// Set at the end of a complete stream.
+    checksum: Option<Checksum>,
 }
 
 struct Call {
@@ -50,34 +78,70 @@ struct Call {
 }
 
 impl Call {
-    async fn open(mut stub: Stub, subscription: Subscribe) -> Result<Self, Status> {
+    async fn open(channel: Channel, subscription: Subscribe) -> Result<Self, Status> {
         let (requests, queue) = mpsc::unbounded_channel();
         let _ = requests.send(ReceiveRequest { body: Some(Body::Subscribe(subscription)) });
-        Ok(Self { requests, replies: stub.receive(UnboundedReceiverStream::new(queue)).await?.into_inner() })
+        Ok(Self {
+            requests,
+            replies: connection::treecast(channel).receive(UnboundedReceiverStream::new(queue)).await?.into_inner(),
+        })
     }
 }
 
 impl Receiver {
-    pub(super) async fn start(client: Client, name: &str, next: bool) -> Result<Self, Error> {
+    pub(super) async fn start(client: Connector, name: &str, options: ReceiveOptions) -> Result<Self, Error> {
+        let after = options.after.position();
         let subscription = Subscribe {
             name: name.into(),
-            next,
+            next: options.next,
+            again: options.again,
+            after_sequence: after.sequence,
+            after_id: after.id.0,
+            had: options.after.in_place().unwrap_or(0),
+            trusted_keys: options.trust.iter().map(|key| Bytes::copy_from_slice(key.as_bytes())).collect(),
+            takes_folders: true,
             receiver: crate::random_id(),
             offers_file: true,
             ..Subscribe::default()
         };
-        let (_stub, call) =
-            client.call(Purpose::Client, START_PATIENCE, |stub| Call::open(stub, subscription.clone())).await?;
+        let (_channel, call) =
+            client.call(Purpose::Client, START_PATIENCE, |channel| Call::open(channel, subscription.clone())).await?;
         Ok(Self {
             client,
             subscription,
-            _stub,
+            _channel,
             call,
             current: None,
             next: Vec::new(),
             hasher: blake3::Hasher::new(),
             handover: None,
+            options,
+            is_folder: false,
+            version: None,
+            checksum: None,
         })
+    }
+
+    /// Whether the stream that has begun is a folder. [`Self::save`] unpacks one; its blocks are its packed form.
+    pub fn is_folder(&self) -> bool {
+        self.is_folder
+    }
+
+    /// The version that has begun, or that the node is looking for. A file that is still being sent is none yet.
+    pub fn version(&self) -> Option<Version> {
+        self.version.as_ref().map(Version::of)
+    }
+
+    /// What has arrived, once a complete stream has ended.
+    pub fn received(&self) -> Option<Received> {
+        let checksum = self.checksum.clone()?;
+        let stream = self.current.as_ref()?;
+        let id = VersionId(stream.session);
+        Some(Received { name: stream.name.clone(), folder: self.is_folder, checksum, version: self.version(), id })
+    }
+
+    pub(super) fn stream(&self) -> Option<&Announcement> {
+        self.current.as_ref()
     }
 
     /// Waits for the next event. No event is lost if the wait is given up.
@@ -95,6 +159,7 @@ impl Receiver {
                     self.handover = Some(handover);
                     None
                 }
+                Some(Some(receive_reply::Body::About(about))) => self.on_about(about).map(|()| None)?,
                 Some(Some(receive_reply::Body::Written(_)) | None) => None,
                 None => self.reconnect().await.map(|()| None)?,
             };
@@ -111,7 +176,9 @@ impl Receiver {
     /// `None`, with nothing written, if the node cannot do that, as when it is on another machine: go on with
     /// [`Self::next`] then.
     pub async fn write_into(&mut self, file: &File, mut progress: impl FnMut(u64)) -> Result<Option<u64>, Error> {
-        if self.handover.take_if(|offer| handover::send(offer, file).is_ok()).is_none() {
+        // A publisher has signed the hash of the whole, which only the blocks in order can be checked against.
+        let trusts_node = self.options.trust.is_empty();
+        if self.handover.take_if(|offer| trusts_node && handover::send(offer, file).is_ok()).is_none() {
             return Ok(None);
         }
         loop {
@@ -120,7 +187,10 @@ impl Receiver {
                 Some(Some(receive_reply::Body::Written(written))) if written.digest.is_empty() => {
                     progress(written.bytes)
                 }
-                Some(Some(receive_reply::Body::Written(written))) => return Ok(Some(written.bytes)),
+                Some(Some(receive_reply::Body::Written(written))) => {
+                    self.checksum = Some(Checksum::new(written.bytes, &written.digest));
+                    return Ok(Some(written.bytes));
+                }
                 // The node has restarted, and writes the file again.
                 Some(Some(receive_reply::Body::Handover(offer))) => handover::send(&offer, file)
                     .map_err(|error| Error::Failed(format!("cannot hand the output to the node again: {error}")))?,
@@ -129,7 +199,7 @@ impl Receiver {
                 Some(Some(receive_reply::Body::Block(_) | receive_reply::Body::Skipped(_))) => {
                     return Err(Error::Failed("the node came back unable to write the output".into()));
                 }
-                Some(None) => {}
+                Some(Some(receive_reply::Body::About(_)) | None) => {}
                 None => self.reconnect().await?,
             }
         }
@@ -183,15 +253,43 @@ impl Receiver {
         let _ = tokio::time::timeout(if owed { VERDICT_PATIENCE } else { VERDICT_PATIENCE / 5 }, deliver).await;
     }
 
+    /// It comes again after a restart of the node, and must then change nothing about a stream that has begun.
+    fn on_about(&mut self, about: About) -> Result<(), Error> {
+        if self.current.as_ref().is_none_or(|current| current.live) {
+            self.version = about.version.map(version::decode).transpose()?;
+            self.is_folder = self.version.as_ref().map_or(about.folder, |version| version.record.kind == Kind::Folder);
+        }
+        Ok(())
+    }
+
+    /// The node is not taken at its word, so that the group key alone can install nothing.
+    fn check_trust(&self, stream: &Announcement) -> Result<(), Error> {
+        let asked = &self.subscription.name;
+        let is_trusted = |version: &catalog::Version| {
+            let record = &version.record;
+            let is_asked_for = *asked == record.name || *asked == format!("{}@{}", record.name, version.number);
+            let is_later = record.position > self.options.after.position();
+            let is_plain = !stream.live && !stream.datagrams;
+            is_asked_for && is_later && is_plain && TrustedKey::any_signed(&self.options.trust, record)
+        };
+        if self.options.trust.is_empty() || self.version.as_ref().is_some_and(is_trusted) {
+            return Ok(());
+        }
+        Err(Error::Failed("the node offers what is not a later version with the signature of a trusted key".into()))
+    }
+
     fn on_begin(&mut self, announcement: Announcement) -> Result<Option<Event>, Error> {
         announcement.check().map_err(Error::Failed)?;
         if let Some(current) = &self.current {
             if current.session == announcement.session {
                 return Ok(None);
-            } else if !current.live && self.next[0].is_some() {
+            } else if !current.live && (self.next[0].is_some() || !announcement.live) {
                 return Err(Error::Failed(TAKEN_OVER.into()));
             }
         }
+        self.version.take_if(|version| version.id().0 != announcement.session);
+        self.is_folder &= !announcement.live;
+        self.check_trust(&announcement)?;
         self.next = vec![None; if announcement.descriptions { announcement.lanes as usize } else { 1 }];
         self.current = Some(announcement.clone());
         Ok(Some(Event::Begin(announcement)))
@@ -211,8 +309,14 @@ impl Receiver {
             self.hasher.update(&block.data);
             if block.seq != due {
                 return damaged("a block is missing");
-            } else if block.last && self.hasher.finalize() != block.digest[..] {
-                return damaged("its checksum differs from the sender's");
+            }
+            if block.last {
+                let digest = self.hasher.finalize();
+                let is_the_versions = self.version.as_ref().is_none_or(|version| digest == version.record.digest);
+                if digest != block.digest[..] || !is_the_versions {
+                    return damaged("its checksum differs from the sender's");
+                }
+                self.checksum = Some(Checksum::new(self.hasher.count(), digest.as_bytes()));
             }
         }
         Ok(Some(Event::Block(block)))
@@ -221,8 +325,8 @@ impl Receiver {
     /// Calls again with no offer of a file, on a connection that the node serves from its data threads.
     async fn ask_for_blocks(&mut self) -> Result<(), Error> {
         let subscription = Subscribe { offers_file: false, ..self.resumption() };
-        let open = |stub| Call::open(stub, subscription.clone());
-        (self._stub, self.call) = self.client.call(Purpose::BulkClient, RESTART_PATIENCE, open).await?;
+        let open = |channel| Call::open(channel, subscription.clone());
+        (self._channel, self.call) = self.client.call(Purpose::BulkClient, RESTART_PATIENCE, open).await?;
         self.subscription.offers_file = false;
         self.handover = None;
         Ok(())
@@ -232,8 +336,8 @@ impl Receiver {
         let subscription = self.resumption();
         let live = self.current.as_ref().is_some_and(|current| current.live);
         let purpose = if live || subscription.offers_file { Purpose::Client } else { Purpose::BulkClient };
-        let open = |stub| Call::open(stub, subscription.clone());
-        (self._stub, self.call) = self.client.call_again(purpose, live, open).await?;
+        let open = |channel| Call::open(channel, subscription.clone());
+        (self._channel, self.call) = self.client.call_again(purpose, live, open).await?;
         self.handover = None;
         Ok(())
     }
@@ -246,7 +350,9 @@ impl Receiver {
         if let Some(current) = self.current.as_ref().filter(|current| !current.descriptions)
             && let Some(next) = self.next[0].or((!live).then_some(0))
         {
-            (subscription.resume, subscription.resume_seq, subscription.resume_live) = (current.session, next, live);
+            subscription.resume = current.session;
+            subscription.resume_seq = next;
+            subscription.resume_live = live;
         }
         subscription
     }

@@ -14,16 +14,15 @@ use treecast_proto::{
 };
 use treecast_swarm::{MAX_CUT_BYTES, first_cut};
 
-use super::{CALL_TIMEOUT, Client, START_PATIENCE, Stub};
-use crate::{Error, net::Purpose};
-
-const LANE_BLOCK_BYTES: usize = 64 << 10;
-/// The most that is kept for sending again. It holds four of the largest blocks, as the node's acknowledgements need.
-const WINDOW_BYTES: usize = 6 << 20;
-/// Small live blocks in flight. Past this the writer waits, so under load its input gathers into larger ones.
-const WINDOW_SMALL_BLOCKS: usize = 12;
-/// The same for a complete stream, whose blocks the node acknowledges a page at a time.
-const WINDOW_FILE_BLOCKS: usize = 1024;
+use super::{
+    connection::{self, Connector},
+    version::Checksum,
+};
+use crate::{
+    Error,
+    net::{Purpose, dial::Channel},
+    tuning::{CALL_TIMEOUT, LANE_BLOCK_BYTES, START_PATIENCE, WINDOW_BYTES, WINDOW_FILE_BLOCKS, WINDOW_SMALL_BLOCKS},
+};
 
 /// How to send a stream. The default is a complete stream over the best mix of trees.
 #[derive(Clone, Debug, Default)]
@@ -43,6 +42,8 @@ pub struct SendOptions {
     pub descriptions: bool,
     /// The stream's size, if known, so that a host with too little room refuses it at once.
     pub size: Option<u64>,
+    /// The bytes of this complete stream are a packed folder, as `versions.proto` describes it.
+    pub folder: bool,
 }
 
 /// The writing end of a stream. Dropping it before [`Self::finish`] withdraws the stream.
@@ -62,15 +63,26 @@ struct Standing {
 }
 
 impl Sender {
-    pub(super) async fn start(client: Client, name: &str, options: SendOptions) -> Result<Self, Error> {
-        let SendOptions { live, datagrams, rate_mbps, trees: lanes, parity, descriptions, size } = options;
-        let start =
-            Start { name: name.into(), live, datagrams, rate_mbps, lanes, parity, descriptions, size, resume: 0 };
-        let (stub, call) = client.call(purpose(live), START_PATIENCE, |stub| Call::open(stub, start.clone())).await?;
-        let ((blocks, queue), (report, standing)) =
-            (mpsc::channel(if live { 1 } else { 16 }), watch::channel(Standing::default()));
+    pub(super) async fn start(client: Connector, name: &str, options: SendOptions) -> Result<Self, Error> {
+        let SendOptions { live, datagrams, rate_mbps, trees: lanes, parity, descriptions, size, folder } = options;
+        let start = Start {
+            name: name.into(),
+            live,
+            datagrams,
+            rate_mbps,
+            lanes,
+            parity,
+            descriptions,
+            size,
+            folder,
+            resume: 0,
+        };
+        let (channel, call) =
+            client.call(purpose(live), START_PATIENCE, |channel| Call::open(channel, start.clone())).await?;
+        let (blocks, queue) = mpsc::channel(if live { 1 } else { 16 });
+        let (report, standing) = watch::channel(Standing::default());
         let mut pump =
-            Pump { client, start, _stub: stub, call, kept: VecDeque::new(), kept_bytes: 0, taken: 0, report };
+            Pump { client, start, _channel: channel, call, kept: VecDeque::new(), kept_bytes: 0, taken: 0, report };
         tokio::spawn(async move {
             let end = pump.run(queue).await;
             pump.report.send_modify(|standing| standing.end = Some(end));
@@ -117,6 +129,11 @@ impl Sender {
     pub async fn ready(&self) {
         // A closed channel is reported by the write.
         let _ = self.blocks.reserve().await;
+    }
+
+    /// Of all that has been written to a complete stream.
+    pub fn checksum(&self) -> Checksum {
+        Checksum::new(self.hasher.count(), self.hasher.finalize().as_bytes())
     }
 
     /// Every receiving host known so far.
@@ -179,10 +196,10 @@ struct Call {
 }
 
 impl Call {
-    async fn open(mut stub: Stub, start: Start) -> Result<Self, Status> {
+    async fn open(channel: Channel, start: Start) -> Result<Self, Status> {
         let (requests, queue) = mpsc::unbounded_channel();
         let _ = requests.send(SendRequest { body: Some(Body::Start(start)) });
-        let mut replies = stub.send(UnboundedReceiverStream::new(queue)).await?.into_inner();
+        let mut replies = connection::treecast(channel).send(UnboundedReceiverStream::new(queue)).await?.into_inner();
         match replies.message().await?.and_then(|reply| reply.body) {
             Some(send_reply::Body::Accepted(accepted)) => Ok(Self { accepted, requests, replies }),
             _ => Err(Status::unavailable("the call ended at once")),
@@ -196,9 +213,9 @@ impl Call {
 }
 
 struct Pump {
-    client: Client,
+    client: Connector,
     start: Start,
-    _stub: Stub,
+    _channel: Channel,
     call: Call,
     /// The blocks from number `taken` on.
     kept: VecDeque<Block>,
@@ -266,13 +283,16 @@ impl Pump {
 
     async fn reconnect(&mut self) -> Result<(), Error> {
         let start = Start { resume: self.call.accepted.session, ..self.start.clone() };
-        (self._stub, self.call) =
-            self.client.call_again(purpose(start.live), start.live, |stub| Call::open(stub, start.clone())).await?;
+        (self._channel, self.call) = self
+            .client
+            .call_again(purpose(start.live), start.live, |channel| Call::open(channel, start.clone()))
+            .await?;
         let Accepted { session, blocks } = self.call.accepted;
         if session != start.resume {
             // Receivers may have had these from the old session, and a live stream takes a gap over a repeat.
             self.kept.retain(|block| block.last);
-            (self.kept_bytes, self.taken) = (self.kept.iter().map(|block| block.data.len()).sum(), 0);
+            self.kept_bytes = self.kept.iter().map(|block| block.data.len()).sum();
+            self.taken = 0;
         } else if blocks < self.taken {
             return Err(Error::Failed("the node lost a part of the stream from its disk".into()));
         }

@@ -4,15 +4,14 @@ mod store;
 
 use std::{
     fs::{self, File, TryLockError},
-    io::{self, Read, Write},
+    io::{self, Read, Write as _},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
 
 use bytes::Bytes;
-pub use store::{Store, panic_is_expected};
+pub use store::{Store, Write, panic_is_expected};
 use tempfile::TempDir;
-use treecast_proto::HostId;
 
 use crate::Error;
 
@@ -20,7 +19,8 @@ const FORMAT: &str = "treecast data directory, format 2\n";
 
 /// Who the host is. It lives in the store, so that it cannot outlast the Raft state that goes with it.
 pub struct Identity {
-    pub host: HostId,
+    /// As it travels in a `Contact`.
+    pub host: u64,
     pub signing_key: [u8; 32],
 }
 
@@ -33,7 +33,10 @@ impl Identity {
 /// What an earlier run left.
 pub struct Opened {
     pub identity: Identity,
+    /// The member's state.
     pub stored: Vec<(u64, Bytes)>,
+    /// The catalog's.
+    pub histories: Vec<Bytes>,
 }
 
 /// Holds the directory until it is dropped.
@@ -47,7 +50,8 @@ impl DataDir {
         let Some(path) = path else {
             let directory = TempDir::with_prefix("treecast-")
                 .map_err(|error| Error::Failed(format!("cannot make a temporary data directory: {error}")))?;
-            return Ok((Self::Temporary(directory), None, Opened { identity: Identity::draw(), stored: Vec::new() }));
+            let opened = Opened { identity: Identity::draw(), stored: Vec::new(), histories: Vec::new() };
+            return Ok((Self::Temporary(directory), None, opened));
         };
         let open = || -> io::Result<_> {
             let directory = Self::Given { path: path.into(), _lock: lock(path)? };

@@ -6,21 +6,21 @@ use std::{
     io,
     os::unix::fs::OpenOptionsExt,
     panic::catch_unwind,
-    path::Path,
-    sync::{Arc, mpsc},
+    path::{Path, PathBuf},
+    sync::mpsc::{self, RecvTimeoutError},
+    time::Instant,
 };
 
 use bytes::Bytes;
 use redb::{Database, ReadableTable, TableDefinition};
-use treecast_member::{Input, Write};
+use tracing::{info, warn};
 
 use super::{Identity, Opened};
-use crate::{Error, driver::Driver};
+use crate::tuning::{STORE_CACHE_BYTES, STORE_RETRY_PERIOD};
 
 const MEMBER: TableDefinition<u64, &[u8]> = TableDefinition::new("member");
 const IDENTITY: TableDefinition<(), (u64, [u8; 32])> = TableDefinition::new("identity");
-/// The store is read only at start-up.
-const CACHE_BYTES: usize = 1 << 20;
+const CATALOG: TableDefinition<&str, &[u8]> = TableDefinition::new("catalog");
 
 thread_local! {
     static OPENING: Cell<bool> = const { Cell::new(false) };
@@ -31,16 +31,37 @@ pub fn panic_is_expected() -> bool {
     OPENING.get()
 }
 
-pub struct Store(Database);
+/// Something to store, with a number that is higher than that of the last of its kind.
+pub enum Write {
+    Member(treecast_member::Write),
+    /// Each name's history. An empty one is deleted.
+    Catalog {
+        number: u64,
+        histories: Vec<(String, Bytes)>,
+    },
+}
+
+pub struct Store {
+    path: PathBuf,
+    /// `None` after a failed write, which redb only recovers from by being opened again.
+    database: Option<Database>,
+}
+
+fn open_file(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+fn open_database(file: File) -> Result<Database, redb::DatabaseError> {
+    Database::builder().set_cache_size(STORE_CACHE_BYTES).create_file(file)
+}
 
 impl Store {
     /// A damaged store is set aside, and the host starts afresh under a new identity.
     pub fn open(path: &Path) -> io::Result<(Self, Opened)> {
-        let open = || File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path);
-        let file = open()?;
+        let file = open_file(path)?;
         // redb meets some kinds of damage with a panic.
         OPENING.set(true);
-        let loaded = catch_unwind(|| Self::load(file));
+        let loaded = catch_unwind(|| Self::load(path, file));
         OPENING.set(false);
         let reason = match loaded {
             Ok(Ok(loaded)) => return Ok(loaded),
@@ -49,14 +70,14 @@ impl Store {
             Err(_) => "it cannot be read".into(),
         };
         let aside = path.with_extension("damaged");
-        tracing::warn!(reason, kept_as = %aside.display(), "the store is damaged, so this host takes a new identity");
+        warn!(reason, kept_as = %aside.display(), "the store is damaged, so this host takes a new identity");
         fs::rename(path, aside)?;
-        Self::load(open()?).map_err(io::Error::other)
+        Self::load(path, open_file(path)?).map_err(io::Error::other)
     }
 
-    fn load(file: File) -> Result<(Self, Opened), redb::Error> {
+    fn load(path: &Path, file: File) -> Result<(Self, Opened), redb::Error> {
         let existed = file.metadata()?.len() > 0;
-        let mut database = Database::builder().set_cache_size(CACHE_BYTES).create_file(file)?;
+        let mut database = open_database(file)?;
         // A repair may have gone back to an earlier commit, and a Raft replica must never forget a vote.
         if existed && !database.check_integrity()? {
             return Err(redb::Error::Corrupted("its checksums do not match".into()));
@@ -69,57 +90,111 @@ impl Store {
             identities.insert((), (identity.host, identity.signing_key))?;
             let table = transaction.open_table(MEMBER)?;
             let entries = table.iter()?.map(|entry| entry.map(|(k, v)| (k.value(), Bytes::copy_from_slice(v.value()))));
-            Opened { identity, stored: entries.collect::<Result<_, _>>()? }
+            let catalog = transaction.open_table(CATALOG)?;
+            let histories = catalog.iter()?.map(|entry| entry.map(|(_, v)| Bytes::copy_from_slice(v.value())));
+            Opened {
+                identity,
+                stored: entries.collect::<Result<_, _>>()?,
+                histories: histories.collect::<Result<_, _>>()?,
+            }
         };
         transaction.commit()?;
-        Ok((Self(database), opened))
+        Ok((Self { path: path.into(), database: Some(database) }, opened))
     }
 
     /// Commits all that has queued up at once, so that a slow disk costs one flush for many writes.
-    pub fn run(self, driver: &Arc<Driver>, queue: &mpsc::Receiver<Write>) {
+    ///
+    /// Writes that fail, as on a full disk, are tried again until they succeed. The node relays meanwhile, and hands
+    /// its Raft duties to others as it does with a disk that hangs.
+    pub fn run(mut self, queue: &mpsc::Receiver<Write>, on_written: impl Fn(&Write)) {
         while let Ok(first) = queue.recv() {
-            let writes: Vec<_> = [first].into_iter().chain(queue.try_iter()).collect();
-            if let Err(error) = self.apply(&writes) {
-                return driver.stop(Err(Error::Failed(format!("cannot write to the data directory: {error}"))));
+            let mut writes: Vec<_> = [first].into_iter().chain(queue.try_iter()).collect();
+            let mut has_failed = false;
+            while let Err(error) = self.apply(&writes) {
+                if !std::mem::replace(&mut has_failed, true) {
+                    warn!(%error, path = %self.path.display(), "cannot write to the data directory; trying again");
+                }
+                if !gather_until(Instant::now() + STORE_RETRY_PERIOD, queue, &mut writes) {
+                    return;
+                }
             }
-            driver.input(Input::Persisted(writes[writes.len() - 1].number));
+            if has_failed {
+                info!("the data directory can be written again");
+            }
+            let last_of_member = writes.iter().rfind(|write| matches!(write, Write::Member(_)));
+            let last_of_catalog = writes.iter().rfind(|write| matches!(write, Write::Catalog { .. }));
+            last_of_member.into_iter().chain(last_of_catalog).for_each(&on_written);
         }
     }
 
-    fn apply(&self, writes: &[Write]) -> Result<(), redb::Error> {
-        let transaction = self.0.begin_write()?;
-        let mut table = transaction.open_table(MEMBER)?;
+    fn apply(&mut self, writes: &[Write]) -> Result<(), redb::Error> {
+        let database = match self.database.take() {
+            Some(database) => database,
+            None => open_database(open_file(&self.path)?)?,
+        };
+        let transaction = database.begin_write()?;
         for write in writes {
-            for range in write.deletes.iter().filter(|range| !range.is_empty()) {
-                // One by one, since redb's removal of a range copies a page for each key.
-                let keys = table.range(range.clone())?.map(|entry| entry.map(|(key, _)| key.value()));
-                for key in keys.collect::<Result<Vec<_>, _>>()? {
-                    table.remove(key)?;
-                }
-            }
-            for (key, value) in &write.puts {
-                table.insert(key, &value[..])?;
+            match write {
+                Write::Member(write) => apply_to_member(&mut transaction.open_table(MEMBER)?, write)?,
+                Write::Catalog { histories, .. } => apply_to_catalog(&mut transaction.open_table(CATALOG)?, histories)?,
             }
         }
-        drop(table);
-        Ok(transaction.commit()?)
+        transaction.commit()?;
+        self.database = Some(database);
+        Ok(())
     }
+}
+
+/// Adds what is queued until the deadline, and says whether the node still runs.
+fn gather_until(deadline: Instant, queue: &mpsc::Receiver<Write>, writes: &mut Vec<Write>) -> bool {
+    loop {
+        match queue.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Ok(write) => writes.push(write),
+            Err(error) => return error == RecvTimeoutError::Timeout,
+        }
+    }
+}
+
+fn apply_to_member(table: &mut redb::Table<u64, &[u8]>, write: &treecast_member::Write) -> Result<(), redb::Error> {
+    for range in write.deletes.iter().filter(|range| !range.is_empty()) {
+        // One by one, since redb's removal of a range copies a page for each key.
+        let keys = table.range(range.clone())?.map(|entry| entry.map(|(key, _)| key.value()));
+        for key in keys.collect::<Result<Vec<_>, _>>()? {
+            table.remove(key)?;
+        }
+    }
+    for (key, value) in &write.puts {
+        table.insert(key, &value[..])?;
+    }
+    Ok(())
+}
+
+fn apply_to_catalog(table: &mut redb::Table<&str, &[u8]>, histories: &[(String, Bytes)]) -> Result<(), redb::Error> {
+    for (name, history) in histories {
+        if history.is_empty() {
+            table.remove(name.as_str())?;
+        } else {
+            table.insert(name.as_str(), &history[..])?;
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn put(keys: std::ops::Range<u64>) -> Write {
-        Write { puts: keys.map(|key| (key, format!("value {key}").into())).collect(), ..Write::default() }
+    fn put(keys: std::ops::Range<u64>) -> treecast_member::Write {
+        let puts = keys.map(|key| (key, format!("value {key}").into())).collect();
+        treecast_member::Write { puts, ..Default::default() }
     }
 
     #[test]
     fn deletes_come_before_puts_and_both_last() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("store.redb");
-        let replace = Write { deletes: vec![1..4, 9..9], ..put(2..3) };
-        Store::open(&path).unwrap().0.apply(&[put(0..5), replace]).unwrap();
+        let replace = treecast_member::Write { deletes: vec![1..4, 9..9], ..put(2..3) };
+        Store::open(&path).unwrap().0.apply(&[put(0..5), replace].map(Write::Member)).unwrap();
         let keys: Vec<_> = Store::open(&path).unwrap().1.stored.iter().map(|(key, _)| *key).collect();
         assert_eq!(keys, [0, 2, 4]);
     }
@@ -138,8 +213,8 @@ mod tests {
         for damage in damages {
             let folder = tempfile::tempdir().unwrap();
             let path = folder.path().join("store.redb");
-            let (store, before) = Store::open(&path).unwrap();
-            store.apply(&[put(0..5)]).unwrap();
+            let (mut store, before) = Store::open(&path).unwrap();
+            store.apply(&[Write::Member(put(0..5))]).unwrap();
             drop(store);
             let mut bytes = fs::read(&path).unwrap();
             damage(&mut bytes);

@@ -2,18 +2,13 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use bytes::Bytes;
 use treecast_swarm::ChunkHash;
 
-/// A few windows of a short path. The buffers that the chunks arrived in take up to three times as much.
-const MAX_BYTES: usize = 10 << 20;
-/// What a chunk is counted as at least, since it may hold on to the buffer that it arrived in.
-const MIN_WEIGHT: usize = 8 << 10;
-/// An idle node gives the memory back after this long.
-const MAX_AGE: Duration = Duration::from_secs(3);
+use crate::tuning::{CACHE_BYTES, MAX_CACHED_AGE, MIN_CACHED_WEIGHT};
 
 #[derive(Default)]
 pub struct Cache {
@@ -29,24 +24,24 @@ impl Cache {
     }
 
     pub fn insert(&mut self, hash: ChunkHash, data: Bytes) {
-        let weight = data.len().max(MIN_WEIGHT);
+        let weight = data.len().max(MIN_CACHED_WEIGHT);
         if self.chunks.insert(hash, data).is_none() {
             self.order.push_back((hash, Instant::now()));
             self.bytes += weight;
         }
-        while self.bytes > MAX_BYTES {
+        while self.bytes > CACHE_BYTES {
             self.drop_oldest();
         }
     }
 
     pub fn drop_old(&mut self) {
-        while self.order.front().is_some_and(|(_, at)| at.elapsed() > MAX_AGE) {
+        while self.order.front().is_some_and(|(_, at)| at.elapsed() > MAX_CACHED_AGE) {
             self.drop_oldest();
         }
     }
 
     fn drop_oldest(&mut self) {
         let oldest = self.order.pop_front().and_then(|(hash, _)| self.chunks.remove(&hash));
-        self.bytes -= oldest.map_or(0, |data| data.len().max(MIN_WEIGHT));
+        self.bytes -= oldest.map_or(0, |data| data.len().max(MIN_CACHED_WEIGHT));
     }
 }

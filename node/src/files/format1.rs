@@ -16,13 +16,13 @@ use std::{
 use bytes::Bytes;
 use prost::Message;
 use tracing::{info, warn};
-use treecast_proto::{Announcement, Chunk};
+use treecast_proto::{Announcement, Chunk, id::SessionId};
 use treecast_swarm::{ChunkHash, Listing, Manifest, PageWriter};
 
 use super::{spool::Spool, store::ChunkStore};
 use crate::{
-    net::MAX_CHUNK_BYTES,
     signing::{Signer, Verifier},
+    tuning::MAX_CHUNK_BYTES,
 };
 
 /// Gives the files that this host sent. An old spool is deleted only once its content is on disk in the new format.
@@ -82,6 +82,7 @@ impl OldSpool {
     fn open(folder: &Path) -> io::Result<Self> {
         let announcement = Announcement::decode(&fs::read(folder.join("announcement"))?[..])?;
         announcement.check().map_err(io::Error::other)?;
+        SessionId::from_wire(announcement.session).ok_or(io::ErrorKind::InvalidData)?;
         let lane = |number: u32| {
             let open = |kind| File::open(folder.join(format!("{number}.{kind}"))).map(BufReader::new);
             Ok(OldLane { chunks: open("chunks")?, index: open("index")?, position: 0 })
@@ -92,8 +93,7 @@ impl OldSpool {
 
     fn convert(&mut self, spool: &Spool, signer: &Signer) -> io::Result<()> {
         spool.create()?;
-        let session = treecast_proto::id::SessionId::from_wire(spool.announcement.session);
-        let mut writer = PageWriter::after(session.ok_or(io::ErrorKind::InvalidData)?, &Manifest::default());
+        let mut writer = PageWriter::after(spool.session, &Manifest::default());
         let mut chunks = Vec::new();
         let mut blocks = self.peekable();
         while let Some(Chunk { data, stamp_us, entry, tables, last, digest, .. }) = blocks.next() {

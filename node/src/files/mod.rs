@@ -1,13 +1,17 @@
 //! Files on disk: the `store` holds every chunk once, by its hash, and a `spool` holds each file's manifest.
+//! `spools` lists the files that are in transit, and `held` keeps the manifests of versions.
 //!
 //! All of this runs on the node's data threads, under locks of its own. The member hears only the results.
 
 mod cache;
 mod format1;
+mod held;
 mod pack;
 mod spool;
 mod spools;
 mod store;
 
+pub use held::HeldFolder;
 pub use spool::Spool;
 pub use spools::{Command, Restored, Spools};
+pub use store::ChunkStore;

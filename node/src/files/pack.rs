@@ -1,8 +1,8 @@
 //! Many chunks in one file on disk.
 //!
 //! `N.pack` holds chunks end to end. `N.index` holds a record for each: its hash, then its offset and its length as 32
-//! little-endian bits each. Neither is flushed. The page cache outlives a killed process, and after a power cut the
-//! hashes tell what is whole.
+//! little-endian bits each. Both are flushed only for published content. The page cache outlives a killed process, and
+//! after a power cut the hashes tell what is whole.
 
 use std::{
     fs::{self, File},
@@ -10,6 +10,7 @@ use std::{
     ops::Range,
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::{Path, PathBuf},
+    sync::atomic::{AtomicBool, Ordering},
 };
 
 use bytes::Bytes;
@@ -35,6 +36,8 @@ impl Extent {
 pub struct Pack {
     path: PathBuf,
     data: File,
+    /// Whether it may hold chunks that have not been flushed.
+    is_dirty: AtomicBool,
 }
 
 impl Pack {
@@ -42,7 +45,7 @@ impl Pack {
     pub fn open(folder: &Path, number: u32) -> io::Result<Self> {
         let path = folder.join(format!("{number}.pack"));
         let data = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path)?;
-        Ok(Self { path, data })
+        Ok(Self { path, data, is_dirty: AtomicBool::new(true) })
     }
 
     /// The numbers of the packs in a folder, in the order in which they were written.
@@ -80,6 +83,23 @@ impl Pack {
         let mut data = vec![0; extent.length as usize];
         self.data.read_exact_at(&mut data, extent.offset.into())?;
         Ok(data.into())
+    }
+
+    pub fn mark_written(&self) {
+        self.is_dirty.store(true, Ordering::SeqCst);
+    }
+
+    /// Flushes the chunks and their records.
+    pub fn sync(&self) -> io::Result<()> {
+        if !self.is_dirty.swap(false, Ordering::SeqCst) {
+            return Ok(());
+        }
+        let synced = self.data.sync_data().and_then(|()| File::open(self.index_path())?.sync_data());
+        match synced {
+            // The pack has just been deleted.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            other => other.inspect_err(|_| self.mark_written()),
+        }
     }
 
     /// Gives the space of chunks that are no longer needed back to the file system. Where that cannot be done, it

@@ -7,13 +7,13 @@ use std::{
     io::{self, Write},
     os::unix::fs::OpenOptionsExt,
     path::PathBuf,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
 };
 
 use bytes::{Buf, Bytes};
 use prost::Message;
 use tokio::sync::watch;
-use treecast_proto::{Announcement, SignedPage};
+use treecast_proto::{Announcement, SignedPage, id::SessionId};
 use treecast_swarm::{ChunkHash, ChunkIndex, ChunkSet, Entry, Manifest, Page};
 
 use super::store::ChunkStore;
@@ -21,7 +21,11 @@ use crate::{lock, signing::open_page};
 
 pub struct Spool {
     pub announcement: Announcement,
-    path: PathBuf,
+    pub session: SessionId,
+    /// Why it could not be written, once that has happened.
+    pub failure: OnceLock<String>,
+    /// `None` for a manifest that is only in memory.
+    path: Option<PathBuf>,
     store: Arc<ChunkStore>,
     /// Held while the spool is written. It is taken before `contents`.
     disk: Mutex<Disk>,
@@ -34,6 +38,8 @@ pub struct Spool {
 enum Disk {
     Unwritten,
     Written,
+    /// It can still be read, and gives up its chunks when it is dropped.
+    Retired,
     Deleted,
 }
 
@@ -43,6 +49,8 @@ struct Contents {
     held: ChunkSet,
     /// The chunks in the order in which they came. One that was lost and came again stands twice.
     arrivals: Vec<ChunkIndex>,
+    /// The chunks that this spool has written itself. It found the others in the store, and has not read them.
+    written: ChunkSet,
 }
 
 impl Contents {
@@ -66,9 +74,17 @@ pub enum Absence {
 
 impl Spool {
     /// An empty spool. Nothing is written yet.
-    pub fn new(announcement: Announcement, path: PathBuf, store: Arc<ChunkStore>) -> Self {
-        let (disk, changes) = (Mutex::new(Disk::Unwritten), watch::Sender::new(()));
-        Self { announcement, path, store, disk, contents: Mutex::default(), changes }
+    pub fn new(announcement: Announcement, path: Option<PathBuf>, store: Arc<ChunkStore>) -> Self {
+        Self {
+            session: SessionId::from_wire(announcement.session).expect("a session is checked before it has a spool"),
+            announcement,
+            failure: OnceLock::new(),
+            path,
+            store,
+            disk: Mutex::new(Disk::Unwritten),
+            contents: Mutex::default(),
+            changes: watch::Sender::new(()),
+        }
     }
 
     /// Opens what an earlier run left, and cuts off whatever was half written.
@@ -77,9 +93,10 @@ impl Spool {
         let size = bytes.len();
         let announcement = Announcement::decode_length_delimited(&mut bytes)?;
         announcement.check().map_err(io::Error::other)?;
+        SessionId::from_wire(announcement.session).ok_or(io::ErrorKind::InvalidData)?;
         // A copy, so that the announcement does not keep the whole manifest's bytes in memory.
         let announcement = Announcement { signer: Bytes::copy_from_slice(&announcement.signer), ..announcement };
-        let spool = Self::new(announcement, path, store);
+        let spool = Self::new(announcement, Some(path.clone()), store);
         *lock(&spool.disk) = Disk::Written;
         let mut sound_bytes = size - bytes.remaining();
         while let Some(page) = SignedPage::decode_length_delimited(&mut bytes).ok().and_then(open_page) {
@@ -91,7 +108,7 @@ impl Spool {
             spool.list(page, &held);
             sound_bytes = size - bytes.remaining();
         }
-        File::options().write(true).open(&spool.path)?.set_len(sound_bytes as u64)?;
+        File::options().write(true).open(path)?.set_len(sound_bytes as u64)?;
         Ok(spool)
     }
 
@@ -101,12 +118,15 @@ impl Spool {
     }
 
     fn create_while_locked(&self, disk: &mut Disk) -> io::Result<()> {
-        if *disk == Disk::Unwritten {
-            self.store.check_room(self.announcement.size.unwrap_or(0))?;
-            let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&self.path)?;
-            file.write_all(&self.announcement.encode_length_delimited_to_vec())?;
-            *disk = Disk::Written;
+        if *disk != Disk::Unwritten {
+            return Ok(());
         }
+        self.store.check_size(self.announcement.size.unwrap_or(0))?;
+        if let Some(path) = &self.path {
+            let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+            file.write_all(&self.announcement.encode_length_delimited_to_vec())?;
+        }
+        *disk = Disk::Written;
         Ok(())
     }
 
@@ -119,10 +139,12 @@ impl Spool {
         }
         self.create_while_locked(&mut disk)?;
         let mut held = self.claim(&page);
+        // The sender's bytes replace a stored chunk that turns out damaged.
+        for (hash, _) in chunks {
+            self.store.get(hash);
+        }
         // The chunks go first, so that a source never lists what it does not have.
-        let written = self.store.put(chunks).and_then(|()| {
-            File::options().append(true).open(&self.path)?.write_all(&page.signed().encode_length_delimited_to_vec())
-        });
+        let written = self.store.put(chunks).and_then(|()| self.append(&page));
         if let Err(error) = written {
             self.store.release(page.chunks().map(|(_, hash)| hash));
             return Err(error);
@@ -134,9 +156,16 @@ impl Spool {
         Ok(Some(held))
     }
 
+    fn append(&self, page: &Page) -> io::Result<()> {
+        let Some(path) = &self.path else { return Ok(()) };
+        let mut file = File::options().append(true).open(path)?;
+        let length = file.metadata()?.len();
+        // The page is tried again once there is room, and must not follow half of itself.
+        file.write_all(&page.signed().encode_length_delimited_to_vec()).inspect_err(|_| _ = file.set_len(length))
+    }
+
     fn is_next(&self, page: &Page) -> bool {
-        let belongs =
-            page.session().to_wire() == self.announcement.session && page.signed().signer == self.announcement.key();
+        let belongs = page.session() == self.session && page.signed().signer == self.announcement.key();
         belongs && lock(&self.contents).manifest.accepts(page)
     }
 
@@ -159,7 +188,10 @@ impl Spool {
         let disk = lock(&self.disk);
         if *disk == Disk::Written {
             self.store.put(chunks)?;
-            lock(&self.contents).add(indexes);
+            let mut contents = lock(&self.contents);
+            contents.add(indexes);
+            indexes.iter().for_each(|&chunk| _ = contents.written.insert(chunk));
+            drop(contents);
             self.changes.send_replace(());
         }
         Ok(())
@@ -171,11 +203,20 @@ impl Spool {
         if std::mem::replace(&mut *disk, Disk::Deleted) == Disk::Deleted {
             return;
         }
-        if let Err(error) = fs::remove_file(&self.path)
+        if let Some(Err(error)) = self.path.as_ref().map(fs::remove_file)
             && error.kind() != io::ErrorKind::NotFound
         {
             tracing::warn!(%error, "cannot delete a spool");
         }
+        self.release_chunks();
+    }
+
+    /// Gives up the chunks once nobody reads the spool any more. Its manifest on disk is the caller's to delete.
+    pub fn retire(&self) {
+        *lock(&self.disk) = Disk::Retired;
+    }
+
+    fn release_chunks(&self) {
         let manifest = std::mem::take(&mut *lock(&self.contents)).manifest;
         self.store.release(manifest.pages().iter().flat_map(|page| page.chunks()).map(|(_, hash)| hash));
     }
@@ -212,6 +253,35 @@ impl Spool {
         contents.held.prefix() == contents.manifest.chunks()
     }
 
+    /// Whether the file has ended, and every chunk of it has come.
+    pub fn has_arrived(&self) -> bool {
+        self.with_manifest(Manifest::is_complete) && self.has_all_listed()
+    }
+
+    /// Whether its manifest says that it is the content with this hash and length.
+    pub fn is_content(&self, digest: &[u8; 32], size: u64) -> bool {
+        self.with_manifest(|manifest| {
+            manifest.bytes() == size && manifest.digest().is_some_and(|own| own[..] == *digest)
+        })
+    }
+
+    /// Whether it has arrived, and no chunk of it is known to be damaged.
+    pub fn is_whole(&self) -> bool {
+        if !self.has_arrived() {
+            return false;
+        }
+        let manifest = self.with_manifest(Manifest::clone);
+        manifest.is_complete()
+            && manifest.pages().iter().all(|page| self.store.has_all(page.chunks().map(|(_, hash)| hash)))
+    }
+
+    /// The chunks that the store had already, which may have been damaged since it got them.
+    pub fn inherited(&self) -> Vec<ChunkIndex> {
+        let contents = lock(&self.contents);
+        let all = (0..contents.manifest.chunks()).map(ChunkIndex);
+        all.filter(|&chunk| !contents.written.contains(chunk)).collect()
+    }
+
     /// Up to `count` chunks in the order in which they came, passing over the first `skip`.
     pub fn arrivals(&self, skip: usize, count: usize) -> Vec<ChunkIndex> {
         lock(&self.contents).arrivals.iter().skip(skip).take(count).copied().collect()
@@ -220,5 +290,13 @@ impl Spool {
     /// Is told whenever pages or chunks have come.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
+    }
+}
+
+impl Drop for Spool {
+    fn drop(&mut self) {
+        if *lock(&self.disk) == Disk::Retired {
+            self.release_chunks();
+        }
     }
 }

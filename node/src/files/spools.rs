@@ -5,13 +5,17 @@ use std::{
     fs, io,
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
 };
 
 use bytes::Bytes;
 use tracing::warn;
 use treecast_member::Input;
-use treecast_proto::{Announcement, HostId, SessionId, bulk_frame::Data};
+use treecast_proto::{
+    Announcement,
+    bulk_frame::Data,
+    id::{HostId, SessionId},
+};
 use treecast_swarm::{ChunkHash, ChunkIndex, Entry, Event, Page};
 
 use super::{
@@ -19,9 +23,8 @@ use super::{
     spool::{Absence, Spool},
     store::ChunkStore,
 };
-use crate::{inbox::Inbox, lock, signing::Signer};
+use crate::{inbox::Inbox, lock, signing::Signer, tuning::MAX_SPOOLS};
 
-const MAX_SPOOLS: usize = 1024;
 const EXTENSION: &str = "manifest";
 
 /// Disk work that the member asks for, to be done in order and away from its thread.
@@ -38,42 +41,52 @@ pub struct Restored {
     pub is_own: bool,
 }
 
+/// Deletes some held content to make room for this file, and says whether there was any to delete.
+type Evictor = Box<dyn Fn(&Spool) -> bool + Send + Sync>;
+
 pub struct Spools {
     folder: PathBuf,
     host_name: String,
+    host_key: Bytes,
     store: Arc<ChunkStore>,
     spools: Mutex<HashMap<SessionId, Arc<Spool>>>,
     inbox: Inbox,
+    evictor: OnceLock<Evictor>,
 }
 
 impl Spools {
-    /// Opens the files in a data directory, and deletes those that are of no use. They may take `limit` bytes.
+    /// Opens the files in a data directory. Chunks that neither they nor any content has claimed by now are deleted.
     pub fn open(
         root: &Path,
-        limit: u64,
+        store: Arc<ChunkStore>,
         host_name: &str,
         signer: &Signer,
         inbox: Inbox,
     ) -> io::Result<(Self, Vec<Restored>)> {
-        let (folder, chunks) = (root.join("files"), root.join("chunks"));
-        for path in [&folder, &chunks] {
-            fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        }
-        let store = Arc::new(ChunkStore::open(chunks, limit)?);
-        let spools = Self { folder, host_name: host_name.into(), store, spools: Mutex::default(), inbox };
-        let mut restored = spools.restore(signer)?;
+        let folder = root.join("files");
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+        let spools = Self {
+            folder,
+            host_name: host_name.into(),
+            host_key: signer.public(),
+            store,
+            spools: Mutex::default(),
+            inbox,
+            evictor: OnceLock::new(),
+        };
+        let mut restored = spools.restore()?;
         spools.store.delete_unclaimed();
         let new_spool = |announcement: Announcement| spools.new_spool(announcement);
         for spool in format1::migrate(&root.join("spools"), signer, &spools.store, new_spool) {
-            restored.retain(|earlier| earlier.spool.announcement.session != spool.announcement.session);
+            restored.retain(|earlier| earlier.spool.session != spool.session);
             restored.push(Restored { spool, is_own: true });
         }
-        let by_session = restored.iter().map(|file| (file.spool.announcement.session, file.spool.clone()));
+        let by_session = restored.iter().map(|file| (file.spool.session, file.spool.clone()));
         lock(&spools.spools).extend(by_session);
         Ok((spools, restored))
     }
 
-    fn restore(&self, signer: &Signer) -> io::Result<Vec<Restored>> {
+    fn restore(&self) -> io::Result<Vec<Restored>> {
         let mut restored = Vec::new();
         for entry in fs::read_dir(&self.folder)? {
             let path = entry?.path();
@@ -85,9 +98,9 @@ impl Spools {
                 fs::remove_file(path)?;
                 continue;
             };
-            let is_own = spool.announcement.key() == signer.public();
+            let is_own = self.is_own(&spool);
             // Any other host fetches what it has lost, but a source has no parent.
-            if path != self.path(spool.announcement.session) || is_own && !spool.has_all_listed() {
+            if path != self.path(&spool.announcement) || is_own && !spool.has_all_listed() {
                 warn!(stream = spool.announcement.name, "deleting a damaged spool");
                 spool.delete();
             } else {
@@ -97,20 +110,29 @@ impl Spools {
         Ok(restored)
     }
 
-    fn path(&self, session: SessionId) -> PathBuf {
-        self.folder.join(format!("{session:016x}.{EXTENSION}"))
+    fn is_own(&self, spool: &Spool) -> bool {
+        spool.announcement.key() == self.host_key
+    }
+
+    fn path(&self, announcement: &Announcement) -> PathBuf {
+        self.folder.join(format!("{:016x}.{EXTENSION}", announcement.session))
     }
 
     fn new_spool(&self, announcement: Announcement) -> Arc<Spool> {
-        let path = self.path(announcement.session);
-        Arc::new(Spool::new(announcement, path, self.store.clone()))
+        let path = self.path(&announcement);
+        Arc::new(Spool::new(announcement, Some(path), self.store.clone()))
     }
 
     /// Lists a new file at once, and gives the disk work that goes with it.
     pub fn begin(&self, announcement: Announcement) -> Vec<Command> {
         let spool = self.new_spool(announcement);
-        let replaced = lock(&self.spools).insert(spool.announcement.session, spool.clone());
+        let replaced = lock(&self.spools).insert(spool.session, spool.clone());
         replaced.map(Command::Delete).into_iter().chain([Command::Create(spool)]).collect()
+    }
+
+    /// Lists a file of this host's own that is already whole.
+    pub fn adopt(&self, spool: Arc<Spool>) {
+        lock(&self.spools).insert(spool.session, spool);
     }
 
     /// Forgets a file at once, and gives the disk work that goes with it.
@@ -126,7 +148,7 @@ impl Spools {
         match command {
             Command::Create(spool) => {
                 let too_many = || io::Error::other(format!("it already holds {MAX_SPOOLS} streams"));
-                let has_place = lock(&self.spools).len() <= MAX_SPOOLS;
+                let has_place = lock(&self.spools).len() <= MAX_SPOOLS || self.evict_idle_spool(&spool);
                 let created = if has_place { spool.create() } else { Err(too_many()) };
                 created.unwrap_or_else(|error| self.fail(&spool, &error));
             }
@@ -138,8 +160,8 @@ impl Spools {
     /// Adds a page, with its chunks if they come from a local sender, and says whether it was taken.
     pub fn add_page(&self, page: Arc<Page>, chunks: &[(ChunkHash, Bytes)]) -> bool {
         let session = page.session();
-        let Some(spool) = self.get(session.to_wire()) else { return false };
-        match spool.add_page(page.clone(), chunks) {
+        let Some(spool) = self.get(session) else { return false };
+        match self.with_room(&spool, || spool.add_page(page.clone(), chunks)) {
             Ok(Some(held)) => {
                 self.inbox.put(Input::File { session, event: Event::PageStored { page, held } });
                 return true;
@@ -167,20 +189,13 @@ impl Spools {
                 any_corrupt = true;
             }
         }
-        match spool.add_chunks(&indexes, &chunks) {
-            Ok(()) => {
-                let event = Event::ChunksStored { from: crate::host_id(from), chunks: indexes };
-                self.inbox.put(Input::File { session: crate::session_id(session), event });
-            }
+        match self.with_room(&spool, || spool.add_chunks(&indexes, &chunks)) {
+            Ok(()) => self.inbox.put(Input::File { session, event: Event::ChunksStored { from, chunks: indexes } }),
             Err(error) => self.fail(&spool, &error),
         }
         if any_corrupt {
-            warn!(
-                stream = spool.announcement.name,
-                from = format!("{from:016x}"),
-                "refused a chunk that fails verification"
-            );
-            self.inbox.put(Input::Corrupt { from: crate::host_id(from) });
+            warn!(stream = spool.announcement.name, %from, "refused a chunk that fails verification");
+            self.inbox.put(Input::Corrupt { from });
         }
     }
 
@@ -188,27 +203,57 @@ impl Spools {
     pub fn read(&self, spool: &Spool, chunk: ChunkIndex) -> Option<(Entry, Bytes)> {
         let read = spool.read(chunk);
         if let Err(Absence::Lost) = read {
-            self.inbox.put(Input::File {
-                session: crate::session_id(spool.announcement.session),
-                event: Event::ChunkLost(chunk),
-            });
+            self.inbox.put(Input::File { session: spool.session, event: Event::ChunkLost(chunk) });
         }
         read.ok()
     }
 
-    /// Call it once a second.
-    pub fn trim_cache(&self) {
-        self.store.trim_cache();
+    /// Says how held content makes room.
+    pub fn set_evictor(&self, evictor: impl Fn(&Spool) -> bool + Send + Sync + 'static) {
+        assert!(self.evictor.set(Box::new(evictor)).is_ok(), "a node has one catalog");
+    }
+
+    /// Writes to a spool. While the store is full, it deletes what is needed least and tries again.
+    pub fn with_room<T>(&self, spool: &Spool, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        loop {
+            let result = write();
+            let is_full =
+                |error: &io::Error| matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
+            if !result.as_ref().is_err_and(is_full) {
+                return result;
+            }
+            let has_evicted = self.evict_idle_spool(spool) || self.evictor.get().is_some_and(|evict| evict(spool));
+            if !has_evicted {
+                return result;
+            }
+        }
+    }
+
+    /// Deletes a whole file that nobody here reads, and that is another host's or has been sent again since.
+    fn evict_idle_spool(&self, needy: &Spool) -> bool {
+        let is_idle = |spool: &&Arc<Spool>| Arc::strong_count(spool) == 1;
+        let idle: Vec<_> = lock(&self.spools).values().filter(is_idle).cloned().collect();
+        let is_spare = |spool: &&Arc<Spool>| !self.is_own(spool) || spool.announcement.name == needy.announcement.name;
+        let spare = idle.iter().filter(is_spare).filter(|spool| spool.is_whole());
+        let Some(oldest) = spare.min_by_key(|spool| spool.announcement.age_order()) else { return false };
+        self.evict(oldest.session);
+        true
+    }
+
+    /// Deletes a file at once, because its room is needed.
+    pub fn evict(&self, session: SessionId) {
+        if let Some(spool) = self.get(session) {
+            self.fail(&spool, &io::Error::other("its room was needed for a newer file"));
+        }
     }
 
     fn fail(&self, spool: &Arc<Spool>, error: &io::Error) {
-        let session = spool.announcement.session;
+        let reason = spool.failure.get_or_init(|| format!("the spool on {} failed: {error}", self.host_name));
         let was_listed = lock(&self.spools).extract_if(|_, listed| Arc::ptr_eq(listed, spool)).count() > 0;
         spool.delete();
         self.store.delete_unclaimed();
-        if was_listed && let Some(session) = treecast_proto::id::SessionId::from_wire(session) {
-            let reason = format!("the spool on {} failed: {error}", self.host_name);
-            self.inbox.put(Input::SpoolFailed { session, reason });
+        if was_listed {
+            self.inbox.put(Input::SpoolFailed { session: spool.session, reason: reason.clone() });
         }
     }
 }
@@ -221,15 +266,16 @@ mod tests {
 
     use super::*;
 
-    const SESSION: SessionId = 1;
-    const PARENT: HostId = 2;
+    const SESSION: SessionId = SessionId::from_wire(1).unwrap();
+    const PARENT: HostId = HostId::from_wire(2).unwrap();
 
     /// Begins another host's file, whose manifest lists these chunks.
     fn begin_file(spools: &Spools, chunks: &[&[u8]]) {
         let source = Signer::new(&[2; 32]);
-        let announcement = Announcement { session: SESSION, signer: source.public(), ..Announcement::default() };
+        let announcement =
+            Announcement { session: SESSION.to_wire(), signer: source.public(), ..Announcement::default() };
         spools.begin(announcement).into_iter().for_each(|command| spools.obey(command));
-        let mut writer = PageWriter::after(crate::session_id(SESSION), &Manifest::default());
+        let mut writer = PageWriter::after(SESSION, &Manifest::default());
         for data in chunks {
             let (hash, length) = (ChunkHash::of(data), data.len() as u32);
             writer.push(Listing { hash, length, stamp_us: 0, entry: false, tables: Bytes::new() }, None);
@@ -242,12 +288,13 @@ mod tests {
     fn a_chunk_that_differs_from_its_hash_is_refused_and_its_sender_blamed() {
         let folder = tempfile::tempdir().unwrap();
         let inbox = Inbox::default();
-        let (spools, _) = Spools::open(folder.path(), u64::MAX, "me", &Signer::new(&[1; 32]), inbox.clone()).unwrap();
+        let store = Arc::new(ChunkStore::open(folder.path().join("chunks"), u64::MAX).unwrap());
+        let (spools, _) = Spools::open(folder.path(), store, "me", &Signer::new(&[1; 32]), inbox.clone()).unwrap();
         begin_file(&spools, &[b"first", b"second"]);
         let (sink, inputs) = mpsc::channel();
         inbox.connect(move |input| sink.send(input).unwrap());
 
-        let data = |index, data| Data { session: SESSION, index, data: Bytes::from_static(data) };
+        let data = |index, data| Data { session: SESSION.to_wire(), index, data: Bytes::from_static(data) };
         spools.add_chunks(PARENT, SESSION, &[data(0, b"f1rst"), data(1, b"second")]);
 
         let spool = spools.get(SESSION).unwrap();
@@ -257,6 +304,6 @@ mod tests {
             panic!("the member does not hear of the sound chunk");
         };
         assert_eq!(chunks, [ChunkIndex(1)]);
-        assert!(matches!(inputs.try_recv(), Ok(Input::Corrupt { from }) if from.to_wire() == PARENT));
+        assert!(matches!(inputs.try_recv(), Ok(Input::Corrupt { from: PARENT })));
     }
 }

@@ -6,27 +6,26 @@
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet, hash_map::Entry},
+    fs::{self, File},
     io,
     ops::Range,
+    os::unix::fs::DirBuilderExt,
     path::PathBuf,
     sync::{Arc, Mutex},
 };
 
 use bytes::Bytes;
+use tokio::sync::watch;
 use treecast_swarm::ChunkHash;
 
 use super::{
     cache::Cache,
     pack::{Extent, Pack, PackWriter},
 };
-use crate::lock;
-
-/// A pack is closed at this size. Each takes a file descriptor.
-const PACK_BYTES: u32 = 256 << 20;
-/// Chunks leave this much of the disk, so that the node's own state can still be written.
-const RESERVE_BYTES: u64 = 64 << 20;
-/// The free space is looked at again after this many bytes.
-const SPACE_CHECK_BYTES: u64 = 16 << 20;
+use crate::{
+    lock,
+    tuning::{PACK_BYTES, RESERVE_BYTES, SPACE_CHECK_BYTES},
+};
 
 pub struct ChunkStore {
     folder: PathBuf,
@@ -36,6 +35,9 @@ pub struct ChunkStore {
     /// Never held during I/O.
     index: Mutex<Index>,
     cache: Mutex<Cache>,
+    /// Held while packs are flushed, so that nobody takes a flush that is under way for done.
+    syncing: Mutex<()>,
+    damage: watch::Sender<()>,
 }
 
 #[derive(Default)]
@@ -82,6 +84,7 @@ impl Index {
 impl ChunkStore {
     /// Opens what an earlier run left. It may hold `limit` bytes.
     pub fn open(folder: PathBuf, limit: u64) -> io::Result<Self> {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
         let mut index = Index::default();
         let mut writing = Writing::default();
         for number in Pack::list(&folder)? {
@@ -91,7 +94,15 @@ impl ChunkStore {
             pack.records()?.into_iter().for_each(|(hash, extent)| index.put(hash, Place { pack: number, extent }));
             writing.next_number = number.wrapping_add(1);
         }
-        Ok(Self { folder, limit, writing: Mutex::new(writing), index: Mutex::new(index), cache: Mutex::default() })
+        Ok(Self {
+            folder,
+            limit,
+            writing: Mutex::new(writing),
+            index: Mutex::new(index),
+            cache: Mutex::default(),
+            syncing: Mutex::default(),
+            damage: watch::Sender::new(()),
+        })
     }
 
     /// Claims chunks, and says of each whether it is here.
@@ -103,6 +114,12 @@ impl ChunkStore {
             slot.place.is_some()
         };
         hashes.map(claim).collect()
+    }
+
+    /// Whether all these chunks are here, as far as is known without reading them.
+    pub fn has_all(&self, mut hashes: impl Iterator<Item = ChunkHash>) -> bool {
+        let index = lock(&self.index);
+        hashes.all(|hash| index.slots.get(&hash).is_some_and(|slot| slot.place.is_some()))
     }
 
     /// Gives up claims, and deletes the chunks that have no other.
@@ -172,8 +189,8 @@ impl ChunkStore {
         self.check_limit(bytes)?;
         writing.unchecked_bytes += bytes;
         if writing.unchecked_bytes > SPACE_CHECK_BYTES {
-            writing.unchecked_bytes = 0;
             self.check_space(0)?;
+            writing.unchecked_bytes = 0;
         }
         let mut writer = match writing.writer.take().filter(|writer| writer.size() < PACK_BYTES) {
             Some(writer) => writer,
@@ -181,6 +198,7 @@ impl ChunkStore {
         };
         let extents = writer.append(chunks)?;
         let mut index = lock(&self.index);
+        index.packs[&writer.number].0.mark_written();
         for ((hash, _), extent) in chunks.iter().zip(extents) {
             index.put(*hash, Place { pack: writer.number, extent });
         }
@@ -198,46 +216,74 @@ impl ChunkStore {
 
     /// A chunk's bytes; `None` if it is not here, or was damaged and is here no longer.
     pub fn get(&self, hash: &ChunkHash) -> Option<Bytes> {
+        if !self.has_all([*hash].into_iter()) {
+            return None;
+        }
+        if let Some(data) = lock(&self.cache).get(hash) {
+            return Some(data);
+        }
+        let data = self.read_from_disk(hash)?;
+        lock(&self.cache).insert(*hash, data.clone());
+        Some(data)
+    }
+
+    /// Like [`Self::get`], but past the cache.
+    pub fn read_from_disk(&self, hash: &ChunkHash) -> Option<Bytes> {
         let index = lock(&self.index);
         let place = index.slots.get(hash)?.place?;
         let pack = index.packs[&place.pack].0.clone();
         drop(index);
-        if let Some(data) = lock(&self.cache).get(hash) {
-            return Some(data);
-        }
         if let Some(data) = pack.read(place.extent).ok().filter(|data| ChunkHash::of(data) == *hash) {
-            lock(&self.cache).insert(*hash, data.clone());
             return Some(data);
         }
         let mut index = lock(&self.index);
         if index.slots.get_mut(hash).and_then(|slot| slot.place.take_if(|now| *now == place)).is_some() {
             tracing::warn!(pack = place.pack, offset = place.extent.offset, "a stored chunk is damaged");
             index.vacate(place);
+            self.damage.send_replace(());
         }
         None
     }
 
-    /// Says why `bytes` more would not fit.
-    pub fn check_room(&self, bytes: u64) -> io::Result<()> {
-        self.check_limit(bytes)?;
-        self.check_space(bytes)
+    /// Is told whenever a chunk has turned out damaged.
+    pub fn damage(&self) -> watch::Receiver<()> {
+        self.damage.subscribe()
+    }
+
+    /// Makes every chunk that is here outlast a power cut.
+    pub fn sync(&self) -> io::Result<()> {
+        let _syncing = lock(&self.syncing);
+        let packs: Vec<_> = lock(&self.index).packs.values().map(|(pack, _)| pack.clone()).collect();
+        packs.iter().try_for_each(|pack| pack.sync())?;
+        File::open(&self.folder)?.sync_all()
+    }
+
+    /// Says why a file of this size could not fit, even with all else deleted. It may share chunks with what is here.
+    pub fn check_size(&self, size: u64) -> io::Result<()> {
+        let more = size.saturating_sub(lock(&self.index).bytes);
+        if more == 0 {
+            return Ok(());
+        }
+        self.check_limit(more)?;
+        self.check_space(more)
     }
 
     fn check_limit(&self, more: u64) -> io::Result<()> {
-        match lock(&self.index).bytes.saturating_add(more) <= self.limit {
-            true => Ok(()),
-            false => Err(io::Error::other(format!("the stream would pass the spool limit of {} bytes", self.limit))),
+        if lock(&self.index).bytes.saturating_add(more) <= self.limit {
+            return Ok(());
         }
+        let reason = format!("the stream would pass the spool limit of {} bytes", self.limit);
+        Err(io::Error::new(io::ErrorKind::StorageFull, reason))
     }
 
     fn check_space(&self, more: u64) -> io::Result<()> {
         let disk = nix::sys::statvfs::statvfs(&self.folder)?;
         let free = u128::from(disk.blocks_available()) * u128::from(disk.fragment_size());
         // Some file systems report no size at all.
-        match disk.blocks() == 0 || free >= u128::from(more) + u128::from(RESERVE_BYTES) {
-            true => Ok(()),
-            false => Err(io::Error::other(format!("the disk has only {free} bytes free"))),
+        if disk.blocks() == 0 || free >= u128::from(more) + u128::from(RESERVE_BYTES) {
+            return Ok(());
         }
+        Err(io::Error::new(io::ErrorKind::StorageFull, format!("the disk has only {free} bytes free")))
     }
 
     /// Call it once a second.
@@ -248,7 +294,7 @@ impl ChunkStore {
 
 #[cfg(test)]
 mod tests {
-    use std::{fs, path::Path};
+    use std::path::Path;
 
     use super::*;
 
@@ -276,11 +322,11 @@ mod tests {
         let store = open(folder.path());
         store_file(&store, &[1, 2, 2]).unwrap();
         store_file(&store, &[2, 3]).unwrap();
-        assert!(store.check_room(10_000).unwrap_err().to_string().contains("spool limit"));
+        assert!(store.put(&[chunk(4)]).unwrap_err().to_string().contains("spool limit"));
         store.release(hashes(&[1, 2, 2]));
         assert_eq!([1, 2].map(|fill| store.get(&chunk(fill).0)), [None, Some(chunk(2).1)]);
-        store.check_room(10_000).unwrap();
-        store.release(hashes(&[2, 3]));
+        store_file(&store, &[4]).unwrap();
+        store.release(hashes(&[2, 3, 4]));
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
     }
 

@@ -6,15 +6,13 @@
 //! On a short path it is the other way round. BBR sizes its window by the least round trip, so it nearly stops when
 //! acknowledgements wait in a queue, as they do on every relay's full uplink.
 
-use std::{sync::Once, time::Duration};
+use std::sync::Once;
 
 use socket2::SockRef;
 use tokio::net::TcpStream;
 
 use super::tcp_info::TcpInfo;
-
-/// From this round trip on, a path is long.
-const LONG_PATH: Duration = Duration::from_millis(15);
+use crate::tuning::LONG_PATH;
 
 /// What a connection's sender has got.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -10,9 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
 use tokio_rustls::TlsStream;
 
 use super::{Purpose, socket::Socket};
-
-/// Less than this is a message or a live stream's block, and is never held.
-const BULK_BYTES: usize = 32 << 10;
+use crate::tuning::CORK_BULK_BYTES;
 
 /// HTTP/2 flushes after each large frame, whether or not it has another, and again whenever its task runs. So the
 /// flush that follows a large write is passed over, and the next does its work. No timer is involved.
@@ -62,7 +60,7 @@ impl AsyncWrite for Corked {
             ready!(Pin::new(&mut self.stream).poll_flush(context))?;
             taken = self.encrypt(parts)?;
         }
-        self.more_may_follow = taken >= BULK_BYTES;
+        self.more_may_follow = taken >= CORK_BULK_BYTES;
         Poll::Ready(Ok(taken))
     }
 

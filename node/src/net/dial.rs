@@ -24,8 +24,11 @@ use tonic::{
     codegen::{BoxFuture, Service},
 };
 
-use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, Scope, cork::Corked, socket::Socket, tls};
-use crate::{Error, Keys};
+use super::{Purpose, Scope, cork::Corked, socket::Socket, tls};
+use crate::{
+    Error, Keys,
+    tuning::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES},
+};
 
 /// One connection, for tonic's generated clients. It closes when the last clone is dropped.
 #[derive(Clone)]
@@ -37,9 +40,26 @@ pub struct Channel {
 }
 
 /// The address to send from: the one that the node listens on, if it names one that can reach `to`.
-pub fn source_for(listen: IpAddr, to: SocketAddr) -> Option<IpAddr> {
+fn source_for(listen: IpAddr, to: SocketAddr) -> Option<IpAddr> {
     let usable = listen.is_ipv4() == to.is_ipv4() && listen.is_loopback() == to.ip().is_loopback();
     (usable && !listen.is_unspecified()).then_some(listen)
+}
+
+/// What a node needs to call others from its own address.
+#[derive(Clone)]
+pub struct Dialer {
+    pub keys: Keys,
+    pub listen: IpAddr,
+}
+
+impl Dialer {
+    pub fn source_for(&self, to: SocketAddr) -> Option<IpAddr> {
+        source_for(self.listen, to)
+    }
+
+    pub async fn connect(&self, to: SocketAddr, purpose: Purpose) -> Result<Channel, Error> {
+        connect(&self.keys, self.source_for(to), to, purpose).await
+    }
 }
 
 pub async fn connect(keys: &Keys, from: Option<IpAddr>, to: SocketAddr, purpose: Purpose) -> Result<Channel, Error> {

@@ -17,12 +17,11 @@ use prost::{
 use tokio_stream::Stream;
 use treecast_proto::{Chunk, Frame, frame::Body};
 
+use crate::tuning::{ENCODE_BUFFER_BYTES, LARGE_CHUNK_BYTES};
+
 /// The field numbers of [`Chunk::data`], and of a chunk in a [`Frame`].
 const DATA_FIELD: u32 = 4;
 const CHUNK_FIELD: u32 = 3;
-/// Data of this size gets a write of its own. Smaller frames are gathered, up to as much.
-const LARGE_BYTES: usize = 32 << 10;
-const BUFFER_BYTES: usize = 8 << 10;
 
 /// Writes all that comes before the chunk's data, and gives the data.
 fn head(mut chunk: Chunk, buffer: &mut impl BufMut) -> Bytes {
@@ -49,7 +48,7 @@ pub struct Frames<S> {
 
 impl<S> Frames<S> {
     pub fn new(frames: S) -> Self {
-        Self { frames: Some(frames), buffer: BytesMut::with_capacity(BUFFER_BYTES), data: None, ended: false }
+        Self { frames: Some(frames), buffer: BytesMut::with_capacity(ENCODE_BUFFER_BYTES), data: None, ended: false }
     }
 
     fn push(&mut self, frame: Frame) {
@@ -58,7 +57,7 @@ impl<S> Frames<S> {
         self.buffer.put_u8(0);
         self.buffer.put_u32(length as u32);
         match frame.body {
-            Some(Body::Chunk(chunk)) if chunk.data.len() >= LARGE_BYTES => {
+            Some(Body::Chunk(chunk)) if chunk.data.len() >= LARGE_CHUNK_BYTES => {
                 open_field(CHUNK_FIELD, chunk.encoded_len(), &mut self.buffer);
                 self.data = Some(head(chunk, &mut self.buffer));
             }
@@ -79,7 +78,7 @@ impl<S: Stream<Item = Frame> + Unpin> hyper::body::Body for Frames<S> {
             return Poll::Ready(Some(Ok(Piece::data(data))));
         }
         while self.data.is_none()
-            && self.buffer.len() < LARGE_BYTES
+            && self.buffer.len() < LARGE_CHUNK_BYTES
             && let Some(Poll::Ready(frame)) = self.frames.as_mut().map(|frames| Pin::new(frames).poll_next(context))
         {
             match frame {
@@ -111,7 +110,7 @@ mod tests {
     #[test]
     fn frames_of_any_size_decode_as_they_were() {
         let chunk = |size| Body::Chunk(Chunk { seq: 7, data: vec![1; size].into(), last: true, ..Chunk::default() });
-        let sizes = [0, 1316, LARGE_BYTES, 1 << 20, LARGE_BYTES - 1, LARGE_BYTES - 1, 5];
+        let sizes = [0, 1316, LARGE_CHUNK_BYTES, 1 << 20, LARGE_CHUNK_BYTES - 1, LARGE_CHUNK_BYTES - 1, 5];
         let bodies = sizes.map(chunk).into_iter().chain([Body::Bye(Bye {})]);
         let frames: Vec<_> = bodies.map(|body| Frame { body: Some(body) }).collect();
         let (mut body, mut pieces) = (Frames::new(tokio_stream::iter(frames.clone())), Vec::new());

@@ -12,13 +12,17 @@ use tokio_stream::Stream;
 use tonic::{Status, Streaming};
 use tracing::debug;
 use treecast_member::Input;
-use treecast_proto::{Bye, Contact, Frame, Hello, WIRE_VERSION, frame::Body, peer_client::PeerClient};
+use treecast_proto::{Bye, Contact, Frame, Hello, WIRE_VERSION, frame::Body, id::HostId, peer_client::PeerClient};
 
 use super::{
-    HANDSHAKE_TIMEOUT, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, Purpose,
+    Purpose,
     links::{Dial, Item, Ticket},
 };
-use crate::{Error, driver::Driver};
+use crate::{
+    Error,
+    driver::Driver,
+    tuning::{HANDSHAKE_TIMEOUT, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES},
+};
 
 /// Our hello, then whatever is queued. All that is ready goes into one write, which is the only batching.
 pub struct Outbox {
@@ -50,14 +54,22 @@ impl Stream for Outbox {
     }
 }
 
-/// Runs a link that we open.
-pub async fn dial(driver: Arc<Driver>, Dial { ticket, address, queue, pause }: Dial) {
+/// Runs each link that the driver wants opened.
+pub async fn dial_all(driver: Arc<Driver>, mut dials: mpsc::UnboundedReceiver<Dial>) {
+    while let Some(next) = dials.recv().await {
+        tokio::spawn(dial(driver.clone(), next));
+    }
+}
+
+async fn dial(driver: Arc<Driver>, Dial { ticket, address, queue, pause }: Dial) {
     if !pause.is_zero() {
         tokio::time::sleep(pause).await;
     }
     if let Err(error) = call(&driver, &ticket, address, queue).await {
         debug!(%error, "cannot open a link");
-        crate::seeds::on_failure(&driver, address, error);
+        if let Err(fatal) = driver.with(|state| state.seeds.on_failure(address, error)) {
+            driver.stop(Err(fatal));
+        }
     }
     driver.with(|state| state.links.closed(&ticket));
 }
@@ -69,7 +81,7 @@ async fn call(
     queue: mpsc::Receiver<Item>,
 ) -> Result<(), Error> {
     let purpose = ticket.purpose();
-    let channel = super::dial::connect(&driver.keys, driver.source_for(address), address, purpose).await?;
+    let channel = driver.dialer.connect(address, purpose).await?;
     let limit = if purpose == Purpose::Data { MAX_CHUNK_BYTES } else { MAX_MESSAGE_BYTES };
     let mut client = PeerClient::new(channel.clone()).max_decoding_message_size(limit);
     let greeting = async {
@@ -81,13 +93,17 @@ async fn call(
         .map_err(|_| Error::unreachable(address, "it sent no hello"))?
         .map_err(|status| Error::from_status(address, &status))?;
     if hello.run == driver.run {
-        crate::seeds::on_self(driver, address);
+        driver.with(|state| {
+            if state.seeds.on_self(address) {
+                state.input(Input::Seeds(state.seeds.others()));
+            }
+        });
         return Ok(());
     }
-    driver.with(|state| state.links.greeted(ticket, from.id, hello.run));
+    driver.with(|state| state.links.greeted(ticket, &from, hello.run));
     tokio::select! {
         () = read(driver, ticket, from, inbound) => {}
-        () = driver.keys.revoked(&channel.peer_key) => {}
+        () = driver.dialer.keys.revoked(&channel.peer_key) => {}
     }
     Ok(())
 }
@@ -126,19 +142,20 @@ async fn read_hello(inbound: &mut Streaming<Frame>) -> Result<(Contact, Hello), 
 }
 
 async fn read(driver: &Arc<Driver>, ticket: &Ticket, from: Contact, mut inbound: Streaming<Frame>) {
+    let id = HostId::from_wire(from.id).expect("a hello with no identity is refused");
     let mut warned = false;
     while let Ok(Some(frame)) = inbound.message().await {
         ticket.touch();
         match frame.body {
-            Some(Body::Message(message)) => driver.input(Input::Message { from, message }),
+            Some(Body::Message(message)) => driver.on_message(from, message),
             Some(Body::Chunk(chunk)) if chunk.data.len() <= MAX_CHUNK_BYTES && driver.verify(&chunk) => {
-                driver.input(Input::Chunk { from: crate::host_id(from.id), chunk: Arc::new(chunk) });
+                driver.input(Input::Chunk { from: id, chunk: Arc::new(chunk) });
             }
             Some(Body::Chunk(_)) => {
                 if !std::mem::replace(&mut warned, true) {
                     tracing::warn!(from = %from.address(), "refused a chunk that fails verification");
                 }
-                driver.input(Input::Corrupt { from: crate::host_id(from.id) });
+                driver.input(Input::Corrupt { from: id });
             }
             Some(Body::Bye(_)) => return driver.with(|state| state.links.retire(ticket)),
             // A later release may send kinds that this one does not know.

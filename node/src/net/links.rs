@@ -11,19 +11,10 @@ use std::{
 };
 
 use tokio::sync::mpsc;
-use treecast_proto::{Chunk, Contact, HostId, Message};
+use treecast_proto::{Chunk, Contact, Message, id::HostId};
 
 use super::Purpose;
-
-/// A control queue that is full drops the newest message.
-const CONTROL_QUEUE: usize = 1024;
-/// The member bounds the bytes in flight, so a data queue fills only if the peer is broken; then the link is lost.
-const DATA_QUEUE: usize = 1 << 16;
-/// In sweeps, which are a second apart: how long a link may be idle, and how long a queue waits for the peer to dial.
-const IDLE_SWEEPS: u32 = 60;
-const WAITING_SWEEPS: u32 = 3;
-/// Between a failure and the next dial, so that a member that retries at once does not spin.
-const REDIAL_PAUSE: Duration = Duration::from_millis(100);
+use crate::tuning::{CONTROL_QUEUE, DATA_QUEUE, LINK_IDLE_SWEEPS, LINK_WAITING_SWEEPS, REDIAL_PAUSE};
 
 /// Something queued for a peer.
 pub enum Item {
@@ -36,13 +27,16 @@ pub enum Item {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Peer {
     At(SocketAddr),
-    Hidden(HostId),
+    Hidden(Option<HostId>),
 }
 
 type Key = (Peer, Purpose);
 
 fn key(contact: &Contact, purpose: Purpose) -> Key {
-    (if contact.dialable() { Peer::At(contact.address()) } else { Peer::Hidden(contact.id) }, purpose)
+    (
+        if contact.dialable() { Peer::At(contact.address()) } else { Peer::Hidden(HostId::from_wire(contact.id)) },
+        purpose,
+    )
 }
 
 /// Names a link, for the task that runs it.
@@ -71,15 +65,22 @@ pub struct Dial {
     pub pause: Duration,
 }
 
+/// A host, from one start to the next.
+#[derive(Clone, Copy, PartialEq)]
+struct Run {
+    host: HostId,
+    number: u64,
+}
+
 struct Link {
     serial: u64,
     queue: mpsc::Sender<Item>,
     /// The far end of the queue, until a connection takes it.
     waiting: Option<mpsc::Receiver<Item>>,
     dialled: bool,
-    /// The host that the member last meant, and the one that answered with its run. A new data directory parts them.
-    meant: HostId,
-    answered: Option<(HostId, u64)>,
+    /// The host that the member last meant, if it named one, and the one that answered. A new data directory parts them.
+    meant: Option<HostId>,
+    answered: Option<Run>,
     active: Arc<AtomicBool>,
     idle_sweeps: u32,
 }
@@ -131,16 +132,18 @@ impl Links {
         let link = self.current(from, purpose);
         let queue = link.waiting.take().expect("a link with no connection is last");
         let ticket = Ticket { key, serial: link.serial, active: link.active.clone() };
-        self.greeted(&ticket, from.id, run);
+        self.greeted(&ticket, from, run);
         (ticket, queue)
     }
 
     /// Notes who is at the other end. Links to an earlier run of that host are dead, whether or not TCP knows yet.
-    pub fn greeted(&mut self, ticket: &Ticket, host: HostId, run: u64) {
+    pub fn greeted(&mut self, ticket: &Ticket, from: &Contact, run: u64) {
+        let Some(host) = HostId::from_wire(from.id) else { return };
+        let run = Run { host, number: run };
         let mut links = self.table.get_mut(&ticket.key).into_iter().flatten();
         if let Some(link) = links.find(|link| link.serial == ticket.serial) {
-            link.answered = Some((host, run));
-            self.lose(ticket.key, |link| link.answered.is_some_and(|answered| answered != (host, run)));
+            link.answered = Some(run);
+            self.lose(ticket.key, |link| link.answered.is_some_and(|answered| answered != run));
         }
     }
 
@@ -164,12 +167,12 @@ impl Links {
             links.retain_mut(|link| {
                 let active = link.active.swap(false, Ordering::Relaxed) && link.waiting.is_none();
                 link.idle_sweeps = if active { 0 } else { link.idle_sweeps + 1 };
-                if link.waiting.is_some() && link.idle_sweeps > WAITING_SWEEPS {
+                if link.waiting.is_some() && link.idle_sweeps > LINK_WAITING_SWEEPS {
                     self.lost.extend(link.hosts());
                     return false;
                 }
                 // Only the caller can end a gRPC call without losing what is on its way.
-                !(link.dialled && link.idle_sweeps > IDLE_SWEEPS && link.queue.try_send(Item::Bye).is_ok())
+                !(link.dialled && link.idle_sweeps > LINK_IDLE_SWEEPS && link.queue.try_send(Item::Bye).is_ok())
             });
             !links.is_empty()
         });
@@ -188,9 +191,7 @@ impl Links {
         });
         let link = links.last_mut().expect("empty entries are removed");
         link.active.store(true, Ordering::Relaxed);
-        if to.id != 0 {
-            link.meant = to.id;
-        }
+        link.meant = HostId::from_wire(to.id).or(link.meant);
         link
     }
 
@@ -213,12 +214,12 @@ impl Link {
     fn new(serial: u64, purpose: Purpose) -> Self {
         let (queue, waiting) = mpsc::channel(if purpose == Purpose::Data { DATA_QUEUE } else { CONTROL_QUEUE });
         let (waiting, active) = (Some(waiting), Arc::default());
-        Self { serial, queue, waiting, dialled: false, meant: 0, answered: None, active, idle_sweeps: 0 }
+        Self { serial, queue, waiting, dialled: false, meant: None, answered: None, active, idle_sweeps: 0 }
     }
 
     fn hosts(&self) -> impl Iterator<Item = HostId> + use<> {
-        let answered = self.answered.map(|(host, _)| host).filter(|&host| host != self.meant);
-        answered.into_iter().chain([self.meant]).filter(|&host| host != 0)
+        let answered = self.answered.map(|run| run.host).filter(|&host| Some(host) != self.meant);
+        answered.into_iter().chain(self.meant)
     }
 }
 
@@ -226,7 +227,7 @@ impl Link {
 mod tests {
     use super::*;
 
-    fn host(id: HostId, port: u16) -> Contact {
+    fn host(id: u64, port: u16) -> Contact {
         Contact::new(id, ([127, 0, 0, 1], port).into())
     }
 
@@ -242,11 +243,11 @@ mod tests {
     #[test]
     fn a_child_that_never_dials_is_lost() {
         let mut links = Links::default();
-        for _ in 0..=WAITING_SWEEPS {
+        for _ in 0..=LINK_WAITING_SWEEPS {
             links.send_chunk(&host(7, 1), Arc::default());
             links.sweep();
         }
-        assert_eq!(links.lost, [7]);
+        assert_eq!(links.lost, [HostId::from_wire(7).unwrap()]);
     }
 
     #[test]
@@ -257,7 +258,7 @@ mod tests {
         assert!(queue.try_recv().is_ok() && links.dials.is_empty());
         let _new = links.accept(&host(7, 1), 2, Purpose::Control);
         links.closed(&old);
-        assert_eq!(links.lost, [7]);
+        assert_eq!(links.lost, [HostId::from_wire(7).unwrap()]);
     }
 
     #[test]
@@ -265,7 +266,7 @@ mod tests {
         let mut links = Links::default();
         links.open(&host(7, 1), Purpose::Data);
         let mut dial = links.dials.pop().unwrap();
-        (0..IDLE_SWEEPS + 2).for_each(|_| links.sweep());
+        (0..LINK_IDLE_SWEEPS + 2).for_each(|_| links.sweep());
         assert!(matches!(dial.queue.try_recv(), Ok(Item::Bye)));
         links.closed(&dial.ticket);
         assert!(links.lost.is_empty());

@@ -9,13 +9,12 @@ use tokio::{io::BufReader, net::TcpListener, runtime::Handle, sync::Semaphore};
 use tokio_rustls::TlsAcceptor;
 use tracing::debug;
 
-use super::{HANDSHAKE_TIMEOUT, MAX_FRAME_BYTES, Purpose, Scope, congestion::Congestion, cork::Corked, socket, tls};
-use crate::{Error, Keys, service::Services};
-
-/// Past either limit, a new connection is closed at once. Strangers can fill only the first.
-const MAX_HANDSHAKES: usize = 512;
-const MAX_CONNECTIONS: usize = 4096;
-const MAX_CALLS_PER_CONNECTION: u32 = 32;
+use super::{Purpose, Scope, congestion::Congestion, cork::Corked, socket, tls};
+use crate::{
+    Error, Keys,
+    service::Services,
+    tuning::{HANDSHAKE_TIMEOUT, MAX_CALLS_PER_CONNECTION, MAX_CONNECTIONS, MAX_FRAME_BYTES, MAX_HANDSHAKES},
+};
 
 /// Takes the port for both TCP and UDP. Port zero picks a free one.
 pub fn bind(address: SocketAddr) -> Result<(std::net::TcpListener, std::net::UdpSocket), Error> {

@@ -20,15 +20,6 @@ use std::{
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{net::TcpStream, task::JoinSet};
 
-/// From the first packet to the first answer. It allows for two lost SYNs.
-pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// The status of a large group, with its routes, is the largest message.
-pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
-/// A block, with room for its tables and the other fields.
-pub const MAX_CHUNK_BYTES: usize = treecast_proto::MAX_BLOCK_BYTES + (128 << 10);
-/// One HTTP/2 frame holds a whole chunk.
-const MAX_FRAME_BYTES: u32 = 256 << 10;
-
 /// What a connection is for. It travels as the TLS server name, so both ends can tune it before HTTP/2 starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Purpose {

@@ -13,10 +13,7 @@ use tokio::{
     task::coop,
 };
 
-/// rustls asks for 4 KiB at a time, which would be sixteen system calls for each chunk.
-const READ_BUFFER_BYTES: usize = 80 << 10;
-/// tokio gives a task 128 units for each turn.
-const BYTES_PER_UNIT: usize = 4 << 10;
+use crate::tuning::{BYTES_PER_UNIT, READ_BUFFER_BYTES};
 
 /// Left to itself, HTTP/2 reads megabytes before any other task runs. With turns of half a megabyte, a chunk is
 /// verified and encrypted for every child while it is still in the processor's cache.

@@ -7,8 +7,8 @@ mod socket;
 #[path = "socket_other.rs"]
 mod socket;
 
+pub mod bandwidth;
 mod echo;
-pub mod gauge;
 mod route;
 
 use std::time::{Duration, Instant};
@@ -19,35 +19,30 @@ use treecast_member::Depth;
 use treecast_proto::{Contact, EchoRequest, Trace, peer_client::PeerClient};
 
 use crate::{
-    driver::Driver,
-    net::{Purpose, dial},
+    net::{Purpose, dial::Dialer},
+    tuning::{PINGS, PROBE_TIME_LIMIT},
 };
 
-/// The member is promised an answer within five seconds.
-const TIME_LIMIT: Duration = Duration::from_millis(4800);
-/// A round trip is the least of this many.
-const PINGS: u32 = 3;
-
 /// Finds the way to a host; `None` if it does not answer.
-pub async fn trace(driver: &Driver, to: Contact, depth: Depth) -> Option<Trace> {
+pub async fn trace(dialer: &Dialer, to: Contact, depth: Depth) -> Option<Trace> {
     if !to.dialable() {
         return None;
     }
-    let (address, deadline) = (to.address(), tokio::time::Instant::now() + TIME_LIMIT);
-    if let Ok(mut prober) = route::Prober::new(&driver.keys, driver.source_for(address), address)
+    let (address, deadline) = (to.address(), tokio::time::Instant::now() + PROBE_TIME_LIMIT);
+    if let Ok(mut prober) = route::Prober::new(&dialer.keys, dialer.source_for(address), address)
         && let Some(mut trace) = prober.ping().await
     {
         // What was found by the deadline stands.
         let _ = tokio::time::timeout_at(deadline, prober.name_routers(&mut trace, depth)).await;
         return Some(trace);
     }
-    let rtt = timeout(deadline - tokio::time::Instant::now(), ping_by_grpc(driver, to)).await.ok()??;
+    let rtt = timeout(deadline - tokio::time::Instant::now(), ping_by_grpc(dialer, to)).await.ok()??;
     Some(Trace { rtt_us: micros(rtt), routers: Vec::new(), counted: false })
 }
 
-async fn ping_by_grpc(driver: &Driver, to: Contact) -> Option<Duration> {
+async fn ping_by_grpc(dialer: &Dialer, to: Contact) -> Option<Duration> {
     let address = to.address();
-    let channel = dial::connect(&driver.keys, driver.source_for(address), address, Purpose::Probe).await.ok()?;
+    let channel = dialer.connect(address, Purpose::Probe).await.ok()?;
     let mut client = PeerClient::new(channel);
     let mut least = Duration::MAX;
     for _ in 0..PINGS {

@@ -17,25 +17,17 @@ use treecast_member::Depth;
 use treecast_proto::{Hop, Trace};
 
 use super::{
-    Arrival, Kind, PINGS,
+    Arrival, Kind,
     echo::{Echo, PACKET_BYTES},
     micros, socket,
 };
-use crate::{Keys, keys::Ring};
+use crate::{
+    Keys,
+    keys::Ring,
+    tuning::{DOUBTFUL_RTT, HOP_WAIT, PATIENT_PAUSE, PATIENT_RETRIES, PING_SPACING, PING_WAIT, PINGS, SPACED_PINGS},
+};
 
 const FULL_TTL: u8 = 64;
-/// How long to wait for each echo. A late one still counts while the next is awaited.
-const PING_WAIT: Duration = Duration::from_millis(400);
-/// A queue only ever adds to a round trip, so one that may be all queue is measured again over a longer time.
-const SPACED_PINGS: u32 = 12;
-const PING_SPACING: Duration = Duration::from_millis(100);
-/// Below this a round trip hides no queue that matters, and above it more pings would take too long.
-const DOUBTFUL: std::ops::Range<Duration> = Duration::from_millis(1)..Duration::from_millis(100);
-/// How long to wait for routers, beyond the round trip to the host.
-const HOP_WAIT: Duration = Duration::from_millis(200);
-/// A Linux router sends a burst of six errors and then one a second.
-const PATIENT_RETRIES: u32 = 3;
-const PATIENT_PAUSE: Duration = Duration::from_millis(1050);
 
 pub struct Prober {
     udp: UdpSocket,
@@ -55,7 +47,7 @@ enum Answer {
 
 impl Prober {
     pub fn new(keys: &Keys, from: Option<IpAddr>, to: SocketAddr) -> io::Result<Self> {
-        let udp = std::net::UdpSocket::bind((from.unwrap_or(crate::seeds::unspecified(to)), 0))?;
+        let udp = std::net::UdpSocket::bind((from.unwrap_or(crate::address::unspecified(to)), 0))?;
         udp.set_nonblocking(true)?;
         let udp = UdpSocket::from_std(udp)?;
         socket::watch_datagrams(&udp)?;
@@ -172,7 +164,7 @@ impl Prober {
 
 /// Whether the least round trip can be believed: distance gives the same one every time, and a queue does not.
 fn is_settled(echoes: &[(Duration, u8)], spaced: u32) -> bool {
-    let Some(least) = echoes.iter().map(|&(rtt, _)| rtt).min().filter(|least| DOUBTFUL.contains(least)) else {
+    let Some(least) = echoes.iter().map(|&(rtt, _)| rtt).min().filter(|least| DOUBTFUL_RTT.contains(least)) else {
         return true;
     };
     spaced >= 4 && echoes.iter().rev().take(5).all(|&(rtt, _)| rtt <= least.mul_f64(1.1))

@@ -1,10 +1,13 @@
 //! The gRPC services on the node's port.
 
+mod ingest;
+mod opening;
 mod peer;
-pub mod receive;
+mod receive;
 pub mod send;
+mod versions;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc};
 
 use hyper::body::Incoming;
 use tokio::sync::Semaphore;
@@ -17,41 +20,45 @@ use tonic_health::{
     pb::health_server::HealthServer,
     server::{HealthReporter, HealthService},
 };
+use treecast_catalog::Input;
 use treecast_proto::{
-    DESCRIPTORS, GroupStatus, ReceiveReply, ReceiveRequest, SendReply, SendRequest, StatusRequest,
+    DESCRIPTORS, GroupStatus, ListReply, ListRequest, PublishReply, PublishRequest, ReceiveReply, ReceiveRequest,
+    SendReply, SendRequest, StatusRequest, UploadReply, UploadRequest, Uptake, UptakeReply, check_name,
     peer_server::PeerServer,
     treecast_server::{Treecast, TreecastServer},
+    versions_server::{self, VersionsServer},
 };
 
 use crate::{
     driver::Driver,
-    net::{HANDSHAKE_TIMEOUT, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, congestion::Congestion},
+    net::congestion::Congestion,
+    tuning::{MAX_BANDWIDTH_PROBES, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, MAX_RECEIVERS},
+    versions::Versions,
 };
-
-/// How long a client whose call broke has to come back, before the group is told that it is gone.
-const RESUME_GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct Services {
     driver: Arc<Driver>,
-    gauges: Arc<Semaphore>,
+    versions: Arc<Versions>,
+    bandwidth_probes: Arc<Semaphore>,
+    receivers: Arc<Semaphore>,
     health: HealthReporter,
     /// Of the connection that this clone serves.
     pub congestion: Congestion,
 }
 
 impl Services {
-    pub fn new(driver: Arc<Driver>) -> (Self, HealthReporter) {
+    pub fn new(driver: Arc<Driver>, versions: Arc<Versions>) -> (Self, HealthReporter) {
         let health = HealthReporter::new();
-        (
-            Self {
-                driver,
-                gauges: Arc::new(Semaphore::new(peer::MAX_GAUGES)),
-                health: health.clone(),
-                congestion: Congestion::Suited,
-            },
-            health,
-        )
+        let services = Self {
+            driver,
+            versions,
+            bandwidth_probes: Arc::new(Semaphore::new(MAX_BANDWIDTH_PROBES)),
+            receivers: Arc::new(Semaphore::new(MAX_RECEIVERS)),
+            health: health.clone(),
+            congestion: Congestion::Suited,
+        };
+        (services, health)
     }
 }
 
@@ -76,6 +83,9 @@ impl hyper::service::Service<hyper::Request<Incoming>> for Services {
             "treecast.v1.Treecast" => {
                 TreecastServer::new(self.clone()).max_decoding_message_size(MAX_CHUNK_BYTES).call(request)
             }
+            "treecast.v1.Versions" => {
+                VersionsServer::new(self.clone()).max_decoding_message_size(MAX_CHUNK_BYTES).call(request)
+            }
             "grpc.health.v1.Health" => {
                 HealthServer::new(HealthService::from_health_reporter(self.health.clone())).call(request)
             }
@@ -92,14 +102,16 @@ impl Treecast for Services {
     type ReceiveStream = BoxStream<ReceiveReply>;
 
     async fn send(&self, request: Request<Streaming<SendRequest>>) -> Result<Response<Self::SendStream>, Status> {
-        send::serve(self.driver.clone(), request.into_inner()).await.map(Response::new)
+        send::serve(self.driver.clone(), self.versions.clone(), request.into_inner()).await.map(Response::new)
     }
 
     async fn receive(
         &self,
         request: Request<Streaming<ReceiveRequest>>,
     ) -> Result<Response<Self::ReceiveStream>, Status> {
-        receive::serve(self.driver.clone(), request.into_inner()).await.map(Response::new)
+        let too_many = |_| Status::resource_exhausted(format!("the node already has {MAX_RECEIVERS} receivers"));
+        let place = self.receivers.clone().try_acquire_owned().map_err(too_many)?;
+        receive::serve(self.driver.clone(), self.versions.clone(), place, request.into_inner()).await.map(Response::new)
     }
 
     async fn status(&self, request: Request<StatusRequest>) -> Result<Response<GroupStatus>, Status> {
@@ -107,8 +119,30 @@ impl Treecast for Services {
     }
 }
 
-/// The message that opens a call.
-async fn first<T>(inbound: &mut Streaming<T>) -> Result<Option<T>, Status> {
-    let message = tokio::time::timeout(HANDSHAKE_TIMEOUT, inbound.message()).await;
-    message.map_err(|_| Status::deadline_exceeded("the call sent nothing"))?
+#[tonic::async_trait]
+impl versions_server::Versions for Services {
+    type PublishStream = BoxStream<PublishReply>;
+
+    async fn upload(&self, request: Request<Streaming<UploadRequest>>) -> Result<Response<UploadReply>, Status> {
+        let upload = versions::upload::serve(self.driver.clone(), self.versions.clone(), request.into_inner());
+        let ended = self.driver.data_runtime.spawn(upload).await;
+        ended.map_err(|_| Status::unavailable("the node is stopping"))?.map(Response::new)
+    }
+
+    async fn publish(&self, request: Request<PublishRequest>) -> Result<Response<Self::PublishStream>, Status> {
+        versions::publish::serve(self.driver.clone(), self.versions.clone(), request.into_inner()).map(Response::new)
+    }
+
+    async fn list(&self, request: Request<ListRequest>) -> Result<Response<ListReply>, Status> {
+        versions::list::serve(&self.driver, &self.versions, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn report_uptake(&self, request: Request<Uptake>) -> Result<Response<UptakeReply>, Status> {
+        let mut uptake = request.into_inner();
+        check_name(&uptake.name).map_err(Status::invalid_argument)?;
+        uptake.output = receive::plain_reason(&uptake.output);
+        uptake.failure = receive::plain_reason(&uptake.failure);
+        self.versions.input(Input::Uptake(uptake));
+        Ok(Response::new(UptakeReply {}))
+    }
 }

@@ -2,13 +2,16 @@
 
 use std::{
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use bytes::Bytes;
 use tokio_stream::StreamExt;
 use tonic::{Request, Response, Status, Streaming, body::Body, codegen::BoxStream};
-use treecast_proto::{BulkFrame, BulkRequest, EchoReply, EchoRequest, Filler, Frame, GaugeRequest, peer_server::Peer};
+use treecast_proto::{
+    BulkFrame, BulkRequest, EchoReply, EchoRequest, Filler, Frame, GaugeRequest, UptakesReply, UptakesRequest,
+    id::HostId, peer_server::Peer,
+};
 
 use super::Services;
 use crate::net::{
@@ -17,9 +20,8 @@ use crate::net::{
     link::{self, Outbox},
 };
 
-pub const MAX_GAUGES: usize = 4;
-const MAX_GAUGE_BYTES: u64 = 256 << 20;
-const MAX_GAUGE_TIME: Duration = Duration::from_secs(5);
+use crate::tuning::{MAX_FILLER_BYTES, MAX_FILLER_TIME};
+
 static FILLER: [u8; 16_000] = [0; 16_000];
 
 /// A link's frames, on their way round tonic's encoder. An extension has to be `Clone` and `Sync`.
@@ -47,10 +49,10 @@ impl Peer for Services {
     }
 
     async fn bulk(&self, request: Request<BulkRequest>) -> Result<Response<Self::BulkStream>, Status> {
-        let child =
-            request.into_inner().contact.ok_or_else(|| Status::invalid_argument("the caller must name itself"))?;
+        let child = request.into_inner().contact.and_then(|contact| HostId::from_wire(contact.id));
+        let child = child.ok_or_else(|| Status::invalid_argument("the caller must name itself"))?;
         self.congestion.warn_if_loss_based();
-        let frames = self.driver.uploads.frames(child.id, self.congestion == Congestion::LossBased);
+        let frames = self.driver.uploads.frames(child, self.congestion == Congestion::LossBased);
         Ok(Response::new(Box::pin(frames.map(Ok))))
     }
 
@@ -58,18 +60,26 @@ impl Peer for Services {
         Ok(Response::new(EchoReply { joined: self.driver.vitals().cluster.is_some() }))
     }
 
+    async fn uptakes(&self, request: Request<UptakesRequest>) -> Result<Response<UptakesReply>, Status> {
+        let name = Some(request.into_inner().name).filter(|name| !name.is_empty());
+        let uptakes = self.versions.with_catalog(|catalog| catalog.uptakes(self.driver.now(), name.as_deref()));
+        let uptakes = uptakes.ok_or_else(|| Status::failed_precondition("this host does not lead"))?;
+        Ok(Response::new(UptakesReply { uptakes }))
+    }
+
     async fn gauge(&self, request: Request<GaugeRequest>) -> Result<Response<Self::GaugeStream>, Status> {
-        if !self.driver.serves_gauges {
+        if !self.driver.serves_bandwidth_probes {
             return Err(Status::failed_precondition("bandwidth probes are turned off on this host"));
         }
-        let place = self.gauges.clone().try_acquire_owned();
+        let place = self.bandwidth_probes.clone().try_acquire_owned();
         let place = place.map_err(|_| Status::resource_exhausted("too many bandwidth probes at once"))?;
-        let (began, mut left) = (Instant::now(), request.into_inner().max_bytes.min(MAX_GAUGE_BYTES) as usize);
+        let began = Instant::now();
+        let mut left = request.into_inner().max_bytes.min(MAX_FILLER_BYTES) as usize;
         let filler = std::iter::from_fn(move || {
             let _held = &place;
             let data = Bytes::from_static(&FILLER[..left.min(FILLER.len())]);
             left -= data.len();
-            (!data.is_empty() && began.elapsed() < MAX_GAUGE_TIME).then_some(Ok(Filler { data }))
+            (!data.is_empty() && began.elapsed() < MAX_FILLER_TIME).then_some(Ok(Filler { data }))
         });
         Ok(Response::new(Box::pin(tokio_stream::iter(filler))))
     }

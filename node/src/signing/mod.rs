@@ -9,8 +9,7 @@ use ed25519_dalek::{Signature, Signer as _, SigningKey, Verifier as _, Verifying
 pub use pages::open_page;
 use treecast_proto::Chunk;
 
-/// How many sources' keys are kept.
-const MAX_KEYS: usize = 8;
+use crate::tuning::MAX_SOURCE_KEYS;
 
 /// A host's signing key.
 pub struct Signer {
@@ -55,7 +54,7 @@ impl Verifier {
             None => VerifyingKey::try_from(signer).ok()?,
         };
         self.keys.insert(0, key);
-        self.keys.truncate(MAX_KEYS);
+        self.keys.truncate(MAX_SOURCE_KEYS);
         self.keys.first()
     }
 }

@@ -41,7 +41,7 @@ mod tests {
 
     #[test]
     fn a_change_to_any_byte_of_a_page_is_caught() {
-        let mut writer = PageWriter::after(crate::session_id(1), &Manifest::default());
+        let mut writer = PageWriter::after(crate::new_session(), &Manifest::default());
         writer.push(
             Listing { hash: ChunkHash::of(b"a"), length: 1, stamp_us: 0, entry: true, tables: Bytes::new() },
             None,

@@ -21,7 +21,7 @@ use bytesize::ByteSize;
 use group::Group;
 use tokio::sync::watch;
 use treecast::{Event, Receiver, SendOptions, Sender};
-use treecast_node::Cutter;
+use treecast_content::Cutter;
 
 use crate::{
     access::{self, Interrupts},

@@ -1,23 +1,23 @@
 //! `treecast node`
 
+mod hook;
+mod journal;
 mod settings;
+mod subscriber;
 
-use std::{io, path::PathBuf, time::Duration};
+use std::{io, path::PathBuf};
 
 use settings::{Settings, Subscription};
-use tracing::{info, warn};
-use treecast::{Client, Node};
+use subscriber::Subscriber;
+use tracing::info;
+use treecast::Node;
 
 use crate::{
     access::{self, Interrupts},
-    commands::recv::{self, Ending},
-    endpoint::Endpoint,
+    commands::recv,
     exit::BadInput,
     http, terminal,
 };
-
-/// After a failure, a standing subscription waits this long at first, and twice as long each time up to the second.
-const RETRY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,7 +36,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let settings = args.settings.or(from_file.unwrap_or_default());
     for Subscription { stream, out } in &settings.subscribe {
         treecast_proto::check_name(stream).map_err(|reason| BadInput(format!("bad subscription: {reason}")))?;
-        recv::check_output(out)?;
+        recv::check_output(out, settings.replace_folder.unwrap_or(false))?;
     }
     let options = settings.options(access::keys(settings.key_file.as_deref())?);
     terminal::start_logs(settings.log_format.unwrap_or_default(), settings.log_level.unwrap_or_default());
@@ -66,8 +66,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 terminal::print(&format!("{}\n", server.url))?;
             }
         }
-        for subscription in settings.subscribe {
-            tokio::spawn(subscribe(node.client(), subscription));
+        for subscription in &settings.subscribe {
+            tokio::spawn(Subscriber::new(node.client(), subscription.clone(), &settings).run());
         }
         tokio::select! {
             result = node.stopped() => return Ok(result?),
@@ -96,24 +96,4 @@ fn exit_on_panic() {
             std::process::exit(1);
         }
     }));
-}
-
-/// Receives one run of the stream after another.
-async fn subscribe(client: Client, Subscription { stream, out }: Subscription) {
-    let outputs: [Endpoint; 1] = [out];
-    let (mut next, mut pause) = (false, RETRY.0);
-    loop {
-        let job = recv::Job { stream: &stream, outputs: &outputs, next, follow: true, show_progress: false };
-        match job.run(&client, std::future::pending()).await {
-            Ok(Ending { bytes, .. }) => {
-                info!(stream, out = %outputs[0], bytes, "received");
-                (next, pause) = (true, RETRY.0);
-            }
-            Err(error) => {
-                warn!(stream, "a subscription failed, and will start again: {error:#}");
-                tokio::time::sleep(pause).await;
-                pause = (pause * 2).min(RETRY.1);
-            }
-        }
-    }
 }

@@ -10,7 +10,7 @@ use std::{
 use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
 use serde::{Deserialize, Deserializer, de::Error as _};
-use treecast::{DEFAULT_PORT, Keys, Options};
+use treecast::{DEFAULT_PORT, Keys, Options, TrustedKey};
 
 use crate::{
     endpoint::Endpoint,
@@ -93,6 +93,12 @@ settings! {
         /// How long a finished file stays available to late receivers [default: 10m]
         #[arg(env = "TREECAST_KEEP", value_name = "TIME", help_heading = "Limits")]
         keep: Time,
+        /// How many versions of a name the group keeps, once this node has published one [default: 5]
+        #[arg(env = "TREECAST_KEEP_VERSIONS", value_name = "N", help_heading = "Limits")]
+        keep_versions: u32,
+        /// Run through `sh -c` once each version is in place, with TREECAST_STREAM, TREECAST_VERSION and TREECAST_PATH set
+        #[arg(env = "TREECAST_ON_RECEIVE", value_name = "COMMAND", help_heading = SUBSCRIPTIONS)]
+        on_receive: String,
         /// How long a file's receiver waits for a source that has left the group [default: 20s]
         #[arg(env = "TREECAST_SOURCE_PATIENCE", value_name = "TIME", help_heading = "Limits")]
         source_patience: Time,
@@ -119,6 +125,9 @@ settings! {
         /// Never relay for other hosts
         #[arg(env = "TREECAST_RECEIVE_ONLY")]
         receive_only,
+        /// Let a subscription replace a folder that treecast did not make, and delete all that is in it
+        #[arg(env = "TREECAST_REPLACE_FOLDER", help_heading = SUBSCRIPTIONS)]
+        replace_folder,
         /// Data crosses between clusters through the leaders, and not through the best placed hosts
         #[arg(env = "TREECAST_LEADERS_RELAY", help_heading = CLUSTERS)]
         leaders_relay,
@@ -127,13 +136,38 @@ settings! {
         /// Any member, by address or DNS name; may be repeated. With none, this node founds the group
         #[arg(env = "TREECAST_JOIN", value_name = "HOST:PORT", value_delimiter = ',')]
         join: String,
-        /// Receive every run of a stream into a path or udp://IP:PORT, with no `recv`; may be repeated
-        #[arg(env = "TREECAST_SUBSCRIBE", value_name = "STREAM=OUTPUT")]
+        /// Receive every version or run of a name into a path or udp://IP:PORT, with no `recv`; may be repeated
+        #[arg(env = "TREECAST_SUBSCRIBE", value_name = "STREAM=OUTPUT", help_heading = SUBSCRIPTIONS)]
         subscribe: Subscription,
+        /// Subscriptions take only versions that this publisher has signed; may be repeated
+        #[arg(env = "TREECAST_TRUST", value_name = "PUBLIC_KEY", value_delimiter = ',', help_heading = SUBSCRIPTIONS)]
+        trust: Trusted,
     }
 }
 
 const CLUSTERS: &str = "Clusters (give every host the same values)";
+const SUBSCRIPTIONS: &str = "Subscriptions";
+
+/// A publisher's public key, which the config file holds as text.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Trusted(pub TrustedKey);
+
+impl FromStr for Trusted {
+    type Err = treecast::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(Self)
+    }
+}
+
+impl TryFrom<String> for Trusted {
+    type Error = treecast::Error;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(remote = "Self", deny_unknown_fields, expecting = "\"STREAM=OUTPUT\"")]
@@ -207,6 +241,7 @@ impl Settings {
         set(&mut options.dial_out_only, self.dial_out_only);
         set(&mut options.found_if_first, self.found_if_first);
         set(&mut options.spool_limit, self.spool_limit.map(|size| size.0));
+        set(&mut options.keep_versions, self.keep_versions);
         let member = &mut options.member;
         member.upload_mbps = self.max_upload.map(|rate| rate.0);
         set(&mut member.name, self.name.clone());

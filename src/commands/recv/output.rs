@@ -1,15 +1,15 @@
 //! Writes a stream to a file, a pipe or UDP.
 
 use std::{
-    fs::{self, File, Permissions},
+    fs::File,
     io::{self, Write},
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    os::{fd::AsFd, unix::fs::PermissionsExt},
-    path::{Path, PathBuf},
+    os::fd::AsFd,
+    path::Path,
 };
 
-use tempfile::NamedTempFile;
 use tokio::{io::AsyncWriteExt, net::UdpSocket};
+use treecast_content::{Foreign, StagedFile, Target};
 
 use crate::{
     endpoint::{Endpoint, datagrams},
@@ -18,16 +18,10 @@ use crate::{
 
 /// Bytes with no boundaries of their own go out as seven MPEG-TS packets at a time, as players expect.
 const UDP_PAYLOAD_BYTES: usize = 1316;
-/// How the name of a staged file starts and ends.
-const STAGED: (&str, &str) = (".treecast-", ".part");
 
 pub enum Output {
     /// Takes its name only when whole, and is deleted if dropped before.
-    Staged {
-        file: NamedTempFile,
-        target: PathBuf,
-        flusher: Flusher,
-    },
+    Staged(StagedFile),
     /// A regular file that is written in place.
     File(File),
     /// A pipe or a device, which may block for ever and so is written from another thread.
@@ -38,92 +32,59 @@ pub enum Output {
     },
 }
 
-/// Writes a staged file to disk while it arrives, so that little is left to wait for at its end.
-#[derive(Default)]
-pub struct Flusher {
-    unflushed: usize,
-    running: Option<std::thread::JoinHandle<io::Result<()>>>,
-}
-
-impl Flusher {
-    const BATCH_BYTES: usize = 2 << 20;
-
-    pub fn wrote(&mut self, file: &File, bytes: usize) -> io::Result<()> {
-        self.unflushed += bytes;
-        if self.unflushed >= Self::BATCH_BYTES && self.running.as_ref().is_none_or(|flush| flush.is_finished()) {
-            self.wait()?;
-            let file = file.try_clone()?;
-            (self.unflushed, self.running) = (0, Some(std::thread::Builder::new().spawn(move || file.sync_data())?));
-        }
-        Ok(())
-    }
-
-    /// The kernel reports a failed write only once, so no flush's result may be dropped.
-    fn wait(&mut self) -> io::Result<()> {
-        self.running
-            .take()
-            .map_or(Ok(()), |flush| flush.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-    }
+/// How a path that names a regular file is written.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    Stage,
+    Overwrite,
+    Append,
 }
 
 /// Finds an output that cannot be written before the stream is waited for. It leaves no file of its own.
-pub fn check(endpoint: &Endpoint) -> Result<(), BadInput> {
+pub fn check(endpoint: &Endpoint, replace_folder: bool) -> Result<(), BadInput> {
     let Endpoint::Path(path) = endpoint else { return Ok(()) };
-    let result = match fs::metadata(path) {
-        Ok(found) if !found.is_dir() && !found.is_file() => Ok(()),
-        Err(_) if path.as_os_str().as_encoded_bytes().ends_with(b"/") => Err(io::ErrorKind::IsADirectory.into()),
-        Ok(found) if found.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
-        _ => stage(path).map(drop),
-    };
-    result.map_err(|error| {
-        BadInput(format!(
-            "cannot write {endpoint}: {}",
-            match error.kind() {
-                io::ErrorKind::NotFound => "its directory does not exist".into(),
-                kind => kind.to_string(),
-            }
-        ))
+    let foreign = if replace_folder { Foreign::Replace } else { Foreign::Spare };
+    let checked = Target::find(path, foreign).and_then(|target| target.as_ref().map_or(Ok(()), Target::check));
+    checked.map_err(|error| {
+        // The system's own words would name a temporary file.
+        let is_the_systems = error.to_string().contains("os error");
+        let reason = if is_the_systems { error.kind().to_string() } else { error.to_string() };
+        BadInput(format!("cannot write {endpoint}: {reason}"))
     })
 }
 
-fn stage(path: &Path) -> io::Result<Output> {
-    // A symbolic link stays one.
-    let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let folder = target.parent().ok_or(io::ErrorKind::IsADirectory)?;
-    remove_leftovers(folder);
-    let mut builder = tempfile::Builder::new();
-    let file =
-        builder.prefix(STAGED.0).suffix(STAGED.1).permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
-    // Where there are no locks, nobody takes the file for a leftover either.
-    let _ = file.as_file().lock();
-    if let Ok(old) = fs::metadata(&target) {
-        file.as_file().set_permissions(old.permissions())?;
+/// The output's name in `versions`.
+pub fn label(endpoint: &Endpoint) -> String {
+    match endpoint {
+        Endpoint::Path(path) => std::path::absolute(path).as_deref().unwrap_or(path).display().to_string(),
+        other => other.to_string(),
     }
-    Ok(Output::Staged { file, target, flusher: Flusher::default() })
 }
 
-/// A receiver that was killed leaves its staged file, but not its lock. An empty file may be about to get its lock.
-fn remove_leftovers(folder: &Path) {
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        let is_staged =
-            entry.file_name().to_str().is_some_and(|name| name.starts_with(STAGED.0) && name.ends_with(STAGED.1));
-        if is_staged
-            && entry.metadata().is_ok_and(|found| found.is_file() && found.len() > 0)
-            && File::open(entry.path()).is_ok_and(|file| file.try_lock().is_ok())
-        {
-            let _ = fs::remove_file(entry.path());
-        }
+/// The output's path, if what is there can be replaced all at once. Only a folder can take a name that ends with a slash.
+pub fn replaceable(endpoint: &Endpoint, is_folder: bool) -> io::Result<Option<&Path>> {
+    let Endpoint::Path(path) = endpoint else { return Ok(None) };
+    if !is_folder && path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        return Err(io::ErrorKind::IsADirectory.into());
     }
+    Ok(Target::find(path, Foreign::Spare)?.map(|_| path.as_path()))
 }
 
 impl Output {
-    pub async fn open(endpoint: &Endpoint, live: bool) -> io::Result<Self> {
+    pub async fn open(endpoint: &Endpoint, mode: Mode) -> io::Result<Self> {
         let file = match endpoint {
             Endpoint::Standard => File::from(io::stdout().as_fd().try_clone_to_owned()?),
-            Endpoint::Path(path) if !live && fs::metadata(path).map_or(true, |found| found.is_file()) => {
-                return stage(path);
+            Endpoint::Path(path) => {
+                let appends = match Target::find(path, Foreign::Spare)? {
+                    Some(target) if mode == Mode::Stage => return StagedFile::new(target).map(Self::Staged),
+                    Some(_) => mode == Mode::Append,
+                    // A name for an open file, such as /dev/stdout. Whoever opened that has chosen what it keeps.
+                    None => path.is_file(),
+                };
+                let mut options = tokio::fs::File::options();
+                options.write(true).create(true).append(appends).truncate(!appends);
+                options.open(path).await?.into_std().await
             }
-            Endpoint::Path(path) => tokio::fs::File::create(path).await?.into_std().await,
             Endpoint::Udp(to) => {
                 let any: SocketAddr =
                     if to.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
@@ -139,7 +100,7 @@ impl Output {
         match self {
             Self::Udp { .. } => true,
             Self::Pipe(_) => live,
-            Self::Staged { .. } | Self::File(_) => false,
+            Self::Staged(_) | Self::File(_) => false,
         }
     }
 
@@ -153,10 +114,7 @@ impl Output {
             data
         };
         match self {
-            Self::Staged { file, flusher, .. } => {
-                file.as_file().write_all(bytes)?;
-                flusher.wrote(file.as_file(), bytes.len())
-            }
+            Self::Staged(staged) => staged.file().write_all(bytes),
             Self::File(file) => file.write_all(bytes),
             Self::Pipe(pipe) => {
                 pipe.write_all(bytes).await?;
@@ -175,13 +133,7 @@ impl Output {
 
     /// The stream is whole and verified.
     pub async fn commit(self) -> io::Result<()> {
-        let Self::Staged { file, target, mut flusher } = self else { return Ok(()) };
-        let commit = move || {
-            flusher.wait()?;
-            file.as_file().sync_all()?;
-            file.persist(target)?;
-            Ok(())
-        };
-        tokio::task::spawn_blocking(commit).await?
+        let Self::Staged(staged) = self else { return Ok(()) };
+        tokio::task::spawn_blocking(|| staged.commit()).await?
     }
 }

@@ -19,7 +19,7 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
 };
 use treecast::Block;
-use treecast_node::Cutter;
+use treecast_content::{Cutter, Stamp};
 
 use super::mpegts::Marker;
 use crate::{endpoint::Endpoint, exit::BadInput};
@@ -40,6 +40,7 @@ pub struct Input {
 
 enum Source {
     File(File),
+    Folder(treecast_content::Source),
     /// Opening one waits for its writer.
     Fifo(PathBuf),
     Udp(UdpSocket),
@@ -50,7 +51,7 @@ impl Input {
         let source = match endpoint {
             Endpoint::Standard => io::stdin().as_fd().try_clone_to_owned().map(|fd| Source::File(fd.into())),
             Endpoint::Path(path) => fs::metadata(path).and_then(|found| match found.file_type() {
-                kind if kind.is_dir() => Err(io::Error::other("it is a directory; pipe tar to send one")),
+                kind if kind.is_dir() => treecast_content::Source::open(path).map(Source::Folder),
                 kind if kind.is_fifo() => Ok(Source::Fifo(path.clone())),
                 _ => File::open(path).map(Source::File),
             }),
@@ -61,9 +62,17 @@ impl Input {
         Ok(Self { name, source })
     }
 
-    /// Known for a regular file, unless it claims to be empty, as those of `/proc` do.
+    pub fn is_folder(&self) -> bool {
+        matches!(self.source, Source::Folder(_))
+    }
+
+    /// Known for a folder and for a regular file, unless it claims to be empty, as those of `/proc` do.
     pub fn size(&self) -> Option<u64> {
-        let Source::File(file) = &self.source else { return None };
+        let file = match &self.source {
+            Source::File(file) => file,
+            Source::Folder(folder) => return Some(folder.size()),
+            Source::Fifo(_) | Source::Udp(_) => return None,
+        };
         let position = io::Seek::stream_position(&mut &*file).ok()?;
         file.metadata().ok().filter(fs::Metadata::is_file)?.len().checked_sub(position).filter(|&size| size > 0)
     }
@@ -106,6 +115,11 @@ impl Intake {
                 Source::Udp(socket) => {
                     let socket = socket.try_into()?;
                     tokio::spawn(async move { feed.end(feed.read_datagrams(socket).await) });
+                    continue;
+                }
+                Source::Folder(folder) => {
+                    let runtime = Handle::current();
+                    std::thread::Builder::new().spawn(move || feed.end(feed.read_folder(folder, &runtime)))?;
                     continue;
                 }
                 Source::File(file) => Ok(file),
@@ -177,8 +191,17 @@ impl Feed {
         }
     }
 
-    /// Blocks its thread.
+    /// Blocks its thread. It fails if the folder changes meanwhile.
+    fn read_folder(&self, folder: treecast_content::Source, runtime: &Handle) -> io::Result<()> {
+        folder.read(|data| {
+            runtime.block_on(self.push(Block { data, ..Block::default() }));
+            Ok(())
+        })
+    }
+
+    /// Blocks its thread. It fails if a regular file changes meanwhile, since its blocks would be of no one version.
     async fn read_file(&self, mut file: File) -> io::Result<()> {
+        let stamp = Stamp::of(&file)?;
         let mut cutter = Cutter::default();
         let mut deadline = Instant::now();
         loop {
@@ -198,7 +221,7 @@ impl Feed {
                 }
             }
             if ended {
-                return Ok(());
+                return stamp.map_or(Ok(()), |stamp| stamp.check(&file));
             }
         }
     }

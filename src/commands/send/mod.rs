@@ -2,21 +2,24 @@
 
 mod input;
 mod mpegts;
+mod report;
 
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{anyhow, bail};
 use indicatif::ProgressBar;
 use input::{Input, Intake};
+use report::tally;
 use tokio::time::{Instant, sleep_until, timeout};
-use treecast::{Outcome, OutcomeState, SendOptions, Sender};
+use treecast::{SendOptions, Sender};
 use treecast_proto::MAX_LANES;
 
 use crate::{
     access::{self, Access, Interrupts},
     endpoint::Endpoint,
     exit::BadInput,
-    terminal::{self, LogFormat, LogLevel, count, plain},
+    terminal::{self, LogFormat, LogLevel, count},
+    timeout::Timeout,
     units::parse_rate,
 };
 
@@ -30,7 +33,7 @@ const LIVE_BLOCK_SECONDS: f64 = 0.01;
 pub struct Args {
     /// The name that receivers ask for
     stream: String,
-    /// A path, - or udp://IP:PORT. Several are descriptions of one live stream, each on a tree of its own
+    /// A file, a folder, - or udp://IP:PORT. Several are descriptions of one live stream, each on a tree of its own
     #[arg(required = true, value_name = "INPUT", value_parser = Endpoint::parser())]
     inputs: Vec<Endpoint>,
     /// The rate to plan for, in Mbit/s or with k, M or G. A file or a pipe is read no faster
@@ -48,6 +51,11 @@ pub struct Args {
     /// Bound the delay, and skip what cannot be repaired in time. UDP is always live
     #[arg(long)]
     live: bool,
+    #[command(flatten)]
+    timeout: Timeout,
+    /// Print the size, the hash and each receiver's result as JSON
+    #[arg(long)]
+    json: bool,
     #[command(flatten)]
     access: Access,
 }
@@ -68,7 +76,9 @@ impl Args {
         if udp > 0 && udp < inputs {
             bad("descriptions are either all UDP or all files and pipes")
         } else if inputs > 1 && !options.live {
-            bad("several inputs are descriptions of a live stream and need --live; to send several files, pipe tar")
+            bad(
+                "several inputs are descriptions of a live stream and need --live; to send several files, send their folder",
+            )
         } else if inputs > 1 && (options.trees as usize != inputs || self.parity > 0) {
             bad("descriptions take one tree each, and no parity")
         } else if self.inputs.iter().filter(|&input| *input == Endpoint::Standard).count() > 1 {
@@ -88,27 +98,45 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut options = args.options()?;
     let inputs = args.inputs.iter().map(Input::open).collect::<Result<Vec<_>, _>>()?;
     options.size = inputs[0].size().filter(|_| !options.live);
+    options.folder = inputs.iter().any(Input::is_folder);
+    if options.folder && options.live {
+        bail!(BadInput("a folder arrives whole, so it cannot be live".into()));
+    }
+    if options.parity > 0 && !options.live {
+        eprintln!("warning: --parity has no effect on a file, whose chunks can come from any parent");
+    }
     let client = args.access.client()?;
     terminal::start_logs(LogFormat::Text, LogLevel::Warn);
     access::block_on(async {
-        let mut sender = client.send(&args.stream, options.clone()).await?;
+        let mut timed_out = std::pin::pin!(args.timeout.passed("every receiver had the stream"));
+        let mut sender = tokio::select! {
+            sender = client.send(&args.stream, options.clone()) => sender?,
+            error = &mut timed_out => return Err(error),
+        };
         let mut interrupts = Interrupts::catch()?;
         let bar = terminal::progress(options.size);
         let ended = tokio::select! {
             ended = transmit(&mut sender, inputs, &options, args.wait, &bar) => Some(ended),
+            error = timed_out => Some(Err(error)),
             () = interrupts.next() => None,
         };
         bar.finish_and_clear();
+        let has_ended = matches!(ended, Some(Ok(())));
+        let receivers = sender.receivers();
+        if args.json {
+            let checksum = Some(sender.checksum()).filter(|_| has_ended && !options.live);
+            report::print_json(&args.stream, &options, checksum, &receivers)?;
+        } else if has_ended || matches!(ended, Some(Err(_))) {
+            report::print_lines(&receivers)?;
+        }
+        if has_ended {
+            return report::verdict(&receivers, &args.stream, options.live);
+        }
+        let _ = timeout(Duration::from_secs(1), sender.withdraw()).await;
         match ended {
-            Some(Ok(receivers)) => report(&receivers, &args.stream, options.live),
-            ended => {
-                let _ = timeout(Duration::from_secs(1), sender.withdraw()).await;
-                match ended {
-                    Some(Err(error)) => Err(error),
-                    _ if options.live => Ok(()),
-                    _ => bail!("interrupted before every receiver had the stream"),
-                }
-            }
+            Some(failed) => failed,
+            None if options.live => Ok(()),
+            None => Err(anyhow!("interrupted before every receiver had the stream")),
         }
     })
 }
@@ -119,7 +147,7 @@ async fn transmit(
     options: &SendOptions,
     wait: usize,
     bar: &ProgressBar,
-) -> anyhow::Result<Vec<Outcome>> {
+) -> anyhow::Result<()> {
     if wait > 0 {
         bar.set_message(format!("waiting for {}", count(wait, "receiver")));
         if timeout(terminal::QUIET_WAIT, sender.wait_for_receivers(wait)).await.is_err() {
@@ -162,40 +190,8 @@ async fn transmit(
     sender.close().await?;
     loop {
         tokio::select! {
-            receivers = sender.finished() => return Ok(receivers?),
+            finished = sender.finished() => return Ok(finished.map(drop)?),
             _ = redraw.tick(), if !bar.is_hidden() => bar.set_message(tally(&sender.receivers())),
         }
     }
-}
-
-fn tally(receivers: &[Outcome]) -> String {
-    let with = |state| receivers.iter().filter(|receiver| receiver.state() == state).count();
-    format!(
-        "{}, {} done, {} failed",
-        count(receivers.len(), "receiver"),
-        with(OutcomeState::Done),
-        with(OutcomeState::Failed)
-    )
-}
-
-fn report(receivers: &[Outcome], stream: &str, live: bool) -> anyhow::Result<()> {
-    let mut lines: Vec<_> = receivers.iter().map(|receiver| (plain(&receiver.host), receiver)).collect();
-    lines.sort_by(|a, b| a.0.cmp(&b.0));
-    let width = lines.iter().map(|(host, _)| host.chars().count()).max().unwrap_or(0);
-    for (host, receiver) in lines {
-        let result = match receiver.state() {
-            OutcomeState::Failed => format!("failed: {}", plain(&receiver.reason)),
-            OutcomeState::Done => "ok".into(),
-            OutcomeState::Receiving | OutcomeState::Relaying => "receiving".into(),
-        };
-        terminal::print(&format!("{host:width$}  {result}\n"))?;
-    }
-    let failed = receivers.iter().filter(|receiver| receiver.state() == OutcomeState::Failed).count();
-    if failed > 0 {
-        bail!("{failed} of {} failed", count(receivers.len(), "receiver"));
-    } else if receivers.is_empty() {
-        let kept = if live { "" } else { "; the node keeps it a while for late ones, and --wait N waits for them" };
-        eprintln!("warning: the stream {stream:?} has no receiver{kept}");
-    }
-    Ok(())
 }

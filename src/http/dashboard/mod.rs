@@ -5,6 +5,7 @@
 mod clusters;
 mod layout;
 mod parents;
+mod rollouts;
 mod streams;
 #[cfg(test)]
 mod tests;
@@ -101,6 +102,7 @@ impl Display for Page<'_> {
         self.totals(out)?;
         self.takeovers(out)?;
         self.streams(out)?;
+        self.rollouts(out)?;
         self.clusters(out)?;
         writeln!(out, "</main></body></html>")
     }

@@ -3,26 +3,23 @@
 use std::sync::Arc;
 
 use tokio::sync::Semaphore;
-use treecast_proto::{Block, receive_reply::Body};
+use treecast_proto::{Block, id::Seq, receive_reply::Body};
 use treecast_swarm::{ChunkIndex, Listing};
 
-use super::replies::Replies;
-use crate::files::{Spool, Spools};
-
-/// How far a receiver is served ahead of what it has taken. It holds the largest block.
-const CREDIT_BYTES: usize = 2 << 20;
-/// What a block costs besides its data.
-const BLOCK_OVERHEAD: usize = 256;
+use super::feed::Feed;
+use crate::{
+    local::Replies,
+    tuning::{BLOCK_OVERHEAD, CREDIT_BYTES},
+};
 
 /// Sends the blocks from number `from` on.
-pub async fn serve(spools: Arc<Spools>, spool: Arc<Spool>, from: u64, replies: Replies) {
+pub async fn serve(mut feed: Feed, from: Seq, replies: Replies) {
     let credit = Arc::new(Semaphore::new(CREDIT_BYTES));
-    let mut changes = spool.changes();
-    for index in u32::try_from(from).unwrap_or(u32::MAX)..u32::MAX {
+    for index in u32::try_from(from.0).unwrap_or(u32::MAX)..u32::MAX {
         let (entry, data) = loop {
-            match spools.read(&spool, ChunkIndex(index)) {
+            match feed.read(ChunkIndex(index)) {
                 Some(found) => break found,
-                None => changes.changed().await.expect("the spool is alive"),
+                None => _ = feed.changed().await,
             }
         };
         let cost = (data.len() + BLOCK_OVERHEAD) as u32;

@@ -5,33 +5,29 @@ use std::time::{Duration, Instant};
 use socket2::SockRef;
 use treecast_proto::{Contact, EchoRequest, GaugeRequest, peer_client::PeerClient};
 
-use super::TIME_LIMIT;
 use crate::{
-    driver::Driver,
-    net::{Purpose, dial, tcp_info::TcpInfo},
+    net::{
+        Purpose,
+        dial::{self, Dialer},
+        tcp_info::TcpInfo,
+    },
+    tuning::{LEAST_TIMED_SPAN, PROBE_TIME_LIMIT, SAMPLE_EVERY, TIMED_ROUND_TRIPS, WARM_UP_BYTES},
 };
 
-/// Not timed: a shaper's burst and the first rounds of slow start.
-const WARM_UP_BYTES: u64 = 64 << 10;
-const LEAST_SPAN: Duration = Duration::from_millis(200);
-const ROUND_TRIPS: u32 = 10;
-/// How often the kernel's count is read while a loss holds the data back.
-const SAMPLE_EVERY: Duration = Duration::from_millis(2);
-
 /// The rate from a host to this one, if it could be found, and the bytes that it took.
-pub async fn measure(driver: &Driver, from: Contact, max_bytes: u64) -> (Option<f64>, u64) {
+pub async fn measure(dialer: &Dialer, from: Contact, max_bytes: u64) -> (Option<f64>, u64) {
     let mut meter = Meter::default();
     if from.dialable() {
         // A download that fails or runs out of time still tells what got through.
-        let _ = tokio::time::timeout(TIME_LIMIT, download(driver, from, max_bytes, &mut meter)).await;
+        let _ = tokio::time::timeout(PROBE_TIME_LIMIT, download(dialer, from, max_bytes, &mut meter)).await;
     }
     (meter.mbps(), meter.bytes)
 }
 
-async fn download(driver: &Driver, from: Contact, max_bytes: u64, meter: &mut Meter) -> Option<()> {
+async fn download(dialer: &Dialer, from: Contact, max_bytes: u64, meter: &mut Meter) -> Option<()> {
     let address = from.address();
     let (channel, socket) =
-        dial::connect_with(&driver.keys, driver.source_for(address), address, Purpose::Probe, |stream| {
+        dial::connect_with(&dialer.keys, dialer.source_for(address), address, Purpose::Probe, |stream| {
             // Closing then resets the connection, so that the sender drops what it has queued.
             let socket = SockRef::from(stream);
             socket.set_linger(Some(Duration::ZERO))?;
@@ -82,7 +78,7 @@ impl Meter {
     }
 
     fn has_enough(&self) -> bool {
-        matches!(self.rises[..], [(first, _), .., (last, _)] if last - first >= LEAST_SPAN.max(self.rtt * ROUND_TRIPS))
+        matches!(self.rises[..], [(first, _), .., (last, _)] if last - first >= LEAST_TIMED_SPAN.max(self.rtt * TIMED_ROUND_TRIPS))
     }
 
     fn mbps(&self) -> Option<f64> {
@@ -93,9 +89,9 @@ impl Meter {
         // A download that was over at the first look is timed from its request.
         let whole = since(&self.rises[0]).or_else(|| since(&(Duration::ZERO, 0)))?;
         // On a long path slow start fills most of the span, and only the last round trips show the rate.
-        let tail = (self.rtt * 3).max(LEAST_SPAN * 3 / 4);
+        let tail = (self.rtt * 3).max(LEAST_TIMED_SPAN * 3 / 4);
         let late = self.rises.iter().rev().find(|&&(at, _)| end - at >= tail).and_then(since);
-        Some(late.filter(|_| self.rtt * ROUND_TRIPS * 4 > LEAST_SPAN).map_or(whole, |late| late.max(whole)))
+        Some(late.filter(|_| self.rtt * TIMED_ROUND_TRIPS * 4 > LEAST_TIMED_SPAN).map_or(whole, |late| late.max(whole)))
     }
 }
 

@@ -1,22 +1,19 @@
 //! Taking in a local sender's file: each block becomes a chunk, and runs of them become signed pages.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::time::Instant;
-use treecast_proto::{Block, SessionId};
-use treecast_swarm::{ChunkHash, Listing, PageWriter};
+use tonic::Status;
+use treecast_proto::Block;
+use treecast_swarm::{ChunkHash, Listing, Page, PageWriter};
 
-use crate::{files::Spools, signing::Signer};
+use crate::{files::Spool, signing::Signer, tuning::PAGE_DELAY};
 
-/// A page that is not full is closed this long after its first chunk, so that a slow pipe is passed on as it comes.
-const PAGE_DELAY: Duration = Duration::from_millis(5);
-
-/// Why a page was not added.
-pub enum Rejected {
-    /// Another call has added to the file, or the spool has failed and the member says why.
-    Superseded,
-    TooLarge,
+/// A signed page and its chunks, to be stored together.
+pub struct ClosedPage {
+    pub page: Arc<Page>,
+    pub chunks: Vec<(ChunkHash, Bytes)>,
 }
 
 pub struct Ingest {
@@ -24,22 +21,21 @@ pub struct Ingest {
     /// The chunks of the open page, and when it is due to be closed.
     chunks: Vec<(ChunkHash, Bytes)>,
     due: Option<Instant>,
-    /// How many blocks are in the spool.
+    /// How many blocks are in closed pages.
     pub taken: u64,
     pub ended: bool,
 }
 
 impl Ingest {
     /// Carries on after whatever the file's spool holds.
-    pub fn resume(spools: &Spools, session: SessionId) -> Option<Self> {
-        let id = treecast_proto::id::SessionId::from_wire(session)?;
-        Some(spools.get(session)?.with_manifest(|manifest| Self {
-            writer: PageWriter::after(id, manifest),
+    pub fn resume(spool: &Spool) -> Self {
+        spool.with_manifest(|manifest| Self {
+            writer: PageWriter::after(spool.session, manifest),
             chunks: Vec::new(),
             due: None,
             taken: manifest.chunks().into(),
             ended: manifest.is_complete(),
-        }))
+        })
     }
 
     pub fn push(&mut self, block: Block) {
@@ -66,15 +62,13 @@ impl Ingest {
         }
     }
 
-    /// Signs the open page, and stores it with its chunks.
-    pub fn close_page(&mut self, spools: &Spools, signer: &Signer) -> Result<(), Rejected> {
+    /// Signs the open page.
+    pub fn close_page(&mut self, signer: &Signer) -> Result<ClosedPage, Status> {
         self.due = None;
         let chunks = std::mem::take(&mut self.chunks);
-        let page = self.writer.close(|body| signer.sign_page(body)).map_err(|_| Rejected::TooLarge)?;
-        if !spools.add_page(Arc::new(page), &chunks) {
-            return Err(Rejected::Superseded);
-        }
+        let too_large = |_| Status::invalid_argument("a complete stream has at most 67,108,864 blocks");
+        let page = self.writer.close(|body| signer.sign_page(body)).map_err(too_large)?;
         self.taken += chunks.len() as u64;
-        Ok(())
+        Ok(ClosedPage { page: Arc::new(page), chunks })
     }
 }

@@ -35,6 +35,22 @@ impl Cutter {
         (!self.0.is_empty()).then(|| self.0.split_to(first_cut(&self.0)).freeze())
     }
 
+    /// Reads an input to its end, gives out all its blocks, and says how many bytes they were.
+    pub fn cut_all(&mut self, input: &mut impl Read, emit: &mut dyn FnMut(Bytes) -> io::Result<()>) -> io::Result<u64> {
+        let mut total = 0;
+        loop {
+            match self.read(input) {
+                Ok([]) => break,
+                Ok(bytes) => total += bytes.len() as u64,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+            std::iter::from_fn(|| self.next_block()).try_for_each(&mut *emit)?;
+        }
+        std::iter::from_fn(|| self.next_block_now()).try_for_each(emit)?;
+        Ok(total)
+    }
+
     /// Whether every byte that was read has been given out.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()

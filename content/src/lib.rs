@@ -1,0 +1,25 @@
+//! Users' files and folders: reading one as blocks, and putting one in place all at once.
+//!
+//! Internal to treecast: this API may change in any release.
+//!
+//! A folder travels as one run of bytes, which `pack` makes and `unpack` reads; `FolderItem` in `versions.proto` is its
+//! format. An item has only its own name, never a path, so no run can name anything outside its folder.
+
+mod cutter;
+mod limits;
+mod ownership;
+mod pack;
+mod source;
+mod staged_file;
+mod staged_folder;
+mod stamp;
+mod target;
+mod unpack;
+mod walk;
+
+pub use cutter::Cutter;
+pub use source::Source;
+pub use staged_file::StagedFile;
+pub use staged_folder::{Replaced, StagedFolder};
+pub use stamp::Stamp;
+pub use target::{Foreign, Target};

@@ -1,0 +1,135 @@
+//! Turning a packed folder's bytes back into files.
+//!
+//! Every item is made anew, by its own name, in a folder that this code has just made and holds open. No link is
+//! followed and nothing is opened twice, so whatever the bytes say, nothing is written outside the root.
+
+use std::{
+    ffi::{CStr, CString},
+    fs::File,
+    io::{self, BufRead, Read, Write},
+    os::fd::{AsFd, BorrowedFd},
+};
+
+use bytes::Bytes;
+use prost::Message;
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, fstat, linkat, mkdirat, openat, symlinkat};
+use treecast_proto::{FolderItem, folder_item, folder_item::Kind};
+
+use crate::{
+    limits::{COMPARED_FILE_BYTES, MAX_DEPTH, MAX_ITEM_BYTES, MAX_ITEMS},
+    walk::{is_executable, open_folder},
+};
+
+/// Fills the empty folder `root`. A file that is the same in `previous` is linked to it, and not written again.
+pub fn unpack(input: impl BufRead, root: BorrowedFd, previous: Option<BorrowedFd>) -> io::Result<()> {
+    let mut unpacker = Unpacker { input, items: 0, data: Vec::new(), old_data: Vec::new() };
+    unpacker.folder(root, previous, 0)?;
+    if unpacker.input.fill_buf()?.is_empty() { Ok(()) } else { Err(malformed("bytes follow its end")) }
+}
+
+fn malformed(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("the folder's listing is malformed: {what}"))
+}
+
+struct Unpacker<R> {
+    input: R,
+    items: u64,
+    data: Vec<u8>,
+    old_data: Vec<u8>,
+}
+
+impl<R: BufRead> Unpacker<R> {
+    fn folder(&mut self, folder: BorrowedFd, previous: Option<BorrowedFd>, depth: usize) -> io::Result<()> {
+        if depth > MAX_DEPTH {
+            return Err(malformed("it is too deep"));
+        }
+        let mut last_name = Bytes::new();
+        loop {
+            let FolderItem { name, kind } = self.next_item()?;
+            let kind = kind.ok_or_else(|| malformed("an item is of an unknown kind"))?;
+            if matches!(kind, Kind::End(_)) {
+                return Ok(());
+            }
+            if name <= last_name {
+                return Err(malformed("a name is empty, repeated or out of order"));
+            }
+            last_name = name;
+            let name = component(&last_name)?;
+            let named = |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", name.to_string_lossy()));
+            match kind {
+                Kind::File(file) => self.file(folder, previous, &name, file).map_err(named)?,
+                Kind::Link(target) => symlinkat(&target[..], folder, &name).map_err(|error| named(error.into()))?,
+                Kind::Folder(_) | Kind::End(_) => {
+                    mkdirat(folder, &name, Mode::from_raw_mode(0o777)).map_err(|error| named(error.into()))?;
+                    let inner = open_folder(folder, &name)?;
+                    let old = previous.and_then(|previous| open_folder(previous, &name).ok());
+                    self.folder(inner.as_fd(), old.as_ref().map(AsFd::as_fd), depth + 1)?;
+                }
+            }
+        }
+    }
+
+    fn next_item(&mut self) -> io::Result<FolderItem> {
+        self.items += 1;
+        // Each folder has an end as well.
+        if self.items > 2 * MAX_ITEMS + 1 {
+            return Err(malformed("it has too many items"));
+        }
+        let mut prefix = [0; 2];
+        self.input.read_exact(&mut prefix[..1])?;
+        if prefix[0] >= 0x80 {
+            self.input.read_exact(&mut prefix[1..])?;
+        }
+        let length = prost::decode_length_delimiter(&prefix[..]).ok().filter(|&length| length <= MAX_ITEM_BYTES);
+        self.data.resize(length.ok_or_else(|| malformed("an item is too long"))?, 0);
+        self.input.read_exact(&mut self.data)?;
+        FolderItem::decode(&self.data[..]).map_err(|_| malformed("an item cannot be read"))
+    }
+
+    fn file(
+        &mut self,
+        folder: BorrowedFd,
+        previous: Option<BorrowedFd>,
+        name: &CStr,
+        listed: folder_item::File,
+    ) -> io::Result<()> {
+        if listed.size > COMPARED_FILE_BYTES {
+            let mut file = create(folder, name, listed.executable)?;
+            let copied = io::copy(&mut self.input.by_ref().take(listed.size), &mut file)?;
+            return if copied == listed.size { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) };
+        }
+        self.data.resize(listed.size as usize, 0);
+        self.input.read_exact(&mut self.data)?;
+        if let Some(previous) = previous
+            && self.is_same(previous, name, listed).unwrap_or(false)
+            && linkat(previous, name, folder, name, AtFlags::empty()).is_ok()
+        {
+            return Ok(());
+        }
+        create(folder, name, listed.executable)?.write_all(&self.data)
+    }
+
+    /// By its bytes, since someone may have edited the old file.
+    fn is_same(&mut self, previous: BorrowedFd, name: &CStr, listed: folder_item::File) -> io::Result<bool> {
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let mut old = File::from(openat(previous, name, flags, Mode::empty())?);
+        let stat = fstat(&old)?;
+        let is_file = FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile;
+        if !is_file || stat.st_size as u64 != listed.size || is_executable(&stat) != listed.executable {
+            return Ok(false);
+        }
+        self.old_data.resize(self.data.len(), 0);
+        old.read_exact(&mut self.old_data)?;
+        Ok(self.old_data == self.data)
+    }
+}
+
+fn component(name: &[u8]) -> io::Result<CString> {
+    let is_plain = name != b"." && name != b".." && !name.contains(&b'/');
+    CString::new(name).ok().filter(|_| is_plain).ok_or_else(|| malformed("a name would lead out of its folder"))
+}
+
+fn create(folder: BorrowedFd, name: &CStr, executable: bool) -> io::Result<File> {
+    let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
+    Ok(openat(folder, name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC, mode)?.into())
+}

@@ -1,0 +1,7 @@
+//! Finding the group: the seeds' addresses, and who founds.
+
+mod search;
+mod table;
+
+pub use search::{may_found, refresh};
+pub use table::Seeds;

@@ -1,0 +1,127 @@
+//! Starting, resuming and withdrawing a local sender's session.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::watch;
+use tonic::Status;
+use treecast_member::Input;
+use treecast_proto::{Announcement, id::SessionId, send_request::Start};
+
+use crate::{
+    driver::{Driver, State},
+    local::{Report, Session},
+    tuning::{MAX_SENDERS, RESTART_GRACE},
+    versions::Versions,
+};
+
+/// A call's hold on its session.
+pub struct Attendance {
+    pub session: SessionId,
+    /// Tells this call from one that resumes it.
+    pub call: u64,
+    pub announcement: Arc<Announcement>,
+    pub report: watch::Receiver<Report>,
+    /// How many live blocks the session had when the call began.
+    pub live_blocks: u64,
+}
+
+/// Starts a session, or takes over the one that `start` resumes.
+pub fn attend(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> {
+    let mut is_new = false;
+    let attendance = driver.with(|state| {
+        let is_known = |id: &SessionId| state.senders.0.get(id).is_some_and(|old| old.announcement.name == start.name);
+        let resumed = SessionId::from_wire(start.resume).filter(is_known);
+        is_new = resumed.is_none();
+        let id = match resumed {
+            Some(id) => id,
+            None => create(driver, state, start)?,
+        };
+        let session = state.senders.0.get_mut(&id).expect("it was just found or made");
+        let call = crate::random_id();
+        let was_unattended = session.call.replace(call).is_none();
+        let attendance = Attendance {
+            session: id,
+            call,
+            announcement: session.announcement.clone(),
+            report: session.report.subscribe(),
+            live_blocks: session.blocks,
+        };
+        if is_new && !attendance.announcement.live {
+            // Before the member hears of the file, as it may at once begin a local receiver.
+            state.spool(driver.spools.begin((*attendance.announcement).clone()));
+        }
+        if was_unattended {
+            state.input(Input::Announce((*attendance.announcement).clone()));
+        }
+        Ok::<_, Status>(attendance)
+    })?;
+    if is_new && attendance.report.borrow().refusal.is_some() {
+        driver.with(|state| state.spool(driver.spools.discard(attendance.session)));
+    }
+    Ok(attendance)
+}
+
+fn create(driver: &Driver, state: &mut State, start: Start) -> Result<SessionId, Status> {
+    if start.resume != 0 && !start.live {
+        return Err(Status::failed_precondition("the node no longer has the stream, so it cannot be resumed"));
+    } else if start.folder && (start.live || start.datagrams) {
+        return Err(Status::invalid_argument("a folder is a complete stream of bytes"));
+    } else if state.senders.0.len() >= MAX_SENDERS {
+        return Err(Status::resource_exhausted(format!("the node already sends {MAX_SENDERS} streams")));
+    }
+    let id = crate::new_session();
+    let mut announcement = Announcement {
+        session: id.to_wire(),
+        name: start.name,
+        source: Some(driver.contact),
+        source_name: driver.name.clone(),
+        signer: driver.signer.public(),
+        started_ms: driver.now().as_millis() as u64,
+        live: start.live,
+        datagrams: start.datagrams,
+        rate_mbps: start.rate_mbps,
+        lanes: start.lanes.max(1),
+        parity: start.parity,
+        descriptions: start.descriptions,
+        size: start.size,
+        ..Announcement::default()
+    };
+    announcement.check().map_err(Status::invalid_argument)?;
+    if !announcement.live {
+        announcement.mark_chunked((start.lanes > 0).then_some(start.lanes));
+    }
+    if start.folder {
+        announcement.mark_folder();
+    }
+    // A sender that starts afresh need not wait out the grace of the one that it replaces.
+    let left = |old: &Session| old.announcement.name == announcement.name && old.report.is_closed();
+    let replaced: Vec<_> =
+        state.senders.0.iter().filter(|(_, old)| left(old)).map(|(&id, old)| (id, old.call)).collect();
+    replaced.into_iter().for_each(|(id, call)| _ = withdraw(state, id, call));
+    state.senders.0.insert(id, Session::new(announcement));
+    Ok(id)
+}
+
+/// Holds a session that was found on disk for its sender to resume.
+pub fn restore(driver: &Arc<Driver>, versions: &Arc<Versions>, id: SessionId, announcement: Announcement) {
+    driver.with(|state| state.senders.0.insert(id, Session::new(announcement)));
+    leave_after(RESTART_GRACE, driver.clone(), versions.clone(), id, None);
+}
+
+/// Withdraws a session unless another call has resumed it by then. The catalog keeps a whole file from then on.
+pub fn leave_after(grace: Duration, driver: Arc<Driver>, versions: Arc<Versions>, id: SessionId, call: Option<u64>) {
+    tokio::spawn(async move {
+        tokio::time::sleep(grace).await;
+        let withdrawn = driver.with(|state| withdraw(state, id, call));
+        if withdrawn.is_some_and(|stream| !stream.live && versions.takes_over(&stream)) {
+            driver.input(Input::Release(id));
+        }
+    });
+}
+
+/// Gives the session's announcement, unless another call has taken it over.
+pub fn withdraw(state: &mut State, id: SessionId, call: Option<u64>) -> Option<Arc<Announcement>> {
+    state.senders.0.get(&id).filter(|session| session.call == call)?;
+    state.input(Input::Withdraw(id));
+    state.senders.0.remove(&id).map(|session| session.announcement)
+}

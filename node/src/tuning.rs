@@ -1,0 +1,244 @@
+//! Every value that tunes a node or its client, with its reason.
+
+use std::time::Duration;
+
+// The node as a whole.
+
+/// How long a hand-over may take before the node ends regardless.
+pub const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(15);
+/// Each moves several gigabits a second, and one disk takes no more than these write.
+pub const MAX_DATA_THREADS: usize = 8;
+/// The longest that the timer sleeps, which keeps a deadline of "never" in range.
+pub const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+/// Each asks every leader.
+pub const MAX_STATUS_CALLS: usize = 256;
+
+// Seeds.
+
+/// A resolver's own wait for one server.
+pub const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+/// How often names are looked up again before the host has joined.
+pub const JOINING_REFRESH: Duration = Duration::from_secs(1);
+/// And afterwards, when they only serve to heal a split.
+pub const JOINED_REFRESH: Duration = Duration::from_secs(30);
+/// How many nodes that refuse the key are remembered, so that each is logged once.
+pub const MAX_COMPLAINTS: usize = 1024;
+/// How long each seed has to found the group before the next may. Two groups that arise even so find each other
+/// through the same seeds.
+pub const FOUNDING_TURN: Duration = Duration::from_secs(10);
+/// How many seeds are asked whether there is a group already.
+pub const MAX_SEEDS_ASKED: usize = 32;
+
+// Versions.
+
+/// How often the catalog is told the host's leader and neighbours.
+pub const PLACE_PERIOD: Duration = Duration::from_secs(1);
+/// The same while it has no leader, since publishers and receivers wait for that.
+pub const UNPLACED_PERIOD: Duration = Duration::from_millis(100);
+/// How long a publisher waits for its node to join a group and catch up with it.
+pub const JOIN_PATIENCE: Duration = Duration::from_secs(10);
+/// The news of a version and that of its stream take different ways. Each reaches every host within this.
+pub const NEWS_DELAY: Duration = Duration::from_secs(2);
+/// How often a publisher is told how many copies there are.
+pub const DURABILITY_POLL_PERIOD: Duration = Duration::from_millis(200);
+/// Honest publishers count up from 1 and never come near this.
+pub const MAX_SEQUENCE: u64 = 1 << 62;
+/// Past this many, the sent files that a host has had are checked for those that have expired.
+pub const MAX_RECEIVED_SENDS: usize = 4096;
+/// How many leaders are asked at once how their receivers stand. Each takes a TLS handshake.
+pub const MAX_LEADERS_ASKED: usize = 64;
+/// How long each has to answer.
+pub const UPTAKES_TIMEOUT: Duration = Duration::from_secs(3);
+
+// Connections.
+
+/// From the first packet to the first answer. It allows for two lost SYNs.
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The status of a large group, with its routes, is the largest message.
+pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
+/// A block, with room for its tables and the other fields.
+pub const MAX_CHUNK_BYTES: usize = treecast_proto::MAX_BLOCK_BYTES + (128 << 10);
+/// One HTTP/2 frame holds a whole chunk.
+pub const MAX_FRAME_BYTES: u32 = 256 << 10;
+/// Past either limit, a new connection is closed at once. Strangers can fill only the first.
+pub const MAX_HANDSHAKES: usize = 512;
+/// A leader has a few for each member and each neighbour.
+pub const MAX_CONNECTIONS: usize = 4096;
+/// A link is one call, and a client makes a few.
+pub const MAX_CALLS_PER_CONNECTION: u32 = 32;
+/// A control queue that is full drops the newest message.
+pub const CONTROL_QUEUE: usize = 1024;
+/// The member bounds the bytes in flight, so a data queue fills only if the peer is broken; then the link is lost.
+pub const DATA_QUEUE: usize = 1 << 16;
+/// How many sweeps, which are a second apart, a link may be idle.
+pub const LINK_IDLE_SWEEPS: u32 = 60;
+/// How many sweeps a queue waits for the peer to dial.
+pub const LINK_WAITING_SWEEPS: u32 = 3;
+/// Between a failure and the next dial, so that a member that retries at once does not spin.
+pub const REDIAL_PAUSE: Duration = Duration::from_millis(100);
+/// Less than this is a message or a live stream's block, and is never held.
+pub const CORK_BULK_BYTES: usize = 32 << 10;
+/// Data of this size gets a write of its own. Smaller frames are gathered, up to as much.
+pub const LARGE_CHUNK_BYTES: usize = 32 << 10;
+/// Holds the small frames of one write.
+pub const ENCODE_BUFFER_BYTES: usize = 8 << 10;
+/// From this round trip on, a path is long.
+pub const LONG_PATH: Duration = Duration::from_millis(15);
+/// rustls asks for 4 KiB at a time, which would be sixteen system calls for each chunk.
+pub const READ_BUFFER_BYTES: usize = 80 << 10;
+/// tokio gives a task 128 units for each turn.
+pub const BYTES_PER_UNIT: usize = 4 << 10;
+/// The connections to a parent are closed once nothing has been asked of it for this many sweeps, a second apart.
+pub const DOWNLOAD_IDLE_SWEEPS: u32 = 15;
+/// Under loss, the rate of CUBIC or Reno falls with the round trip. So a long path without BBR gets one more connection for each this much of the round trip, up to the most.
+pub const RTT_PER_CONNECTION: Duration = Duration::from_millis(20);
+/// That fills 120 ms of round trip.
+pub const MAX_CONNECTIONS_PER_PARENT: u32 = 8;
+/// Chunks that have already arrived are stored together, up to this much, which still fits a processor's cache.
+pub const DOWNLOAD_BATCH_BYTES: usize = 512 << 10;
+/// A child's window is far smaller. It asks again for whatever is dropped.
+pub const MAX_QUEUED_UPLOADS: usize = 8192;
+/// How many sweeps, which are a second apart, a queue waits for its child to connect.
+pub const UPLOAD_WAITING_SWEEPS: u32 = 5;
+/// Other hosts' messages that wait for the catalog. A full queue drops the newest, which gossip repeats.
+pub const CATALOG_QUEUE: usize = 4096;
+
+// Probes.
+
+/// The member is promised an answer within five seconds.
+pub const PROBE_TIME_LIMIT: Duration = Duration::from_millis(4800);
+/// A round trip is the least of this many.
+pub const PINGS: u32 = 3;
+/// How long to wait for each echo. A late one still counts while the next is awaited.
+pub const PING_WAIT: Duration = Duration::from_millis(400);
+/// A queue only ever adds to a round trip, so one that may be all queue is measured again over a longer time.
+pub const SPACED_PINGS: u32 = 12;
+/// Between those further pings.
+pub const PING_SPACING: Duration = Duration::from_millis(100);
+/// Below this a round trip hides no queue that matters, and above it more pings would take too long.
+pub const DOUBTFUL_RTT: std::ops::Range<Duration> = Duration::from_millis(1)..Duration::from_millis(100);
+/// How long to wait for routers, beyond the round trip to the host.
+pub const HOP_WAIT: Duration = Duration::from_millis(200);
+/// A Linux router sends a burst of six errors and then one a second.
+pub const PATIENT_RETRIES: u32 = 3;
+/// Just over the second in which a router's limit on its answers is renewed.
+pub const PATIENT_PAUSE: Duration = Duration::from_millis(1050);
+/// Not timed: a shaper's burst and the first rounds of slow start.
+pub const WARM_UP_BYTES: u64 = 64 << 10;
+/// A bandwidth probe times at least this long, so that one late wake-up does not decide it.
+pub const LEAST_TIMED_SPAN: Duration = Duration::from_millis(200);
+/// And at least this many round trips, so that the window has opened.
+pub const TIMED_ROUND_TRIPS: u32 = 10;
+/// How often the kernel's count is read while a loss holds the data back.
+pub const SAMPLE_EVERY: Duration = Duration::from_millis(2);
+/// More at once would only measure each other.
+pub const MAX_BANDWIDTH_PROBES: usize = 4;
+/// Bounds what one bandwidth probe can make a host send.
+pub const MAX_FILLER_BYTES: u64 = 256 << 20;
+/// The same, in time.
+pub const MAX_FILLER_TIME: Duration = Duration::from_secs(5);
+
+// The store.
+
+/// A pack is closed at this size. Each takes a file descriptor.
+pub const PACK_BYTES: u32 = 256 << 20;
+/// Chunks leave this much of the disk, so that the node's own state can still be written.
+pub const RESERVE_BYTES: u64 = 64 << 20;
+/// The free space is looked at again after this many bytes.
+pub const SPACE_CHECK_BYTES: u64 = 16 << 20;
+/// A few windows of a short path. The buffers that the chunks arrived in take up to three times as much.
+pub const CACHE_BYTES: usize = 10 << 20;
+/// What a chunk is counted as at least, since it may hold on to the buffer that it arrived in.
+pub const MIN_CACHED_WEIGHT: usize = 8 << 10;
+/// An idle node gives the memory back after this long.
+pub const MAX_CACHED_AGE: Duration = Duration::from_secs(3);
+/// Files in transit at once. Each has timers and a place in the host's record.
+pub const MAX_SPOOLS: usize = 1024;
+/// The key-value store is read only at start-up.
+pub const STORE_CACHE_BYTES: usize = 1 << 20;
+/// How often a write to it that failed is tried again.
+pub const STORE_RETRY_PERIOD: Duration = Duration::from_secs(1);
+/// Held content is first read through this long after a start, when a power cut may have damaged it.
+pub const FIRST_SCRUB_AFTER: Duration = Duration::from_secs(10);
+/// And then this often.
+pub const SCRUB_PERIOD: Duration = Duration::from_secs(24 * 3600);
+/// A small part of any disk's speed, which still reads 100 GB in an hour.
+pub const SCRUB_BYTES_PER_SECOND: f64 = 30e6;
+
+// Local senders and receivers.
+
+/// A page that is not full is closed this long after its first chunk, so that a slow pipe is passed on as it comes.
+pub const PAGE_DELAY: Duration = Duration::from_millis(5);
+/// How far a receiver is served ahead of what it has taken. It holds the largest block.
+pub const CREDIT_BYTES: usize = 2 << 20;
+/// What a block costs besides its data.
+pub const BLOCK_OVERHEAD: usize = 256;
+/// How often the receiver hears of the progress.
+pub const PROGRESS_EVERY: Duration = Duration::from_millis(100);
+/// Chunks that are looked at between two checks whether the receiver is still there.
+pub const OUTPUT_BATCH: usize = 64;
+/// Each takes a place in the host's record.
+pub const MAX_SENDERS: usize = 256;
+/// Each may take a thread and two file descriptors.
+pub const MAX_RECEIVERS: usize = 1024;
+/// An MPEG-TS stream's tables take a few packets.
+pub const MAX_TABLES_BYTES: usize = 64 << 10;
+/// A receiver's reason for failing is stored by its cluster, and shown on one line.
+pub const MAX_REASON_CHARS: usize = 200;
+/// A live sender hears of every fourth block, which spares it a wake-up for most datagrams.
+pub const LIVE_ACK_EVERY: u64 = 4;
+/// How long a client whose call broke has to come back, before the group is told that it is gone.
+pub const RESUME_GRACE: Duration = Duration::from_secs(3);
+/// How long a session from before a restart waits for its sender.
+pub const RESTART_GRACE: Duration = Duration::from_secs(15);
+/// How often a receiver that has no subscription looks whether a stream of its name has started.
+pub const STREAM_POLL_PERIOD: Duration = Duration::from_millis(250);
+
+// Clients.
+
+/// A live block holds this much for each tree: enough to make a signature cheap, and little delay at a hop.
+pub const LANE_BLOCK_BYTES: usize = 64 << 10;
+/// The most that is kept for sending again. It holds four of the largest blocks, as the node's acknowledgements need.
+pub const WINDOW_BYTES: usize = 6 << 20;
+/// Small live blocks in flight. Past this the writer waits, so under load its input gathers into larger ones.
+pub const WINDOW_SMALL_BLOCKS: usize = 12;
+/// The same for a complete stream, whose blocks the node acknowledges a page at a time.
+pub const WINDOW_FILE_BLOCKS: usize = 1024;
+/// How long a verdict may take to reach a node that is restarting. The data is safe by then either way.
+pub const VERDICT_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a node may take to start listening.
+pub const START_PATIENCE: Duration = Duration::from_secs(2);
+/// And to come back, once a complete stream is under way.
+pub const RESTART_PATIENCE: Duration = Duration::from_secs(30);
+/// How often it is tried meanwhile.
+pub const RETRY_EVERY: Duration = Duration::from_millis(100);
+/// The node answers sooner unless it is stuck: it waits for its group, and then for other leaders.
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(20);
+/// A publisher's blocks travel in messages of about this size. With one more block, that is within the node's limit.
+pub const UPLOAD_BATCH_BYTES: u64 = 512 << 10;
+/// Blocks that wait for the thread that unpacks a folder.
+pub const UNPACK_QUEUE: usize = 32;
+
+// Keys.
+
+/// A rotation needs two. Each is tried at every handshake.
+pub const MAX_GROUP_KEYS: usize = 16;
+/// Far above any key file, so that another file named by mistake is not read whole.
+pub const MAX_KEY_FILE_BYTES: u64 = 64 << 10;
+/// How many sources' keys are kept.
+pub const MAX_SOURCE_KEYS: usize = 8;
+
+const _: () = {
+    // The node says why it cannot answer before its client gives up on it.
+    assert!(CALL_TIMEOUT.as_secs() > JOIN_PATIENCE.as_secs() + HANDSHAKE_TIMEOUT.as_secs() + UPTAKES_TIMEOUT.as_secs());
+    // A client that waits out a restart is still waited for.
+    assert!(RESTART_PATIENCE.as_secs() > RESTART_GRACE.as_secs() && RESTART_GRACE.as_secs() > RESUME_GRACE.as_secs());
+    // A live sender is acknowledged before its window is full.
+    assert!(WINDOW_SMALL_BLOCKS as u64 > LIVE_ACK_EVERY);
+    assert!(WINDOW_BYTES > LIVE_ACK_EVERY as usize * treecast_proto::MAX_BLOCK_BYTES);
+    assert!(CREDIT_BYTES >= treecast_proto::MAX_BLOCK_BYTES + BLOCK_OVERHEAD);
+    assert!(UPLOAD_BATCH_BYTES as usize + treecast_swarm::MAX_CUT_BYTES < MAX_CHUNK_BYTES);
+    // The free space is looked at again before the reserve can be used up.
+    assert!(RESERVE_BYTES > 2 * SPACE_CHECK_BYTES);
+    assert!(DOWNLOAD_IDLE_SWEEPS > UPLOAD_WAITING_SWEEPS && LINK_IDLE_SWEEPS > LINK_WAITING_SWEEPS);
+};
