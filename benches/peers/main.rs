@@ -1,4 +1,4 @@
-//! treecast beside nats-server, libtorrent, unicast and a plain TLS copy: `cargo bench --bench peers [-- PART...]`.
+//! treecast beside nats-server, libtorrent, rsync, unicast and a TLS copy: `cargo bench --bench peers [-- PART...]`.
 //!
 //! It prints the tables of `docs/performance.md`, which gives the method.
 
@@ -36,13 +36,14 @@ const NATS: Need =
     (&["nats-server", "--version"], "nats-server on the PATH: Debian's package nats-server puts it in /usr/sbin");
 const TORRENT: Need =
     (&[torrent::PYTHON, "-c", "import libtorrent"], "libtorrent: install Debian's package python3-libtorrent");
+const RSYNC: Need = (&["rsync", "--version"], "rsync on the PATH: install Debian's package rsync");
 const SHAPING: Need = (&["tc", "-V"], "tc on the PATH: install Debian's package iproute2");
 const NAMESPACES: Need = (&["unshare", "--net", "true"], "network namespaces: run it as root, with util-linux");
 const TUN: Need = (&["test", "-w", "/dev/net/tun"], "TUN devices: load the kernel's module tun, and run it as root");
 const MEMORY: Need = (&["test", "-w", parts::sprint::FOLDER], "a file system in memory at /dev/shm");
 
 /// What runs when no part is named.
-const USUAL_PARTS: [&str; 7] = ["relay", "delay", "far", "sprint", "lab", "delivery", "idle"];
+const USUAL_PARTS: [&str; 8] = ["relay", "delay", "far", "sprint", "folder", "lab", "delivery", "idle"];
 
 struct Part {
     name: &'static str,
@@ -66,11 +67,15 @@ fn part(word: &str) -> Result<Part, String> {
         ("delay", None) => Ok(Part::new("delay", &[NATS], parts::delay::run)),
         ("far", None) => Ok(Part::new("far", &[], parts::far::run)),
         ("sprint", None) => Ok(Part::new("sprint", &[MEMORY], parts::sprint::run)),
+        ("folder", None) => Ok(Part::new("folder", &[RSYNC], parts::folder::run)),
+        ("large", None) => Ok(Part::new("large", &[], parts::large::run)),
         ("lab", None) => Ok(Part::new("lab", &[NATS, TORRENT, SHAPING, NAMESPACES], parts::lab::run)),
         ("idle", None) => Ok(Part::new("idle", &[NATS, SHAPING, NAMESPACES], parts::idle::run)),
         ("delivery", list) => delivery(list.unwrap_or_default()),
         ("soak", length) => soak(length),
-        _ => Err(format!("{word} is not one of {}, delivery=LIST, soak and soak=LENGTH", USUAL_PARTS.join(", "))),
+        _ => {
+            Err(format!("{word} is not one of {}, delivery=LIST, large, soak and soak=LENGTH", USUAL_PARTS.join(", ")))
+        }
     }
 }
 

@@ -43,7 +43,16 @@ fn field(path: &str, name: &str) -> Option<String> {
 }
 
 pub fn resident_megabytes(process: u32) -> f64 {
-    let size = field(&format!("/proc/{process}/status"), "VmRSS").expect("the process still runs");
+    megabytes(process, "VmRSS")
+}
+
+/// The most that has been resident since the process started.
+pub fn peak_megabytes(process: u32) -> f64 {
+    megabytes(process, "VmHWM")
+}
+
+fn megabytes(process: u32, name: &str) -> f64 {
+    let size = field(&format!("/proc/{process}/status"), name).expect("the process still runs");
     size.trim_end_matches(" kB").parse::<f64>().unwrap() * 1024e-6
 }
 

@@ -3,8 +3,10 @@
 pub mod delay;
 pub mod delivery;
 pub mod far;
+pub mod folder;
 pub mod idle;
 pub mod lab;
+pub mod large;
 pub mod relay;
 pub mod soak;
 pub mod sprint;
