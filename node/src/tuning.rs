@@ -158,6 +158,10 @@ pub const MAX_SPOOLS: usize = 1024;
 pub const STORE_CACHE_BYTES: usize = 1 << 20;
 /// How often a write to it that failed is tried again.
 pub const STORE_RETRY_PERIOD: Duration = Duration::from_secs(1);
+/// A write to it that takes this long holds up its cluster noticeably, and is logged.
+pub const SLOW_WRITE: Duration = Duration::from_millis(800);
+/// At most once in this time.
+pub const SLOW_WRITE_QUIET: Duration = Duration::from_secs(60);
 /// Held content is first read through this long after a start, when a power cut may have damaged it.
 pub const FIRST_SCRUB_AFTER: Duration = Duration::from_secs(10);
 /// And then this often.

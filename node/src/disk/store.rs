@@ -16,7 +16,7 @@ use redb::{Database, ReadableTable, TableDefinition};
 use tracing::{info, warn};
 
 use super::{Identity, Opened};
-use crate::tuning::{STORE_CACHE_BYTES, STORE_RETRY_PERIOD};
+use crate::tuning::{SLOW_WRITE, SLOW_WRITE_QUIET, STORE_CACHE_BYTES, STORE_RETRY_PERIOD};
 
 const MEMBER: TableDefinition<u64, &[u8]> = TableDefinition::new("member");
 const IDENTITY: TableDefinition<(), (u64, [u8; 32])> = TableDefinition::new("identity");
@@ -55,6 +55,14 @@ fn open_database(file: File) -> Result<Database, redb::DatabaseError> {
     Database::builder().set_cache_size(STORE_CACHE_BYTES).create_file(file)
 }
 
+/// With one phase, redb takes a damaged last commit for one that a crash cut short, and goes back to the one before it
+/// without a word. A Raft replica would then have forgotten a vote. With two, it reports the damage.
+fn begin_write(database: &Database) -> Result<redb::WriteTransaction, redb::Error> {
+    let mut transaction = database.begin_write()?;
+    transaction.set_two_phase_commit(true);
+    Ok(transaction)
+}
+
 impl Store {
     /// A damaged store is set aside, and the host starts afresh under a new identity.
     pub fn open(path: &Path) -> io::Result<(Self, Opened)> {
@@ -82,7 +90,7 @@ impl Store {
         if existed && !database.check_integrity()? {
             return Err(redb::Error::Corrupted("its checksums do not match".into()));
         }
-        let transaction = database.begin_write()?;
+        let transaction = begin_write(&database)?;
         let opened = {
             let mut identities = transaction.open_table(IDENTITY)?;
             let found = identities.get(())?.map(|entry| entry.value());
@@ -107,7 +115,9 @@ impl Store {
     /// Writes that fail, as on a full disk, are tried again until they succeed. The node relays meanwhile, and hands
     /// its Raft duties to others as it does with a disk that hangs.
     pub fn run(mut self, queue: &mpsc::Receiver<Write>, on_written: impl Fn(&Write)) {
+        let mut last_complaint: Option<Instant> = None;
         while let Ok(first) = queue.recv() {
+            let began = Instant::now();
             let mut writes: Vec<_> = [first].into_iter().chain(queue.try_iter()).collect();
             let mut has_failed = false;
             while let Err(error) = self.apply(&writes) {
@@ -120,6 +130,11 @@ impl Store {
             }
             if has_failed {
                 info!("the data directory can be written again");
+            } else if began.elapsed() >= SLOW_WRITE && last_complaint.is_none_or(|at| at.elapsed() >= SLOW_WRITE_QUIET)
+            {
+                last_complaint = Some(Instant::now());
+                let millis = began.elapsed().as_millis() as u64;
+                warn!(millis, path = %self.path.display(), "the disk under the data directory is slow to sync");
             }
             let last_of_member = writes.iter().rfind(|write| matches!(write, Write::Member(_)));
             let last_of_catalog = writes.iter().rfind(|write| matches!(write, Write::Catalog { .. }));
@@ -132,7 +147,7 @@ impl Store {
             Some(database) => database,
             None => open_database(open_file(&self.path)?)?,
         };
-        let transaction = database.begin_write()?;
+        let transaction = begin_write(&database)?;
         for write in writes {
             match write {
                 Write::Member(write) => apply_to_member(&mut transaction.open_table(MEMBER)?, write)?,
@@ -197,6 +212,21 @@ mod tests {
         Store::open(&path).unwrap().0.apply(&[put(0..5), replace].map(Write::Member)).unwrap();
         let keys: Vec<_> = Store::open(&path).unwrap().1.stored.iter().map(|(key, _)| *key).collect();
         assert_eq!(keys, [0, 2, 4]);
+    }
+
+    #[test]
+    fn a_damaged_last_commit_is_not_silently_undone_after_a_kill() {
+        let folder = tempfile::tempdir().unwrap();
+        let (mut store, before) = Store::open(&folder.path().join("running.redb")).unwrap();
+        store.apply(&[Write::Member(put(0..1))]).unwrap();
+        store.apply(&[Write::Member(put(7..8))]).unwrap();
+        // The file of a store that is still open is what a killed process leaves.
+        let mut bytes = fs::read(folder.path().join("running.redb")).unwrap();
+        let at = bytes.windows(7).position(|window| window == b"value 7").unwrap();
+        bytes[at] ^= 1;
+        let path = folder.path().join("killed.redb");
+        fs::write(&path, bytes).unwrap();
+        assert_ne!(Store::open(&path).unwrap().1.identity.host, before.identity.host);
     }
 
     #[test]
