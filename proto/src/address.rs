@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-use crate::{Contact, HostId, Ip};
+use crate::{Contact, Ip};
 
 impl From<IpAddr> for Ip {
     fn from(address: IpAddr) -> Self {
@@ -22,7 +22,7 @@ impl From<Ip> for IpAddr {
 
 impl Contact {
     /// Port zero marks a host that can only dial out.
-    pub fn new(id: HostId, address: SocketAddr) -> Self {
+    pub fn new(id: u64, address: SocketAddr) -> Self {
         let ip = Ip::from(address.ip());
         Self { id, ip_high: ip.high, ip_low: ip.low, port: address.port().into() }
     }

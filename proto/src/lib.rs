@@ -21,13 +21,6 @@ pub const WIRE_VERSION: u32 = 1;
 /// The encoded descriptors of every `.proto` file, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-/// A host: [`Contact::id`].
-pub type HostId = u64;
-/// A cluster, from its founding until it merges or loses its majority.
-pub type ClusterId = u64;
-/// One run of `send`: [`Announcement::session`].
-pub type SessionId = u64;
-
 /// Mixes `value` into `hash`. Stable across releases and machines, and not meant to withstand an attacker.
 #[inline]
 pub fn mix(hash: u64, value: u64) -> u64 {

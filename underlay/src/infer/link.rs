@@ -3,7 +3,7 @@
 //! A trace shows the address at which a packet enters each router, and that address belongs to one direction of
 //! one link. So it names the link, and nobody has to work out which addresses share a router.
 
-use treecast_proto::{HostId, Ip, Trace, mix};
+use treecast_proto::{Ip, Trace, mix};
 
 /// A [`Link`] as a number that all hosts agree on.
 pub type LinkKey = u64;
@@ -12,9 +12,9 @@ pub type LinkKey = u64;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Link {
     /// Out of a host.
-    Up(HostId),
+    Up(u64),
     /// Into a host.
-    Down(HostId),
+    Down(u64),
     /// Into the router that has this address.
     Into(Ip),
     /// Into a silent router. Those at the same distance between the same known neighbours are one.
