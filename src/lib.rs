@@ -12,3 +12,8 @@ pub use treecast_proto::{
     Announcement, Block, ClusterStatus, EdgeStatus, GroupStatus, HostStatus, Outcome, StreamStatus, TreeStatus,
     outcome::State as OutcomeState,
 };
+
+/// Compiles the manual's examples, and runs those that need no group.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/embedding.md")]
+struct Manual;
