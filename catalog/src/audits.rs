@@ -12,6 +12,7 @@ use treecast_proto::{
 
 use crate::{
     api::Durability,
+    extent::Extent,
     keeping::Keeping,
     ledger::Ledger,
     outbox::Outbox,
@@ -24,6 +25,7 @@ use crate::{
 
 #[derive(Default)]
 pub struct Audits {
+    pub extent: Extent,
     keeping: Keeping,
     /// The versions that this host keeps and that are not durable yet, and when it first heard of each.
     pending: BTreeMap<VersionId, Duration>,
@@ -104,7 +106,9 @@ impl Audits {
         out: &mut Outbox,
     ) -> bool {
         for version in versions {
-            self.keeping.review(now, version, &out.me()).into_iter().for_each(|reviewed| ledger.merge(reviewed));
+            if let Some(reviewed) = self.keeping.review(now, version, &out.me(), &self.extent) {
+                ledger.merge(reviewed);
+            }
         }
         self.keeping.audit(now, versions.iter(), out);
         self.keeping.ask_for_nominees(leader, out)

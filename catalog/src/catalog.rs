@@ -69,6 +69,8 @@ impl Catalog {
             ledger.merge_wire(history, stored_at);
         }
         ledger.take_changed();
+        let mut audits = Audits::default();
+        audits.extent.on_start(now, &ledger);
         Self {
             out: Outbox::new(config.contact),
             config,
@@ -77,7 +79,7 @@ impl Catalog {
             is_led: false,
             leading: None,
             gossip: Gossip::new(now),
-            audits: Audits::default(),
+            audits,
             holdings: Holdings::default(),
             wants: Wants::default(),
             awaited: BTreeSet::new(),
@@ -221,6 +223,7 @@ impl Catalog {
         let has_new_leader = self.place.as_ref().is_none_or(|old| old.leader != place.leader);
         let has_new_cluster = self.place.as_ref().is_none_or(|old| old.cluster != place.cluster);
         self.gossip.on_moved(now, has_new_leader, has_new_cluster);
+        self.audits.extent.on_moved(now, self.place.as_ref(), &place);
         self.place = Some(place);
     }
 

@@ -4,7 +4,7 @@ use treecast_proto::mix;
 
 use crate::{
     tuning::MAX_HISTORY,
-    version::{Kind, Life, Version},
+    version::{Kind, Life, Position, Version},
 };
 
 /// Merges versions of the same name into a history, which is in the order of positions.
@@ -50,6 +50,11 @@ fn prune(history: &mut Vec<Version>) {
         }
     }
     history.extend(kept.into_iter().rev());
+}
+
+/// What a subscriber that has the version at `position` may move to, the latest first. So it never moves back.
+pub fn successors(history: &[Version], position: Position) -> impl Iterator<Item = &Version> {
+    history.iter().rev().take_while(move |version| version.record.position > position)
 }
 
 /// Zero for an empty history.

@@ -17,6 +17,7 @@ use treecast_proto::{
 
 use crate::{
     api::Durability,
+    extent::Extent,
     outbox::Outbox,
     placement::{self, Candidate, spans_clusters},
     tuning::{COPIES, KEEPER_SILENCE, MAX_KEEPERS, NOMINEES_LIFE, PENDING_KEEPER_SILENCE, REFUSAL_LIFE},
@@ -135,7 +136,7 @@ impl Keeping {
     }
 
     /// If this host is the version's steward, gives the version as it should be, if that differs.
-    pub fn review(&mut self, now: Duration, version: &Version, me: &Contact) -> Option<Version> {
+    pub fn review(&mut self, now: Duration, version: &Version, me: &Contact, extent: &Extent) -> Option<Version> {
         let patience = if version.life == Life::Pending { PENDING_KEEPER_SILENCE } else { KEEPER_SILENCE };
         let is_able = |host: &&Contact| !self.is_silent(now, host, patience) && self.refusal(host, version).is_none();
         let candidate = |&contact: &Contact| Candidate {
@@ -168,8 +169,11 @@ impl Keeping {
         let refusals: Vec<_> =
             nominees.hosts.iter().filter_map(|nominee| self.refusal(&nominee.contact, version)).collect();
 
-        let needed = COPIES.min(keepers.len() + refusals.len());
-        let needs_two_clusters = spans_clusters(holders.iter().chain(&nominees.hosts));
+        // A silent nominee counts until its leader drops it, which may bring others in its place.
+        let known_hosts = nominees.hosts.len().max(keepers.len() + refusals.len());
+        let needed = if extent.may_have_many_hosts(now) { COPIES } else { COPIES.min(known_hosts) };
+        let needs_two_clusters =
+            extent.may_have_many_clusters(now) || spans_clusters(holders.iter().chain(&nominees.hosts));
         let is_durable = holders.len() >= needed && (spans_clusters(&holders) || !needs_two_clusters);
         let is_stuck = !is_durable && keepers.len() == holders.len() && !refusals.is_empty();
         let obstacle = is_stuck.then(|| refusals.join("; "));

@@ -15,6 +15,7 @@
 mod api;
 mod audits;
 mod catalog;
+mod extent;
 mod gossip;
 mod history;
 mod holdings;
@@ -30,6 +31,7 @@ mod wants;
 
 pub use api::{Config, Durability, Input, Neighbours, Output, Stream};
 pub use catalog::Catalog;
+pub use history::successors;
 pub use ledger::Ledger;
-pub use tuning::MAX_RETAIN;
+pub use tuning::{COPIES, MAX_RETAIN};
 pub use version::{ContentId, Keepers, Kind, Life, Position, Record, Signature, Version, VersionId};

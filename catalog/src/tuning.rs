@@ -56,6 +56,8 @@ pub const KEEPER_SILENCE: Duration = Duration::from_secs(20);
 /// Every leader asks every keeper this often, in case all of a version's keepers are gone.
 pub const LEADER_AUDIT_PERIOD: Duration = Duration::from_secs(15);
 pub const LEADER_KEEPER_SILENCE: Duration = Duration::from_secs(35);
+/// Hosts that have lost their cluster, or each other, meet again within this. Measured in the simulator.
+pub const REGROUP_PATIENCE: Duration = Duration::from_secs(20);
 /// A list of nominees is used for this long.
 pub const NOMINEES_LIFE: Duration = Duration::from_secs(2);
 /// A host that had no room for some content is not asked to keep it for this long.

@@ -9,6 +9,7 @@ use crate::{
     scenario::{Fault, Kind},
     time::{Micros, NEVER},
     turn::Cause,
+    versions::Step,
 };
 
 /// Hosts are named by their numbers. An event with a `life` is dropped if the host has restarted since.
@@ -41,12 +42,18 @@ pub enum Event {
         life: u32,
         transfer: Box<Transfer>,
     },
+    Versions {
+        host: usize,
+        life: u32,
+        step: Box<Step>,
+    },
     Start {
         host: usize,
     },
     Strike(Box<Fault>),
     Heal(Box<Damage>),
     Publish,
+    PublishVersions,
 }
 
 /// What a fault did.
@@ -68,9 +75,10 @@ impl Event {
             | Self::Arrive { host, .. }
             | Self::Drain { host, .. }
             | Self::TransferEnds { host, .. }
+            | Self::Versions { host, .. }
             | Self::Start { host } => Some(host),
             Self::Publish => Some(source),
-            Self::Strike(_) | Self::Heal(_) => None,
+            Self::Strike(_) | Self::Heal(_) | Self::PublishVersions => None,
         }
     }
 }

@@ -14,10 +14,12 @@ use treecast_proto::{
 };
 
 use crate::{
+    disk::Disk,
     files::Spool,
     receiver::Receiver,
     time::{Micros, NEVER},
     turn::Cause,
+    versions::{Running, Stored},
 };
 
 /// Every run begins at this Unix time.
@@ -40,11 +42,16 @@ pub struct Host {
     pub side: Side,
     pub drops: bool,
     pub corrupts: bool,
-    pub disk_full: bool,
+    pub disk: Disk,
     pub store: BTreeMap<u64, Bytes>,
     /// Writes that a crash would lose.
     pub unsynced: VecDeque<Write>,
     pub spools: BTreeMap<SessionId, Spool>,
+    /// Absent while it is down.
+    pub versions: Option<Box<Running>>,
+    pub stored_versions: Stored,
+    /// Whether it follows every name that is published.
+    pub subscribes: bool,
     /// Its clock's speed, less one.
     pub drift: f64,
     /// When it last started or recovered from a fault.
@@ -106,10 +113,13 @@ impl Host {
             side: Side::default(),
             drops: false,
             corrupts: false,
-            disk_full: false,
+            disk: Disk::default(),
             store: BTreeMap::new(),
             unsynced: VecDeque::new(),
             spools: BTreeMap::new(),
+            versions: None,
+            stored_versions: Stored::default(),
+            subscribes: false,
             drift,
             healthy_since: 0,
             receiver: None,
@@ -133,6 +143,19 @@ impl Host {
         self.side.number == other.side.number || other.side.hears_others
     }
 
+    pub fn talks_with(&self, other: &Self) -> bool {
+        self.reaches(other) && other.reaches(self)
+    }
+
+    /// Whether it keeps versions for others.
+    pub fn may_keep(&self) -> bool {
+        self.config.relay && self.config.contact.dialable()
+    }
+
+    pub fn running_versions(&mut self) -> &mut Running {
+        self.versions.as_mut().expect("the host is up")
+    }
+
     /// `None` while it is down.
     pub fn vitals(&self, now: Micros) -> Option<Vitals> {
         Some(self.member.as_ref()?.vitals(self.clock(now)))
@@ -141,6 +164,7 @@ impl Host {
     /// Ends its process. What that had not synced is lost.
     pub fn kill(&mut self) {
         self.member = None;
+        self.versions = None;
         self.frozen = None;
         self.refuses = true;
         self.life += 1;

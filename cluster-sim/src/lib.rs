@@ -8,6 +8,7 @@
 
 mod central;
 mod checks;
+mod disk;
 mod event;
 mod files;
 mod host;
@@ -27,6 +28,7 @@ mod time;
 mod trees;
 mod tuning;
 mod turn;
+mod versions;
 mod wire;
 mod world;
 

@@ -4,11 +4,18 @@ use std::sync::Arc;
 
 use prost::Message as _;
 use rand::Rng;
+use treecast_catalog::Record;
 use treecast_member::{Input, Output, Vitals};
 use treecast_proto::{Chunk, Message};
 use treecast_swarm::{ChunkIndex, Upload};
 
-use crate::{files::session_of, run::demand_convergence, scenario::Scenario, time::SECOND, world::World};
+use crate::{
+    files::session_of,
+    run::{demand_convergence, demand_sound_versions},
+    scenario::Scenario,
+    time::SECOND,
+    world::World,
+};
 
 /// Twelve hosts in the middle of a stream.
 fn streaming(stream: &str, test: impl FnOnce(&mut World)) {
@@ -111,7 +118,9 @@ fn a_host_that_stays_cut_off_after_healing_is_caught() {
 /// Replays the members' own messages with bytes changed, between random hosts, while the group runs on.
 #[test]
 fn mangled_messages_never_panic_a_member() {
-    for stream in ["stream.trees = 3\nstream.parity = 1", "stream.megabytes = 30"] {
+    for stream in
+        ["stream.trees = 3\nstream.parity = 1", "stream.megabytes = 30"]
+    {
         streaming(stream, |world| {
             let rounds = std::env::var("TREECAST_FUZZ_ROUNDS").map_or(60, |rounds| rounds.parse().unwrap());
             let mut decoded = 0;
@@ -134,7 +143,7 @@ fn mangled_messages_never_panic_a_member() {
                     }
                     if let Ok(message) = Message::decode(&bytes[..]) {
                         let to = if world.rng.random_bool(0.9) { to } else { world.rng.random_range(0..12) };
-                        world.input(to, Input::Message { from: world.hosts[from].config.contact, message });
+                        world.deliver(world.now, from, to, message);
                         decoded += 1;
                     }
                 }
@@ -142,4 +151,84 @@ fn mangled_messages_never_panic_a_member() {
             assert!(decoded > 10 * rounds, "only {decoded} messages were tried");
         });
     }
+}
+
+/// Twelve subscribers that have each installed the two versions of one name, which the sabotage is given.
+fn fires_on_versions(expected: &str, sabotage: impl FnOnce(&mut World, [Record; 2])) {
+    streaming("versions = {rounds = 2, until_s = 2, names = 1, publishers = 1, subscriber_share = 1}", |world| {
+        world.run_until(40 * SECOND);
+        demand_sound_versions(world);
+        assert_eq!((world.journal.acknowledged(), &world.checks.violations), (2, &Vec::new()));
+        let history = world.hosts[0].running_versions().catalog.ledger().history("name-1");
+        let records = [0, 1].map(|index| history[index].record.clone());
+        sabotage(world, records);
+        demand_sound_versions(world);
+        assert!(world.checks.violations.iter().any(|text| text.contains(expected)), "{:?}", world.checks.violations);
+    });
+}
+
+#[test]
+fn an_acknowledged_version_that_leaves_the_list_is_caught() {
+    fires_on_versions("lost from the list", |world, _| {
+        for host in &mut world.hosts {
+            host.kill();
+            host.stored_versions.histories.clear();
+        }
+        (0..12).for_each(|host| world.start(host));
+    });
+}
+
+#[test]
+fn content_that_its_holders_drop_is_caught() {
+    fires_on_versions("left with 0 of 3 copies", |world, [first, _]| {
+        world.hosts.iter_mut().for_each(|host| _ = host.stored_versions.contents.remove(&first.content));
+    });
+}
+
+#[test]
+fn content_that_is_kept_in_one_cluster_is_caught() {
+    fires_on_versions("left in one cluster", |world, [_, latest]| {
+        let clusters: Vec<_> = (0..12).map(|host| world.cluster_of(host)).collect();
+        let largest = clusters.iter().max_by_key(|&one| clusters.iter().filter(|&other| other == one).count());
+        for (host, cluster) in world.hosts.iter_mut().zip(&clusters) {
+            host.stored_versions.contents.retain(|&content| content != latest.content || Some(cluster) == largest);
+        }
+    });
+}
+
+#[test]
+fn an_early_acknowledgement_is_caught() {
+    fires_on_versions("acknowledged with only 0 of 3", |world, [first, _]| {
+        world.journal.on_published(first.clone(), Default::default());
+        world.acknowledge_version(0, first.position.id);
+    });
+}
+
+#[test]
+fn a_subscriber_that_moves_back_is_caught() {
+    fires_on_versions("moves back", |world, [first, _]| world.install(3, &first));
+    // The order itself is wrong here: the version that the other's publisher had is put after that.
+    fires_on_versions("moves back", |world, [mut first, second]| {
+        world.journal.on_published(second, [first.position.id].into());
+        first.position.sequence = 99;
+        world.install(3, &first);
+    });
+}
+
+#[test]
+fn a_subscriber_that_stays_behind_is_caught() {
+    fires_on_versions("has not installed", |world, [first, _]| {
+        world.hosts[3].running_versions().subscribers.clear();
+        world.hosts[3].stored_versions.installed.insert(first.name, first.position);
+    });
+}
+
+#[test]
+fn lists_that_stay_apart_are_caught() {
+    fires_on_versions("list different versions", |world, _| {
+        world.hosts[3].kill();
+        world.hosts[3].stored_versions.histories.clear();
+        world.hosts[3].side.number = 9;
+        world.start(3);
+    });
 }

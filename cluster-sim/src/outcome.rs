@@ -27,6 +27,8 @@ pub struct Outcome {
     pub parent_changes: u64,
     pub repaired_chunks: u64,
     pub failed_receivers: usize,
+    pub versions_published: usize,
+    pub versions_acknowledged: usize,
     pub events: u64,
     pub violations: Vec<String>,
     pub warnings: Vec<String>,

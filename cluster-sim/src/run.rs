@@ -10,7 +10,7 @@ use crate::{
     scenario::Scenario,
     score,
     time::{Micros, SECOND, micros},
-    tuning::{CONVERGES_IN, DRAIN, UNITY_LOOK_GAP, UNITY_LOOKS},
+    tuning::{CONVERGES_IN, DRAIN, UNITY_LOOK_GAP, UNITY_LOOKS, VERSIONS_MEND_IN},
     world::World,
 };
 
@@ -48,6 +48,7 @@ pub fn run(
     world.run_until(world.now + DRAIN);
     score::delivery(&mut world, &mut outcome);
     demand_convergence(&mut world);
+    demand_sound_versions(&mut world);
     // Every route of a large group is many megabytes, and only the simulator wants them.
     world.wire.is_control_free = true;
     world.ask_status(true);
@@ -72,13 +73,31 @@ pub fn demand_convergence(world: &mut World) {
         !is_in_session || receiver.last_delivery.is_none_or(|at| at + 2 * DRAIN < now)
     };
     let is_calm = world.faults.last_change.is_none_or(|at| at + CONVERGES_IN / 2 <= now);
-    let mut owed = settled.filter(|host| is_calm && !host.disk_full);
+    let mut owed = settled.filter(|host| is_calm && !host.disk.is_full);
     if let Some(host) = owed.find(|host| host.receiver.as_ref().is_some_and(is_behind)) {
         let lack =
             if stream.live { "is not receiving" } else { "lacks part of the file when `stream.seconds` is over" };
         world.checks.violate(now, format!("{} {lack}", host.config.name));
     }
     demand_unity(world, &names);
+}
+
+/// Once the network is whole, all hosts come to list the same versions, keep them and install the latest.
+pub fn demand_sound_versions(world: &mut World) {
+    if world.journal.published() == 0 {
+        return;
+    }
+    if world.faults.on_the_network > 0 {
+        world.checks.warnings.insert("the network stayed broken, so versions were not checked at the end".into());
+        return;
+    }
+    let limit = world.now + VERSIONS_MEND_IN;
+    while let Err(text) = world.check_versions() {
+        if world.now >= limit {
+            return world.checks.violate(world.now, text);
+        }
+        world.run_until(world.now + SECOND);
+    }
 }
 
 fn demand_unity(world: &mut World, settled: &[String]) {

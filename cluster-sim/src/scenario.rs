@@ -7,13 +7,14 @@ use treecast_proto::{Announcement, MAX_BLOCK_BYTES};
 use treecast_underlay::{Network, NetworkError, TransitStub};
 
 /// The built-in scenarios, by name.
-pub const BUILT_IN: [(&str, &str); 7] = [
+pub const BUILT_IN: [(&str, &str); 8] = [
     ("steady", include_str!("../scenarios/steady.toml")),
     ("file", include_str!("../scenarios/file.toml")),
     ("flash", include_str!("../scenarios/flash.toml")),
     ("failover", include_str!("../scenarios/failover.toml")),
     ("churn", include_str!("../scenarios/churn.toml")),
     ("partition", include_str!("../scenarios/partition.toml")),
+    ("versions", include_str!("../scenarios/versions.toml")),
     ("chaos", include_str!("../scenarios/chaos.toml")),
 ];
 
@@ -59,6 +60,7 @@ pub struct Scenario {
     pub network: NetworkSettings,
     pub group: Group,
     pub stream: Stream,
+    pub versions: Versions,
     #[serde(rename = "fault")]
     pub faults: Vec<Fault>,
     pub chaos: Chaos,
@@ -161,6 +163,44 @@ impl Default for Stream {
 }
 
 #[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Versions {
+    /// How many times a name is published.
+    pub rounds: Whole<0, 10_000>,
+    pub until_s: Seconds,
+    pub names: Whole<1, 1000>,
+    /// The most hosts that publish in one round.
+    pub publishers: Whole<1, 16>,
+    pub megabytes: Real<1, 100_000_000>,
+    pub keep: Whole<1, { treecast_catalog::MAX_RETAIN as usize }>,
+    pub subscriber_share: Share,
+}
+
+impl Versions {
+    pub(crate) fn names(&self) -> impl Iterator<Item = String> + use<> {
+        (1..=self.names.0).map(|number| format!("name-{number}"))
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        (self.megabytes.0 * 1e6) as u64
+    }
+}
+
+impl Default for Versions {
+    fn default() -> Self {
+        Self {
+            rounds: Whole(0),
+            until_s: Real(0.0),
+            names: Whole(2),
+            publishers: Whole(3),
+            megabytes: Real(1.0),
+            keep: Whole(3),
+            subscriber_share: Real(0.3),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Fault {
     pub at_s: Seconds,
@@ -200,6 +240,7 @@ pub enum Who {
     Relays,
     Site,
     Source,
+    Everyone,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -237,6 +278,9 @@ impl Scenario {
         }
         if stream.block_bytes() > MAX_BLOCK_BYTES as f64 {
             return Err(format!("{}a block would be larger than 1 MiB; lower block_ms", line("rate_mbps", 0)));
+        }
+        if self.versions.until_s.0 > stream.seconds.0 {
+            return Err(format!("{}versions.until_s comes after the stream's end", line("[versions]", 0)));
         }
         for (index, fault) in self.faults.iter().enumerate() {
             if fault.at_s.0 > stream.seconds.0 {

@@ -80,7 +80,7 @@ pub fn delivery(world: &mut World, outcome: &mut Outcome) {
         last_done = last_done.max(receiver.done_at.unwrap_or(0));
         all_have_ended &= receiver.has_ended();
     }
-    if owed == 0 {
+    if owed == 0 && world.journal.published() == 0 {
         world.checks.warnings.insert("no receiver was left to be owed anything".into());
     } else if !world.hosts[world.source].is_running() {
         world.checks.warnings.insert("the source stayed down, and only what it sent before is owed".into());
@@ -120,6 +120,8 @@ pub fn finish(mut world: World, mut outcome: Outcome) -> Outcome {
         mean_delay_ms: sample.mean_delay_ms,
         depth: sample.depth,
         elections: world.checks.elections,
+        versions_published: world.journal.published(),
+        versions_acknowledged: world.journal.acknowledged(),
         events: world.events,
         violations: world.checks.violations,
         warnings: world.checks.warnings.into_iter().collect(),

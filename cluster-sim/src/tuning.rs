@@ -59,6 +59,15 @@ pub const CHUNK_BYTES: Range<u64> = 16 << 10..64 << 10;
 /// A receiver tells its member of this much at once, which is well within its credit.
 pub const ACKNOWLEDGED_BYTES: usize = 1 << 20;
 
+/// The daemon looks this often whether a catalog's host has another leader or other neighbours.
+pub const PLACE_PERIOD: Micros = SECOND;
+/// The same while it has no leader.
+pub const UNPLACED_PERIOD: Micros = 100 * MILLISECOND;
+/// A version's content moves in pieces of this size, so that a fault can come between two.
+pub const FETCH_PIECE_BYTES: u64 = 128 << 10;
+/// How often a fetch that has stalled tries again.
+pub const FETCH_RETRY: Micros = 500 * MILLISECOND;
+
 // Faults.
 
 /// The share of its chunks that a host with the `drop` fault loses: enough for gaps to overlap.
@@ -80,6 +89,8 @@ pub const CONVERGES_IN: Micros = 20 * SECOND;
 pub const UNITY_LOOKS: u32 = 4;
 /// The time between two looks, in which a merge can end.
 pub const UNITY_LOOK_GAP: Micros = 3 * SECOND;
+/// The group has this long to mend its versions: for a leader to miss every keeper, and for a new one to find others.
+pub const VERSIONS_MEND_IN: Micros = 90 * SECOND;
 /// A member answers a request for the status within this.
 pub const STATUS_PATIENCE: Micros = 5 * SECOND;
 /// A member's largest buffer for one lane, with a block to spare.

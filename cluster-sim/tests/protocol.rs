@@ -289,6 +289,13 @@ fn chaos_breaks_no_invariant() {
 }
 
 #[test]
+fn versions_outlast_chaos_the_loss_of_a_cluster_and_a_power_cut() {
+    for seed in 0..12 {
+        assert!(built_in("versions", 24, seed).versions_acknowledged > 0, "seed {seed}");
+    }
+}
+
+#[test]
 fn chaos_in_the_middle_of_a_file_loses_nothing() {
     let (_, text) = BUILT_IN.iter().find(|(name, _)| *name == "chaos").unwrap();
     for seed in ["0", "1", "2", "3"] {

@@ -20,6 +20,7 @@ impl World<'_> {
         self.sender.begin_session(self.rng.random());
         self.reset_load();
         self.plan_faults();
+        self.plan_versions();
         self.resume_sending();
         match self.sender.announcement.size {
             Some(size) => self.spool_file(size),
@@ -97,7 +98,8 @@ impl World<'_> {
     pub fn is_file_delivered(&self) -> bool {
         let running = self.hosts.iter().filter(|host| host.is_running());
         let mut receivers = running.filter_map(|host| host.receiver.as_ref());
-        self.sender.finished && receivers.all(|receiver| receiver.has_ended())
+        let publishes_versions = self.scenario.versions.rounds.0 > 0;
+        !publishes_versions && self.sender.finished && receivers.all(|receiver| receiver.has_ended())
     }
 
     /// Asks the source's host for the group's status, or the next that runs, and waits for the answer.

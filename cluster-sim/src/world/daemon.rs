@@ -45,6 +45,7 @@ impl World<'_> {
             }
         }
         inputs.into_iter().for_each(|input| self.input(number, input));
+        self.start_catalog(number);
         self.turn(number, Cause::Deadline);
         if number == self.source {
             self.resume_sending();
@@ -61,7 +62,8 @@ impl World<'_> {
             Output::Persist(write) => {
                 let done = Input::Persisted(write.number);
                 host.unsynced.push_back(write);
-                self.input_at(now + DISK_WRITE, number, done);
+                let synced = host.disk.write(now);
+                self.input_at(synced, number, done);
             }
             Output::Plan(job) => self.input_at(now + PLANNING, number, Input::Planned(job.run())),
             Output::Probe { id, to, depth } => self.probe(number, id, to, depth),
@@ -92,7 +94,7 @@ impl World<'_> {
         let here = &self.hosts[from];
         let there = self.hosts.get(host::number(to))?;
         let listens = there.is_running() && there.config.contact.port == to.port;
-        (listens && here.reaches(there) && there.reaches(here)).then_some(host::number(to))
+        (listens && here.talks_with(there)).then_some(host::number(to))
     }
 
     fn probe(&mut self, host: usize, id: u64, to: Contact, depth: Depth) {
@@ -141,7 +143,7 @@ impl World<'_> {
     fn write_spool(&mut self, number: usize, session: SessionId, write: impl FnOnce(&mut Spool) -> Option<Input>) {
         let host = &mut self.hosts[number];
         let result = match host.spools.get_mut(&session) {
-            Some(_) if host.disk_full => {
+            Some(_) if host.disk.is_full => {
                 host.spools.remove(&session);
                 Some(Input::SpoolFailed { session, reason: "the disk is full".into() })
             }

@@ -71,6 +71,7 @@ impl World<'_> {
             Who::Leaders => each(|vitals| vitals.leading),
             Who::Supernodes => each(|vitals| vitals.supernode),
             Who::Relays => each(|vitals| vitals.flows.iter().any(|flow| flow.children > 0)),
+            Who::Everyone => vec![running.iter().map(|&(host, _)| host).chain([self.source]).collect()],
             Who::Source => vec![vec![self.source]],
             Who::Site => {
                 let mut clusters = BTreeMap::<_, Vec<_>>::new();
@@ -118,7 +119,7 @@ impl World<'_> {
                 Kind::OneWay => host.side = Side { number: self.faults.struck, hears_others: true },
                 Kind::Drop => host.drops = true,
                 Kind::Corrupt => host.corrupts = true,
-                Kind::FullDisk => host.disk_full = true,
+                Kind::FullDisk => host.disk.is_full = true,
                 Kind::Narrow => channels.extend(self.middle_channel(victim, fault.who == Who::Site)),
             }
         }
@@ -182,7 +183,13 @@ impl World<'_> {
         let mut config = old.config.clone();
         config.contact.id = host::identity(self.rng.random(), victim);
         let receiver = old.receiver.as_ref().map(|_| Receiver::owed_from(self.sender.block_after(JOIN_GRACE)));
-        *old = Host { life: old.life, refuses: false, receiver, ..Host::new(config, old.drift) };
+        *old = Host {
+            life: old.life,
+            refuses: false,
+            receiver,
+            subscribes: old.subscribes,
+            ..Host::new(config, old.drift)
+        };
     }
 
     fn replace_by_stranger(&mut self, victim: usize) {
@@ -219,11 +226,12 @@ impl World<'_> {
                 let waiting = host.frozen.take().unwrap_or_default();
                 self.turn(victim, Cause::Deadline);
                 waiting.into_iter().for_each(|cause| self.turn(victim, cause));
+                self.thaw_catalog(victim);
             }
             Kind::Partition | Kind::OneWay => host.side = Side::default(),
             Kind::Drop => host.drops = false,
             Kind::Corrupt => host.corrupts = false,
-            Kind::FullDisk => host.disk_full = false,
+            Kind::FullDisk => host.disk.is_full = false,
             Kind::Narrow | Kind::Churn => {}
         }
     }

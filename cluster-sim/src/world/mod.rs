@@ -1,12 +1,15 @@
 //! The hosts, the network and the course of events.
 //!
 //! This file plays the events. The others play the parts around each member: `daemon` starts it and carries out its
-//! outputs, `traffic` moves its messages, `clients` sends and receives, and `faults` breaks things.
+//! outputs, `traffic` moves its messages, `clients` sends and receives, and `faults` breaks things. `catalogs`
+//! and `publishing` are the daemon and the clients of published versions.
 
 mod ahead;
+mod catalogs;
 mod clients;
 mod daemon;
 mod faults;
+mod publishing;
 mod traffic;
 
 use std::{sync::Arc, time::Duration};
@@ -29,6 +32,7 @@ use crate::{
     sender::Sender,
     time::{Micros, micros},
     turn::{Cause, Effect},
+    versions::journal::Journal,
     wire::Wire,
 };
 
@@ -45,6 +49,7 @@ pub struct World<'a> {
     pub checks: Checks,
     pub faults: Faults,
     pub sender: Sender,
+    pub journal: Journal,
     /// The answer to the last request for it.
     pub status: Option<GroupStatus>,
     pub control_bytes: u64,
@@ -95,6 +100,7 @@ impl<'a> World<'a> {
             checks: Checks::default(),
             faults: Faults::default(),
             sender: Sender::new(&scenario.stream),
+            journal: Journal::default(),
             status: None,
             control_bytes: 0,
             events: 0,
@@ -127,6 +133,8 @@ impl<'a> World<'a> {
 
         let mut host = Host::new(config, group.clock_drift.0 * self.rng.random_range(-1.0..=1.0));
         host.receiver = (!is_source && self.rng.random_bool(group.receiver_share.0)).then(Receiver::default);
+        let versions = &self.scenario.versions;
+        host.subscribes = versions.rounds.0 > 0 && self.rng.random_bool(versions.subscriber_share.0);
         self.hosts.push(host);
         let start = if is_source { 0 } else { self.rng.random_range(0..=micros(group.join_s.0)) };
         self.schedule(start, Event::Start { host: number });
@@ -175,7 +183,8 @@ impl<'a> World<'a> {
                     self.turn(host, Cause::Deadline);
                 }
             }
-            Event::Turn { host, life, .. } | Event::Arrive { host, life, .. } if self.hosts[host].life != life => {}
+            Event::Turn { host, life, .. } | Event::Arrive { host, life, .. } | Event::Versions { host, life, .. }
+                if self.hosts[host].life != life => {}
             Event::Turn { host, cause, .. } => self.turn(host, cause),
             Event::Arrive { host, parcel, .. } => self.on_parcel(host, *parcel),
             Event::Taken { host } => self.replay_turn(host),
@@ -184,10 +193,12 @@ impl<'a> World<'a> {
                 let cause = transfer.end(&mut self.wire.links, &mut self.rng).into();
                 self.schedule(self.now, Event::Turn { host, life, cause });
             }
+            Event::Versions { host, step, .. } => self.on_step(host, *step),
             Event::Start { host } => self.start(host),
             Event::Strike(fault) => self.strike(*fault),
             Event::Heal(damage) => self.heal(*damage),
             Event::Publish => self.publish(),
+            Event::PublishVersions => self.publish_versions(),
         }
     }
 

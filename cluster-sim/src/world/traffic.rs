@@ -3,14 +3,16 @@
 use prost::Message as _;
 use rand::Rng;
 use treecast_member::Input;
-use treecast_proto::{Contact, Message, id::HostId, mix};
+use treecast_proto::{Contact, Message, id::HostId, message::Body, mix};
 
 use super::World;
 use crate::{
     event::Event,
     host::number,
+    time::Micros,
     tuning::DROPPED_SHARE,
     turn::Cause,
+    versions::Step,
     wire::{Cargo, Class},
 };
 
@@ -42,7 +44,18 @@ impl World<'_> {
         self.hosts[from].load.count(bytes);
         self.hosts[to].load.count(bytes);
         let at = self.wire.transmit(self.now, from, to, bytes, Class::Control, &mut self.rng);
-        self.input_at(at, to, Input::Message { from: self.hosts[from].config.contact, message });
+        self.deliver(at, from, to, message);
+    }
+
+    /// Hands a message to the member or to the catalog.
+    pub fn deliver(&mut self, at: Micros, from: usize, to: usize, message: Message) {
+        let from = self.hosts[from].config.contact;
+        match message.body {
+            Some(Body::Catalog(message)) => {
+                self.step_at(at, to, Step::Input(treecast_catalog::Input::Message { from, message: *message }));
+            }
+            _ => self.input_at(at, to, Input::Message { from, message }),
+        }
     }
 
     pub(super) fn queue_cargo(&mut self, from: usize, to: Contact, cargo: Cargo) {

@@ -36,6 +36,8 @@ pub fn figures(run: &Outcome) -> Vec<(&'static str, String)> {
         ("Trace hash", run.trace_hash.clone()),
     ];
     figures.splice(2..2, run.delivery_s.map(|seconds| ("Delivery time", format!("{seconds:.1} s"))));
+    let versions = format!("{} published, {} acknowledged", run.versions_published, run.versions_acknowledged);
+    figures.splice(1..1, (run.versions_published > 0).then_some(("Versions", versions)));
     figures
 }
 

@@ -1,7 +1,7 @@
 //! What a receiver asks for, and which version or stream of the name answers that.
 
 use tonic::Status;
-use treecast_catalog::{Kind, Ledger, Life, Position, Version, VersionId};
+use treecast_catalog::{Kind, Ledger, Life, Position, Version, VersionId, successors};
 use treecast_member::Resume;
 use treecast_proto::{
     Announcement, check_name,
@@ -60,8 +60,7 @@ impl Ask {
 
     /// The latest version that can be had and that the receiver would take. `is_lost` rules some out.
     pub fn latest<'a>(&self, history: &'a [Version], is_lost: impl Fn(&Version) -> bool) -> Option<&'a Version> {
-        let is_later = |version: &&Version| version.record.position > self.after && Some(version.id()) != self.had;
-        let mut later = history.iter().rev().take_while(is_later);
+        let mut later = successors(history, self.after).take_while(|version| Some(version.id()) != self.had);
         later.find(|version| version.has_content() && self.trusts(version) && !is_lost(version))
     }
 }
