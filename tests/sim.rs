@@ -66,8 +66,9 @@ fn a_table_keeps_its_own_hosts_and_a_cap_counts_in_the_bandwidth() {
     fs::write(folder.path().join("n.csv"), "a,b,delay_ms,mbps\nx,r,1,50\ny,r,1,50\n").unwrap();
     let output = sim(folder.path(), SMALL.as_bytes(), "--network n.csv --set group.upload_mbps=7 --json");
     let outcome: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-    let figures = ["hosts", "bandwidth_mbps", "central_bandwidth_mbps"].map(|field| outcome[field].as_f64());
-    assert_eq!(figures, [2.0, 7.0, 7.0].map(Some));
+    let figures = ["hosts", "bandwidth_mbps", "optimal_bandwidth_mbps", "central_bandwidth_mbps"]
+        .map(|field| outcome[field].as_f64());
+    assert_eq!(figures, [2.0, 7.0, 7.0, 7.0].map(Some));
 }
 
 #[test]

@@ -18,7 +18,6 @@ pub struct Checks {
     pub warnings: BTreeSet<String>,
     pub timeline: Vec<Moment>,
     pub elections: usize,
-    pub longest_failover: Micros,
     /// By their numbers in [`Vitals`].
     clusters: BTreeMap<u64, History>,
     /// Hosts in a loop, by lane and host, and for how many samples in a row.
@@ -31,16 +30,6 @@ struct History {
     leaders: BTreeMap<u64, u64>,
     /// The hash of the state after each recent entry.
     applied: BTreeMap<u64, u64>,
-    /// When a failover began that has not ended.
-    leaderless_since: Option<Micros>,
-}
-
-/// What a fault has done to one cluster.
-#[derive(Default)]
-pub struct Losses {
-    pub leader: bool,
-    pub supernodes_out: usize,
-    pub supernodes: usize,
 }
 
 impl Checks {
@@ -54,22 +43,6 @@ impl Checks {
         if self.timeline.len() < MAX_MOMENTS {
             self.timeline.push(Moment { at_s: seconds(now), kind, text });
         }
-    }
-
-    /// A fault has hit a cluster's supernodes. One that has lost its majority re-forms, which is no failover.
-    pub fn on_losses(&mut self, now: Micros, cluster: u64, losses: Losses) {
-        let history = self.clusters.entry(cluster).or_default();
-        if 2 * losses.supernodes_out >= losses.supernodes {
-            history.leaderless_since = None;
-        } else if losses.leader {
-            history.leaderless_since.get_or_insert(now);
-        }
-    }
-
-    /// Counts the failovers that never ended, for as long as their clusters lasted.
-    pub fn on_cluster_alive(&mut self, now: Micros, cluster: u64) {
-        let since = self.clusters.get(&cluster).and_then(|history| history.leaderless_since);
-        self.longest_failover = self.longest_failover.max(since.map_or(0, |since| now - since));
     }
 
     pub fn on_replica(&mut self, now: Micros, host: &Config, vitals: &Vitals) {
@@ -87,9 +60,6 @@ impl Checks {
             lacks_entries = is_latest_term && vitals.applied < committed;
             let is_successor = !history.leaders.is_empty() && !history.leaders.contains_key(&vitals.term);
             let first_in_term = *history.leaders.entry(vitals.term).or_insert(host.contact.id);
-            if let Some(since) = history.leaderless_since.take() {
-                self.longest_failover = self.longest_failover.max(now - since);
-            }
             if is_successor {
                 self.elections += 1;
                 self.note(now, "election", format!("{name} leads in term {}", vitals.term));

@@ -52,7 +52,16 @@ pub enum Event {
     },
     Strike(Box<Fault>),
     Heal(Box<Damage>),
-    Publish,
+    /// A look at the clusters that have no leader.
+    WatchFailovers,
+    BeginStream {
+        stream: usize,
+    },
+    /// A live stream's next block.
+    Publish {
+        host: usize,
+        stream: usize,
+    },
     PublishVersions,
 }
 
@@ -67,7 +76,7 @@ pub struct Damage {
 
 impl Event {
     /// The only host whose member it may touch; `None` if it may touch any.
-    pub fn host(&self, source: usize) -> Option<usize> {
+    pub fn host(&self) -> Option<usize> {
         match *self {
             Self::Timer { host }
             | Self::Turn { host, .. }
@@ -76,9 +85,13 @@ impl Event {
             | Self::Drain { host, .. }
             | Self::TransferEnds { host, .. }
             | Self::Versions { host, .. }
+            | Self::Publish { host, .. }
             | Self::Start { host } => Some(host),
-            Self::Publish => Some(source),
-            Self::Strike(_) | Self::Heal(_) | Self::PublishVersions => None,
+            Self::Strike(_)
+            | Self::Heal(_)
+            | Self::WatchFailovers
+            | Self::BeginStream { .. }
+            | Self::PublishVersions => None,
         }
     }
 }

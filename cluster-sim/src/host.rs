@@ -1,4 +1,4 @@
-//! One simulated machine: its member, its disk, its clock, and the receiver that runs on it.
+//! One simulated machine: its member, its disk, its clock, and the receivers that run on it.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -56,7 +56,7 @@ pub struct Host {
     pub drift: f64,
     /// When it last started or recovered from a fault.
     pub healthy_since: Micros,
-    pub receiver: Option<Receiver>,
+    pub receivers: Vec<Receiver>,
     /// While the stream runs.
     pub load: Load,
 }
@@ -122,7 +122,7 @@ impl Host {
             subscribes: false,
             drift,
             healthy_since: 0,
-            receiver: None,
+            receivers: Vec::new(),
             load: Load::default(),
         }
     }
@@ -152,6 +152,10 @@ impl Host {
         self.config.relay && self.config.contact.dialable()
     }
 
+    pub fn receiver(&self, stream: usize) -> Option<&Receiver> {
+        self.receivers.iter().find(|receiver| receiver.stream == stream)
+    }
+
     pub fn running_versions(&mut self) -> &mut Running {
         self.versions.as_mut().expect("the host is up")
     }
@@ -159,6 +163,11 @@ impl Host {
     /// `None` while it is down.
     pub fn vitals(&self, now: Micros) -> Option<Vitals> {
         Some(self.member.as_ref()?.vitals(self.clock(now)))
+    }
+
+    /// The same without flows and counters.
+    pub fn standing(&self, now: Micros) -> Option<Vitals> {
+        Some(self.member.as_ref()?.standing(self.clock(now)))
     }
 
     /// Ends its process. What that had not synced is lost.

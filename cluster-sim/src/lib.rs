@@ -4,16 +4,19 @@
 //!
 //! The simulator holds no protocol logic. `run` takes a scenario from start to end. `world` holds the hosts and plays
 //! the events, in the parts of the daemon, the clients and the faults. `wire` is the network, `checks` watches the
-//! invariants, and `score` measures the result. The model's values are in `tuning`.
+//! invariants, `score` measures the result and `expectations` judges it. The model's values are in `tuning`.
 
+mod account;
 mod central;
 mod checks;
 mod disk;
 mod event;
+mod expectations;
 mod files;
 mod host;
 #[cfg(test)]
 mod mutation;
+mod optimum;
 mod outcome;
 mod probes;
 mod queue;
@@ -32,6 +35,6 @@ mod versions;
 mod wire;
 mod world;
 
-pub use outcome::{ClusterShape, Detail, Moment, Outcome, Sample};
+pub use outcome::{ClusterShape, Detail, Moment, Outcome, Sample, StreamOutcome};
 pub use run::run;
 pub use scenario::Scenario;

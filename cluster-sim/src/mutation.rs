@@ -13,6 +13,7 @@ use crate::{
     files::session_of,
     run::{demand_convergence, demand_sound_versions},
     scenario::Scenario,
+    sender::MAIN,
     time::SECOND,
     world::World,
 };
@@ -79,8 +80,8 @@ fn a_repeated_or_wrong_block_is_caught() {
 #[test]
 fn a_host_that_sends_a_chunk_that_it_lacks_is_caught() {
     streaming("stream.megabytes = 300", |world| {
-        let session = session_of(&world.sender.announcement);
-        let last = ChunkIndex(world.sender.blocks as u32 - 1);
+        let session = session_of(&world.senders[MAIN].announcement);
+        let last = ChunkIndex(world.senders[MAIN].blocks as u32 - 1);
         let upload = Upload::Chunk { index: last, length: 1 };
         world.on_output(1, Output::Upload { to: world.hosts[2].config.contact, session, upload });
         let expected = format!("sends chunk {last}, which it does not hold");
@@ -106,7 +107,7 @@ fn an_unbounded_queue_is_caught() {
 
 #[test]
 fn a_host_that_stays_cut_off_after_healing_is_caught() {
-    for expected in ["is not receiving", "no cluster"] {
+    for expected in ["is not receiving", "has missed", "no cluster"] {
         fires(expected, |world| {
             world.hosts[5].side.number = 9;
             world.run_until(45 * SECOND);
@@ -118,9 +119,7 @@ fn a_host_that_stays_cut_off_after_healing_is_caught() {
 /// Replays the members' own messages with bytes changed, between random hosts, while the group runs on.
 #[test]
 fn mangled_messages_never_panic_a_member() {
-    for stream in
-        ["stream.trees = 3\nstream.parity = 1", "stream.megabytes = 30"]
-    {
+    for stream in ["stream.trees = 3\nstream.parity = 1", "stream.megabytes = 30"] {
         streaming(stream, |world| {
             let rounds = std::env::var("TREECAST_FUZZ_ROUNDS").map_or(60, |rounds| rounds.parse().unwrap());
             let mut decoded = 0;

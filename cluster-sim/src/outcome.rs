@@ -9,12 +9,15 @@ pub struct Outcome {
     pub hosts: usize,
     pub seed: u64,
     pub clusters: usize,
+    pub sites: usize,
     pub simulated_s: f64,
     pub delivered_fraction: f64,
+    pub reachable_delivered_fraction: f64,
     pub longest_pause_ms: f64,
     pub longest_failover_ms: f64,
     pub delivery_s: Option<f64>,
     pub bandwidth_mbps: Option<f64>,
+    pub optimal_bandwidth_mbps: Option<f64>,
     pub central_bandwidth_mbps: Option<f64>,
     pub max_stress: u32,
     pub mean_delay_ms: f64,
@@ -27,6 +30,7 @@ pub struct Outcome {
     pub parent_changes: u64,
     pub repaired_chunks: u64,
     pub failed_receivers: usize,
+    pub extra_streams: Vec<StreamOutcome>,
     pub versions_published: usize,
     pub versions_acknowledged: usize,
     pub events: u64,
@@ -35,6 +39,19 @@ pub struct Outcome {
     pub trace_hash: String,
     #[serde(skip)]
     pub detail: Detail,
+}
+
+/// The figures of one live stream or file.
+#[derive(Clone, Debug, Default, Serialize)]
+#[allow(missing_docs, reason = "as in `Outcome`")]
+pub struct StreamOutcome {
+    pub name: String,
+    pub live: bool,
+    pub delivered_fraction: f64,
+    pub reachable_delivered_fraction: f64,
+    pub longest_pause_ms: f64,
+    pub delivery_s: Option<f64>,
+    pub failed_receivers: usize,
 }
 
 /// What a report draws.

@@ -7,18 +7,19 @@ use treecast_proto::{
 };
 
 use crate::{
+    account::Account,
     checks::Checks,
     files::{Spool, session_of},
     sender::Sender,
     time::{MILLISECOND, Micros},
-    tuning::{ACKNOWLEDGED_BYTES, NOTABLE_PAUSE},
+    tuning::{ACKNOWLEDGED_BYTES, JOIN_GRACE, NOTABLE_PAUSE},
 };
-
-/// Each host has one receiver at most.
-const ID: ReceiverId = 1;
 
 #[derive(Default)]
 pub struct Receiver {
+    /// The number of its stream. A host has one receiver at most for each.
+    pub stream: usize,
+    pub account: Account,
     pub session: Option<SessionId>,
     /// For each description, the next block due.
     next: Vec<Option<Seq>>,
@@ -29,14 +30,37 @@ pub struct Receiver {
     /// Taken, and not acknowledged to the member yet.
     unacknowledged_bytes: usize,
     pub last_delivery: Option<Micros>,
-    pub longest_pause: Micros,
+    /// With no delivery yet, a pause counts from here.
+    expects_from: Micros,
+    longest_pause: Micros,
     pub done_at: Option<Micros>,
     pub failed: bool,
 }
 
 impl Receiver {
-    pub fn owed_from(block: u64) -> Self {
-        Self { owed_from: block, ..Self::default() }
+    /// One that starts now.
+    pub fn new(stream: usize, sender: &Sender) -> Self {
+        let owed_from = sender.block_after(JOIN_GRACE);
+        Self { stream, account: Account::new(sender.tracks()), owed_from, ..Self::default() }
+    }
+
+    pub fn id(&self) -> ReceiverId {
+        self.stream as ReceiverId + 1
+    }
+
+    /// The stream has begun, or the host is back from an outage of its own, which is no pause of the stream's making.
+    pub fn start_waiting(&mut self, now: Micros) {
+        self.last_delivery = None;
+        self.expects_from = now + JOIN_GRACE;
+    }
+
+    /// A pause that has not ended counts up to `end`.
+    pub fn longest_pause(&self, end: Micros) -> Micros {
+        if self.has_ended() { self.longest_pause } else { self.longest_pause.max(self.waited(end)) }
+    }
+
+    fn waited(&self, now: Micros) -> Micros {
+        now.saturating_sub(self.last_delivery.unwrap_or(self.expects_from))
     }
 
     pub fn has_ended(&self) -> bool {
@@ -47,7 +71,7 @@ impl Receiver {
     pub fn subscription(&self, stream: &Announcement) -> Input {
         let position = self.session.zip(self.next.first().copied().flatten());
         let resume = position.map(|(session, seq)| Resume { session, seq, live: stream.live });
-        Input::Subscribe { receiver: ID, name: stream.name.clone(), next: false, resume }
+        Input::Subscribe { receiver: self.id(), name: stream.name.clone(), next: false, resume }
     }
 
     pub fn on_begin(&mut self, announcement: &Announcement, tracks: usize) {
@@ -81,6 +105,7 @@ impl Receiver {
         }
         self.owed_from = self.owed_from.min(chunk.stamp_us);
         self.got += 1;
+        self.account.on_block(chunk.lane as usize, chunk.stamp_us);
         let pause = self.note_delivery(now);
         if pause > sender.period + NOTABLE_PAUSE {
             checks.note(now, "pause", format!("{name} waited {} ms", pause / MILLISECOND));
@@ -89,7 +114,7 @@ impl Receiver {
         if self.unacknowledged_bytes < ACKNOWLEDGED_BYTES {
             return None;
         }
-        Some(Input::Consumed { receiver: ID, bytes: std::mem::take(&mut self.unacknowledged_bytes) })
+        Some(Input::Consumed { receiver: self.id(), bytes: std::mem::take(&mut self.unacknowledged_bytes) })
     }
 
     /// Reads on in a file's spool, as far as the chunks are there in order. It gives its verdict at the end.
@@ -104,12 +129,13 @@ impl Receiver {
             return None;
         }
         self.done_at = Some(now);
-        Some(Input::Unsubscribe { receiver: ID, result: Ok(()) })
+        Some(Input::Unsubscribe { receiver: self.id(), result: Ok(()) })
     }
 
     /// Gives the pause that this delivery ends.
     fn note_delivery(&mut self, now: Micros) -> Micros {
-        let pause = self.last_delivery.replace(now).map_or(0, |last| now - last);
+        let pause = self.waited(now);
+        self.last_delivery = Some(now);
         self.longest_pause = self.longest_pause.max(pause);
         pause
     }

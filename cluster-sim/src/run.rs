@@ -4,13 +4,15 @@ use treecast_underlay::Network;
 
 use crate::{
     checks::disunity,
+    expectations,
     host::Host,
     outcome::{Outcome, Sample},
     receiver::Receiver,
     scenario::Scenario,
     score,
+    sender::Sender,
     time::{Micros, SECOND, micros},
-    tuning::{CONVERGES_IN, DRAIN, UNITY_LOOK_GAP, UNITY_LOOKS, VERSIONS_MEND_IN},
+    tuning::{CONVERGES_IN, DRAIN, LEAST_RECENT_SHARE, UNITY_LOOK_GAP, UNITY_LOOKS, VERSIONS_MEND_IN},
     world::World,
 };
 
@@ -28,9 +30,10 @@ pub fn run(
     let end = begin + micros(scenario.stream.seconds.0);
     let mut samples = Vec::new();
     let mut advance = |world: &mut World, until: Micros| {
-        while world.now < until && !world.is_file_delivered() {
+        while world.now < until && !world.is_all_delivered() {
             let bytes_before = world.control_bytes;
             world.run_until(until.min(world.now + SECOND));
+            world.note_reach();
             let control_bytes_per_host_s = (world.control_bytes - bytes_before) as f64 / world.hosts.len() as f64;
             samples.push(Sample { control_bytes_per_host_s, ..score::sample(world) });
             progress(world.now / SECOND, end / SECOND);
@@ -40,20 +43,23 @@ pub fn run(
     world.begin_stream();
     // The first third of the stream is left out of the load, as trees are still being built.
     advance(&mut world, begin + (end - begin) / 3);
-    let settled = if world.is_file_delivered() { begin } else { world.reset_load() };
+    let settled = if world.is_all_delivered() { begin } else { world.reset_load() };
     advance(&mut world, end);
     let mut outcome = Outcome::default();
     score::load(&world, settled, &mut outcome);
-    world.sender.stopped = true;
+    world.senders.iter_mut().for_each(|sender| sender.stopped = true);
+    let stopped = world.now;
     world.run_until(world.now + DRAIN);
-    score::delivery(&mut world, &mut outcome);
+    let streams = score::delivery(&mut world, stopped, &mut outcome);
     demand_convergence(&mut world);
     demand_sound_versions(&mut world);
     // Every route of a large group is many megabytes, and only the simulator wants them.
     world.wire.is_control_free = true;
     world.ask_status(true);
     outcome.detail.samples = samples;
-    Ok(score::finish(world, outcome))
+    let mut outcome = score::finish(world, outcome);
+    outcome.violations.extend(expectations::unmet(scenario, &outcome, &streams));
+    Ok(outcome)
 }
 
 /// Once the network is whole, every host that has had time is in one cluster, and has the newest block.
@@ -64,22 +70,39 @@ pub fn demand_convergence(world: &mut World) {
     let settled = world.hosts.iter().filter(is_settled);
     let names: Vec<_> = settled.clone().map(|host| host.config.name.clone()).collect();
 
-    let stream = &world.sender.announcement;
-    let is_behind = |receiver: &Receiver| {
-        if !stream.live {
-            return receiver.done_at.is_none();
-        }
-        let is_in_session = receiver.session.is_some_and(|session| session.to_wire() == stream.session);
-        !is_in_session || receiver.last_delivery.is_none_or(|at| at + 2 * DRAIN < now)
-    };
     let is_calm = world.faults.last_change.is_none_or(|at| at + CONVERGES_IN / 2 <= now);
-    let mut owed = settled.filter(|host| is_calm && !host.disk.is_full);
-    if let Some(host) = owed.find(|host| host.receiver.as_ref().is_some_and(is_behind)) {
-        let lack =
-            if stream.live { "is not receiving" } else { "lacks part of the file when `stream.seconds` is over" };
-        world.checks.violate(now, format!("{} {lack}", host.config.name));
-    }
+    let owed = settled.filter(|host| is_calm && !host.disk.is_full);
+    let running = world.hosts.iter().filter(|host| host.is_running());
+    let behind = first_complaint(owed, |receiver| lack(now, receiver, &world.senders[receiver.stream]));
+    let starving = first_complaint(running, |receiver| recent_lack(receiver, &world.senders[receiver.stream]));
+    behind.into_iter().chain(starving).for_each(|text| world.checks.violate(now, text));
     demand_unity(world, &names);
+}
+
+fn first_complaint<'a>(
+    mut hosts: impl Iterator<Item = &'a Host>,
+    complaint: impl Fn(&Receiver) -> Option<String>,
+) -> Option<String> {
+    hosts.find_map(|host| Some(format!("{} {}", host.config.name, host.receivers.iter().find_map(&complaint)?)))
+}
+
+fn lack(now: Micros, receiver: &Receiver, sender: &Sender) -> Option<String> {
+    let stream = &sender.announcement;
+    if !stream.live {
+        return receiver.done_at.is_none().then(|| "lacks part of the file when `stream.seconds` is over".into());
+    }
+    let is_in_session = receiver.session.is_some_and(|session| session.to_wire() == stream.session);
+    let is_behind = !is_in_session || receiver.last_delivery.is_none_or(|at| at + 2 * DRAIN < now);
+    is_behind.then(|| "is not receiving".into())
+}
+
+/// Whether it has missed much of a live stream's end, while that could reach it.
+fn recent_lack(receiver: &Receiver, sender: &Sender) -> Option<String> {
+    let recent = sender.blocks.min(CONVERGES_IN / sender.period);
+    let tally = receiver.account.tally(receiver.owed_from.max(sender.blocks - recent), &sender.published_at);
+    let blocks = recent * sender.tracks() as u64;
+    let is_starving = tally.missed as f64 > (1.0 - LEAST_RECENT_SHARE) * blocks as f64;
+    is_starving.then(|| format!("has missed {} of the last {blocks} blocks", tally.missed))
 }
 
 /// Once the network is whole, all hosts come to list the same versions, keep them and install the latest.

@@ -7,13 +7,17 @@ use treecast_proto::{Announcement, MAX_BLOCK_BYTES};
 use treecast_underlay::{Network, NetworkError, TransitStub};
 
 /// The built-in scenarios, by name.
-pub const BUILT_IN: [(&str, &str); 8] = [
+pub const BUILT_IN: [(&str, &str); 12] = [
     ("steady", include_str!("../scenarios/steady.toml")),
     ("file", include_str!("../scenarios/file.toml")),
     ("flash", include_str!("../scenarios/flash.toml")),
     ("failover", include_str!("../scenarios/failover.toml")),
     ("churn", include_str!("../scenarios/churn.toml")),
     ("partition", include_str!("../scenarios/partition.toml")),
+    ("majority", include_str!("../scenarios/majority.toml")),
+    ("slow-disk", include_str!("../scenarios/slow-disk.toml")),
+    ("thin", include_str!("../scenarios/thin.toml")),
+    ("mixed", include_str!("../scenarios/mixed.toml")),
     ("versions", include_str!("../scenarios/versions.toml")),
     ("chaos", include_str!("../scenarios/chaos.toml")),
 ];
@@ -60,10 +64,13 @@ pub struct Scenario {
     pub network: NetworkSettings,
     pub group: Group,
     pub stream: Stream,
+    #[serde(rename = "extra_stream")]
+    pub extra_streams: Vec<ExtraStream>,
     pub versions: Versions,
     #[serde(rename = "fault")]
     pub faults: Vec<Fault>,
     pub chaos: Chaos,
+    pub expect: Expectations,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -162,6 +169,44 @@ impl Default for Stream {
     }
 }
 
+/// A further live stream or file, which runs beside `[stream]` and ends with it.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ExtraStream {
+    pub at_s: Seconds,
+    /// It starts at a host that is drawn from the seed, and not at the source's.
+    pub elsewhere: bool,
+    pub megabytes: Option<Real<1, 100_000_000>>,
+    pub rate_mbps: Option<Real<1, 1_000_000>>,
+    pub block_ms: Option<Real<1_000, 1_000_000>>,
+    pub trees: Option<Whole<1, 16>>,
+}
+
+impl ExtraStream {
+    pub(crate) fn stream(&self) -> Stream {
+        let usual = Stream::default();
+        Stream {
+            megabytes: self.megabytes,
+            rate_mbps: self.rate_mbps.unwrap_or(usual.rate_mbps),
+            block_ms: self.block_ms.unwrap_or(usual.block_ms),
+            trees: self.trees,
+            ..usual
+        }
+    }
+}
+
+/// A run that falls short of any of these fails.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Expectations {
+    pub delivered_fraction: Option<Share>,
+    pub reachable_delivered_fraction: Option<Share>,
+    pub longest_pause_ms: Option<Real<0, 86_400_000_000>>,
+    pub longest_failover_ms: Option<Real<0, 86_400_000_000>>,
+    pub delivery_s: Option<Seconds>,
+    pub clusters: Option<Whole<1, 100_000>>,
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Versions {
@@ -211,6 +256,7 @@ pub struct Fault {
     pub count: Option<Whole<1, 100_000>>,
     pub for_s: Option<Seconds>,
     pub factor: Option<Real<1, 1_000>>,
+    pub sync_ms: Option<Real<2_000, 60_000_000>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -227,6 +273,7 @@ pub enum Kind {
     Drop,
     Corrupt,
     FullDisk,
+    SlowDisk,
     Churn,
 }
 
@@ -237,6 +284,7 @@ pub enum Who {
     Hosts,
     Leaders,
     Supernodes,
+    Majority,
     Relays,
     Site,
     Source,
@@ -279,18 +327,32 @@ impl Scenario {
         if stream.block_bytes() > MAX_BLOCK_BYTES as f64 {
             return Err(format!("{}a block would be larger than 1 MiB; lower block_ms", line("rate_mbps", 0)));
         }
+        for (index, extra) in self.extra_streams.iter().enumerate() {
+            let line = line("[[extra_stream]]", index);
+            if extra.stream().block_bytes() > MAX_BLOCK_BYTES as f64 {
+                return Err(format!("{line}a block would be larger than 1 MiB; lower block_ms"));
+            } else if extra.at_s.0 >= stream.seconds.0 {
+                return Err(format!("{line}the extra stream at {} s comes after the stream's end", extra.at_s.0));
+            }
+        }
         if self.versions.until_s.0 > stream.seconds.0 {
             return Err(format!("{}versions.until_s comes after the stream's end", line("[versions]", 0)));
         }
+        let fault_line = |index: usize| {
+            let after = text.lines().zip(1..).filter(|(line, _)| line.trim_start().starts_with("[[fault]]")).nth(index);
+            let mut lines = text.lines().zip(1..).skip(after.map_or(usize::MAX, |(_, number)| number));
+            let found = lines.find(|(line, _)| line.trim_start().starts_with("at_s"));
+            found.map_or_else(String::new, |(_, number)| format!("line {number}: "))
+        };
         for (index, fault) in self.faults.iter().enumerate() {
             if fault.at_s.0 > stream.seconds.0 {
                 return Err(format!(
                     "{}the fault at {} s comes after the stream's end",
-                    line("at_s", index),
+                    fault_line(index),
                     fault.at_s.0
                 ));
             } else if fault.share.is_some() && fault.count.is_some() {
-                return Err(format!("{}a fault takes a share or a count, not both", line("at_s", index)));
+                return Err(format!("{}a fault takes a share or a count, not both", fault_line(index)));
             }
         }
         Ok(())

@@ -1,9 +1,13 @@
 //! Reading a run's figures from the world.
 
 use crate::{
+    account::Tally,
     central::CentralPlanner,
+    expectations,
     host::number_of,
-    outcome::{ClusterShape, Outcome, Sample},
+    optimum,
+    outcome::{ClusterShape, Outcome, Sample, StreamOutcome},
+    sender::MAIN,
     time::{Micros, seconds},
     trees::{Edge, Overlay},
     world::World,
@@ -11,16 +15,13 @@ use crate::{
 
 /// What carries the data now. Each host's vitals are checked on the way.
 fn observe(world: &mut World) -> Overlay {
-    let stream = &world.sender.announcement;
+    let stream = &world.senders[MAIN].announcement;
     let hosts = world.hosts.len();
     let mut trees = vec![vec![None; hosts]; stream.lanes as usize];
     let mut mesh = Vec::new();
     for (child, host) in world.hosts.iter().enumerate().filter(|(_, host)| host.is_running()) {
         let Some(vitals) = host.vitals(world.now) else { continue };
         world.checks.on_buffers(world.now, &host.config, &vitals);
-        if let Some(cluster) = vitals.cluster {
-            world.checks.on_cluster_alive(world.now, cluster);
-        }
         let flows = vitals.flows.iter().filter(|flow| flow.session == stream.session);
         let received: u64 = flows.clone().map(|flow| flow.received_bytes).sum();
         for flow in flows {
@@ -36,7 +37,7 @@ fn observe(world: &mut World) -> Overlay {
 }
 
 fn measure(world: &mut World, overlay: &Overlay) -> Sample {
-    let sample = overlay.measure(&mut world.wire, &world.hosts, world.sender.announcement.data_lanes());
+    let sample = overlay.measure(&mut world.wire, &world.hosts, world.senders[MAIN].announcement.data_lanes());
     Sample { at_s: seconds(world.now), ..sample }
 }
 
@@ -59,35 +60,56 @@ pub fn load(world: &World, since: Micros, outcome: &mut Outcome) {
     outcome.busiest_leader_messages_s = busiest.messages as f64 / span_s;
 }
 
-/// What the surviving receivers got.
-pub fn delivery(world: &mut World, outcome: &mut Outcome) {
-    let sender = &world.sender;
-    let mut got = 0;
-    let mut owed = 0;
-    let mut last_done = 0;
-    let mut all_have_ended = true;
+/// What the surviving receivers got of each stream. The senders stopped at `end`.
+pub fn delivery(world: &mut World, end: Micros, outcome: &mut Outcome) -> Vec<StreamOutcome> {
     for host in world.hosts.iter().filter(|host| host.is_running()) {
         let counters = host.vitals(world.now).unwrap_or_default().counters;
         outcome.parent_changes += counters.parent_changes;
         outcome.repaired_chunks += counters.repaired_chunks;
         outcome.probe_bytes_per_host += counters.probe_bytes as f64 / world.hosts.len() as f64;
-        let Some(receiver) = &host.receiver else { continue };
-        let first_owed = if sender.announcement.live { receiver.owed_from } else { 0 };
+    }
+    let streams: Vec<_> = (0..world.senders.len()).map(|stream| stream_delivery(world, stream, end)).collect();
+    let least = |share: fn(&StreamOutcome) -> f64| streams.iter().map(share).fold(f64::INFINITY, f64::min);
+    outcome.delivered_fraction = least(|stream| stream.delivered_fraction);
+    outcome.reachable_delivered_fraction = least(|stream| stream.reachable_delivered_fraction);
+    outcome.failed_receivers = streams.iter().map(|stream| stream.failed_receivers).sum();
+    outcome.longest_pause_ms = streams[MAIN].longest_pause_ms;
+    outcome.delivery_s = streams[MAIN].delivery_s;
+    outcome.extra_streams = streams[MAIN + 1..].to_vec();
+    streams
+}
+
+fn stream_delivery(world: &mut World, stream: usize, end: Micros) -> StreamOutcome {
+    let sender = &world.senders[stream];
+    let live = sender.announcement.live;
+    let running = world.hosts.iter().filter(|host| host.is_running());
+    let receivers: Vec<_> = running.filter_map(|host| host.receiver(stream)).collect();
+    let mut got = 0;
+    let mut owed = 0;
+    let mut reachable = Tally::default();
+    for receiver in &receivers {
+        let first_owed = if live { receiver.owed_from } else { 0 };
         got += receiver.got;
         owed += sender.blocks.saturating_sub(first_owed) * sender.tracks() as u64;
-        outcome.longest_pause_ms = outcome.longest_pause_ms.max(receiver.longest_pause as f64 / 1e3);
-        outcome.failed_receivers += usize::from(receiver.failed);
-        last_done = last_done.max(receiver.done_at.unwrap_or(0));
-        all_have_ended &= receiver.has_ended();
+        reachable += receiver.account.tally(first_owed, &sender.published_at);
     }
     if owed == 0 && world.journal.published() == 0 {
         world.checks.warnings.insert("no receiver was left to be owed anything".into());
-    } else if !world.hosts[world.source].is_running() {
+    } else if !world.hosts[sender.host].is_running() {
         world.checks.warnings.insert("the source stayed down, and only what it sent before is owed".into());
     }
-    outcome.delivered_fraction = if owed == 0 { 1.0 } else { got as f64 / owed as f64 };
-    let took = sender.began.filter(|_| all_have_ended).and_then(|began| last_done.checked_sub(began));
-    outcome.delivery_s = took.map(seconds);
+    let longest_pause = receivers.iter().map(|receiver| receiver.longest_pause(end)).max().unwrap_or(0);
+    let all_have_ended = receivers.iter().all(|receiver| receiver.has_ended());
+    let last_done = receivers.iter().filter_map(|receiver| receiver.done_at).max().filter(|_| all_have_ended);
+    StreamOutcome {
+        name: sender.announcement.name.clone(),
+        live,
+        delivered_fraction: if owed == 0 { 1.0 } else { got as f64 / owed as f64 },
+        reachable_delivered_fraction: reachable.delivered_fraction(),
+        longest_pause_ms: longest_pause as f64 / 1e3,
+        delivery_s: last_done.zip(sender.began).map(|(done, began)| seconds(done - began)),
+        failed_receivers: receivers.iter().filter(|receiver| receiver.failed).count(),
+    }
 }
 
 /// The final trees and clusters, and what the checks found.
@@ -95,8 +117,13 @@ pub fn finish(mut world: World, mut outcome: Outcome) -> Outcome {
     let overlay = observe(&mut world);
     let sample = measure(&mut world, &overlay);
     let status = world.status.take().unwrap_or_default();
-    let central = CentralPlanner::plan(&world.hosts, world.source, &status, &world.sender.announcement, &overlay.trees);
+    let central =
+        CentralPlanner::plan(&world.hosts, world.source, &status, &world.senders[MAIN].announcement, &overlay.trees);
     let central = central.map(|trees| measure(&mut world, &Overlay { trees, mesh: None }));
+    let is_fed = |&host: &usize| host == world.source || overlay.trees[0][host].is_some();
+    let fed: Vec<_> = (0..world.hosts.len()).filter(is_fed).collect();
+    outcome.optimal_bandwidth_mbps = optimum::bandwidth_mbps(&world.wire, &world.hosts, &fed, &world.scenario.stream);
+    outcome.sites = expectations::count_sites(world.scenario, &mut world.wire);
 
     let name = |host: usize| world.hosts[host].config.name.clone();
     let parents = overlay.trees[0].iter().enumerate();
@@ -113,7 +140,7 @@ pub fn finish(mut world: World, mut outcome: Outcome) -> Outcome {
         seed: world.scenario.seed,
         clusters: outcome.detail.clusters.len(),
         simulated_s: seconds(world.now),
-        longest_failover_ms: world.checks.longest_failover as f64 / 1e3,
+        longest_failover_ms: world.failovers.longest as f64 / 1e3,
         bandwidth_mbps: sample.bandwidth_mbps,
         central_bandwidth_mbps: central.and_then(|sample| sample.bandwidth_mbps),
         max_stress: sample.max_stress,

@@ -15,10 +15,17 @@ use crate::{
 /// Each block's bytes start at another offset of one pattern, so a block in the wrong place shows.
 const OFFSETS: u64 = 4093;
 
+/// The number of the scenario's `[stream]`. Its extra streams follow.
+pub const MAIN: usize = 0;
+
 pub struct Sender {
+    /// The number of the host that it runs on.
+    pub host: usize,
     pub announcement: Announcement,
     /// Blocks published, over all sessions.
     pub blocks: u64,
+    /// When each live block was.
+    pub published_at: Vec<Micros>,
     pub began: Option<Micros>,
     /// Its member has said that every receiver has ended.
     pub finished: bool,
@@ -33,16 +40,21 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn new(stream: &Stream) -> Self {
+    pub fn new(number: usize, stream: &Stream, host: usize) -> Self {
         let mut announcement = stream.announcement();
+        if number != MAIN {
+            announcement.name = format!("extra-{number}");
+        }
         let tracks = if stream.descriptions { announcement.lanes as usize } else { 1 };
         let block_bytes = (stream.block_bytes() as usize / tracks).min(MAX_BLOCK_BYTES);
         if !announcement.live {
             announcement.mark_chunked(stream.trees.map(|trees| trees.0 as u32));
         }
         Self {
+            host,
             announcement,
             blocks: 0,
+            published_at: Vec::new(),
             began: None,
             finished: false,
             stopped: false,
@@ -60,7 +72,7 @@ impl Sender {
 
     /// The first block that comes after `span` from now. All of a file is owed to everyone, so there it makes no odds.
     pub fn block_after(&self, span: Micros) -> u64 {
-        self.blocks + if self.announcement.live { span / self.period } else { 0 }
+        self.blocks + if self.announcement.live && self.began.is_some() { span / self.period } else { 0 }
     }
 
     /// How many sequences of blocks a receiver gets.
@@ -74,7 +86,7 @@ impl Sender {
     }
 
     /// The chunks of the next live block.
-    pub fn next_block(&mut self) -> Vec<Arc<Chunk>> {
+    pub fn next_block(&mut self, now: Micros) -> Vec<Arc<Chunk>> {
         let block = Chunk {
             session: self.announcement.session,
             seq: self.seq,
@@ -87,6 +99,7 @@ impl Sender {
         };
         self.seq += 1;
         self.blocks += 1;
+        self.published_at.push(now);
         let tracks = (0..self.tracks() as u32).map(|lane| Chunk { lane, ..block.clone() });
         tracks.flat_map(|track| split(&self.announcement, track)).map(Arc::new).collect()
     }

@@ -3,7 +3,7 @@
 use treecast_proto::{Message, message::Body};
 use treecast_underlay::Network;
 
-use crate::{host::number_of, scenario::Scenario, time::SECOND, world::World};
+use crate::{host::number_of, scenario::Scenario, sender::MAIN, time::SECOND, world::World};
 
 const SITES: usize = 5;
 const HOSTS_PER_SITE: usize = 5;
@@ -58,7 +58,7 @@ fn a_new_leader_acts_on_starvation_under_a_cluster_that_died_with_the_old_one() 
     };
     assert!(world.tapped.iter().flatten().any(is_the_report), "the source's leader never hears of the starvation");
     for host in hosts_of(last).filter(|&host| host != leader) {
-        let receiver = world.hosts[host].receiver.as_ref().unwrap();
+        let receiver = world.hosts[host].receiver(MAIN).unwrap();
         assert!(receiver.last_delivery > Some(world.now - SECOND), "host {host} is still cut off");
     }
     assert_eq!(world.checks.violations, [""; 0]);

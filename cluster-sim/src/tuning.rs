@@ -74,6 +74,10 @@ pub const FETCH_RETRY: Micros = 500 * MILLISECOND;
 pub const DROPPED_SHARE: f64 = 0.1;
 /// What is left of a link that a fault narrows, unless the scenario says.
 pub const NARROW_FACTOR: f64 = 0.1;
+/// A sync on a slow disk, unless the scenario says. A saturated network disk takes that.
+pub const SLOW_SYNC: Micros = SECOND;
+/// The same in `[chaos]`, in milliseconds: from a busy spinning disk to one that has all but stalled.
+pub const CHAOS_SYNC_MS: Range<f64> = 50.0..3000.0;
 /// A host that was told to stop is started again this much later, if its handover is not over yet.
 pub const HANDOVER_WAIT: Micros = 4 * SECOND;
 
@@ -83,6 +87,16 @@ pub const HANDOVER_WAIT: Micros = 4 * SECOND;
 pub const JOIN_GRACE: Micros = 5 * SECOND;
 /// A live stream's last blocks get this long to arrive, which is longer than a gap is waited for.
 pub const DRAIN: Micros = 3 * SECOND;
+/// The share of a live stream that the hosts which it could reach must get, unless the scenario says.
+pub const REACHABLE_DELIVERED: f64 = 0.999;
+/// The same under `[chaos]`, whose faults may leave a host with no sound relay, or no leader, for many seconds.
+pub const REACHABLE_DELIVERED_IN_CHAOS: f64 = 0.9;
+/// Each of those hosts must get this share of the stream's last `CONVERGES_IN`, however recent a fault.
+pub const LEAST_RECENT_SHARE: f64 = 0.5;
+/// A group may end with this many times the clusters that it needs, and one more, unless the scenario says.
+pub const SPARE_CLUSTERS_FACTOR: f64 = 1.5;
+/// A failover is timed to within this.
+pub const FAILOVER_LOOK_GAP: Micros = 10 * MILLISECOND;
 /// A host that has been healthy this long has had time to give up a dead cluster and find another.
 pub const CONVERGES_IN: Micros = 20 * SECOND;
 /// Clusters may be merging at the first look, so the group is looked at this often before it counts as divided.
@@ -107,6 +121,11 @@ pub const NOTABLE_PAUSE: Micros = 250 * MILLISECOND;
 pub const MAX_VIOLATIONS: usize = 20;
 /// It bounds the size of a report.
 pub const MAX_MOMENTS: usize = 20_000;
+
+// The optimum.
+
+/// It is planned over all pairs of up to this many hosts, as `treecast plan` does. More are too slow to plan for.
+pub const MAX_OPTIMUM_HOSTS: usize = 1024;
 
 // Speed. None of these changes the course of events.
 

@@ -27,7 +27,7 @@ pub struct Wire<'a> {
     pub links: Vec<Link>,
     /// Control messages take no room on the links.
     pub is_control_free: bool,
-    routes: Routes,
+    pub routes: Routes,
     paths: FxHashMap<(u32, u32), Path>,
     loss: f64,
 }

@@ -106,13 +106,20 @@ fn neighbouring_cities_stay_apart_so_that_a_file_finds_the_route_from_each() {
 }
 
 #[test]
-fn with_silent_routers_one_copy_crosses_the_shared_trunk() {
+fn one_copy_crosses_a_shared_trunk_and_with_silent_routers_about_two_at_worst() {
     let spokes = [("a", "west"), ("b", "west"), ("c", "east"), ("d", "east"), ("e", "east")]
         .map(|(site, hub)| (site, hub, 20.0));
     let network = campus(&[&spokes[..], &[("west", "east", 24.0)]].concat());
-    let outcome = run_on(&scenario("stream.megabytes=20 network.silent_routers=1", ""), &network);
+    let on_seeds = |silent: f64| {
+        let settings = |seed| format!("seed={seed} stream.megabytes=20 network.silent_routers={silent}");
+        Vec::from_iter((0..10).map(|seed| run_on(&scenario(&settings(seed), ""), &network)))
+    };
     // The spokes allow 20 Mbit/s, of which spare edges take a little. Two copies on the trunk would allow 12.
-    assert!(outcome.bandwidth_mbps >= Some(18.0) && outcome.delivery_s.unwrap() < 10.0, "{outcome:?}");
+    let has_one_copy = |outcome: &Outcome| outcome.bandwidth_mbps >= Some(18.0) && outcome.delivery_s.unwrap() < 10.0;
+    assert!(on_seeds(0.0).iter().all(has_one_copy));
+    // No trace shows the trunk then, so it is left to the estimates from the transfer.
+    let blind = on_seeds(1.0);
+    assert!(blind.iter().any(has_one_copy) && blind.iter().all(|outcome| outcome.bandwidth_mbps >= Some(10.0)));
 }
 
 #[test]
@@ -275,6 +282,47 @@ fn a_live_tree_moves_round_a_link_that_narrows() {
         let outcome = run_on(&scenario, &network);
         assert!(outcome.delivered_fraction == 1.0 && outcome.bandwidth_mbps >= Some(8.0), "{outcome:?}");
     }
+}
+
+#[test]
+fn an_outage_that_never_ends_is_a_pause_and_a_lost_majority_is_a_failover() {
+    let cut = simulate("", "{at_s = 5, kind = 'partition', who = 'site'}");
+    assert!(cut.longest_pause_ms > 19_000.0 && cut.delivered_fraction < 0.95, "{cut:?}");
+    let lost = simulate("hosts=36", "{at_s = 2, kind = 'crash', who = 'majority'}");
+    assert!(lost.longest_failover_ms > 1000.0, "{lost:?}");
+}
+
+#[test]
+fn a_run_fails_if_it_falls_short_of_its_expectations() {
+    let crash = "{at_s = 3, kind = 'crash', who = 'leaders', share = 1}";
+    let churn = "{at_s = 1, kind = 'churn', for_s = 24}";
+    for (settings, faults, expected) in [
+        ("expect.longest_pause_ms=50", "", "longest_pause_ms"),
+        ("expect.longest_failover_ms=100", crash, "longest_failover_ms"),
+        ("expect.clusters=3", "", "clusters is 4"),
+        ("expect.delivery_s=1 stream.megabytes=9", "", "delivery_s"),
+        ("expect.delivered_fraction=1", "{at_s = 5, kind = 'partition'}", "delivered_fraction"),
+        // No link carries this, and the churn is no excuse.
+        ("stream.rate_mbps=60", churn, "reachable_delivered_fraction"),
+    ] {
+        let scenario = scenario(settings, faults);
+        let violations = run(&scenario, &scenario.generate_network().unwrap(), 1, &mut |_, _| {}).unwrap().violations;
+        assert!(violations.iter().any(|text| text.starts_with(expected)), "{settings}: {violations:?}");
+    }
+}
+
+#[test]
+fn the_optimum_is_that_of_the_true_network() {
+    let network = campus(&[("a", "b", 10.0), ("b", "c", 10.0), ("a", "c", 10.0)]);
+    let optimum = |settings| run_on(&scenario(settings, ""), &network).optimal_bandwidth_mbps.unwrap().round();
+    assert_eq!(["", "network.bandwidth_scale=2", "stream.megabytes=5"].map(optimum), [10.0, 20.0, 20.0]);
+}
+
+#[test]
+fn live_streams_and_files_from_several_hosts_all_arrive() {
+    let outcome = built_in("mixed", 24, 0);
+    let files = outcome.extra_streams.iter().filter(|stream| stream.delivery_s.is_some());
+    assert_eq!((outcome.delivered_fraction, outcome.extra_streams.len(), files.count()), (1.0, 3, 2));
 }
 
 fn built_in(name: &str, hosts: usize, seed: u64) -> Outcome {

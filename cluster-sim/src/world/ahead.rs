@@ -94,19 +94,19 @@ impl World<'_> {
 
     /// Takes the members that can go ahead from their hosts, and leaves [`Event::Taken`] in place of each one's event.
     fn lend_members(&mut self, end: Micros) -> Vec<Turn> {
-        let Self { agenda: Agenda { queue, alarms }, ahead, hosts, source, .. } = self;
+        let Self { agenda: Agenda { queue, alarms }, ahead, hosts, .. } = self;
         if queue.next_len() < ahead.min_events {
             return Vec::new();
         }
         ahead.round += 1;
         for event in queue.present() {
             // A fault may touch any host.
-            let Some(host) = event.host(*source) else { return Vec::new() };
+            let Some(host) = event.host() else { return Vec::new() };
             ahead.see(host);
         }
         let mut turns = Vec::with_capacity(queue.next_len());
         for (at, event) in queue.next().take_while(|&(at, _)| at <= end) {
-            let Some(number) = event.host(*source) else { break };
+            let Some(number) = event.host() else { break };
             let host = &mut hosts[number];
             let is_first = ahead.see(number);
             let is_turn = match *event {

@@ -38,17 +38,17 @@ impl World<'_> {
             inputs.push(Input::Seeds(seeds.iter().filter(|seed| seed.dialable()).map(Contact::address).collect()));
         }
         inputs.extend(host.spools.values().flat_map(Spool::restore));
-        if let Some(receiver) = &mut host.receiver {
-            receiver.last_delivery = None;
-            if !receiver.has_ended() {
-                inputs.push(receiver.subscription(&self.sender.announcement));
-            }
+        for receiver in host.receivers.iter_mut().filter(|receiver| !receiver.has_ended()) {
+            receiver.start_waiting(self.now);
+            inputs.push(receiver.subscription(&self.senders[receiver.stream].announcement));
         }
         inputs.into_iter().for_each(|input| self.input(number, input));
         self.start_catalog(number);
         self.turn(number, Cause::Deadline);
-        if number == self.source {
-            self.resume_sending();
+        for stream in 0..self.senders.len() {
+            if self.senders[stream].host == number && self.senders[stream].began.is_some() {
+                self.announce(stream);
+            }
         }
     }
 
@@ -152,6 +152,6 @@ impl World<'_> {
         if let Some(input) = result {
             self.input_at(self.now + DISK_WRITE, number, input);
         }
-        self.read_file(number);
+        self.read_files(number);
     }
 }

@@ -10,13 +10,12 @@ use treecast_member::{Input, Vitals};
 
 use super::World;
 use crate::{
-    checks::Losses,
     event::{Damage, Event},
     host::{self, Host, Side},
     receiver::Receiver,
     scenario::{Chaos, Fault, Kind, Real, Who},
     time::{Micros, SECOND, micros},
-    tuning::{HANDOVER_WAIT, JOIN_GRACE, NARROW_FACTOR},
+    tuning::{CHAOS_SYNC_MS, DISK_WRITE, HANDOVER_WAIT, JOIN_GRACE, NARROW_FACTOR, SLOW_SYNC},
     turn::Cause,
 };
 
@@ -26,20 +25,23 @@ pub struct Faults {
     pub last_change: Option<Micros>,
     /// Partitions and narrowed links that are in force.
     pub on_the_network: usize,
+    /// The channels of those links, once for each fault.
+    pub narrowed: Vec<usize>,
     struck: u32,
 }
 
 fn draw_fault(chaos: &Chaos, rng: &mut impl Rng) -> Fault {
     use {Kind::*, Who::*};
-    let kinds = [Kill, Crash, Crash, Wipe, Stop, Freeze, Partition, OneWay, Narrow, Drop, Corrupt, Churn];
+    let kinds = [Kill, Crash, Crash, Wipe, Stop, Freeze, Partition, OneWay, Narrow, Drop, Corrupt, SlowDisk, Churn];
     let kind = *kinds.choose(rng).expect("not empty");
-    let who = *[Hosts, Leaders, Supernodes, Relays, Site].choose(rng).expect("not empty");
+    let who = *[Hosts, Leaders, Supernodes, Majority, Relays, Site].choose(rng).expect("not empty");
     let at_s = rng.random_range(0.0..=chaos.until_s.0);
     let for_s = rng.random_range(0.1..15.0f64).min(chaos.until_s.0 + 1.0 - at_s);
     // Squared, so that most faults hit few hosts.
     let share = if kind == Churn { 0.02 } else { rng.random_range(0.0..0.7f64).powi(2) };
     let share = (who != Site).then_some(Real(share));
-    Fault { at_s: Real(at_s), kind, who, share, count: None, for_s: Some(Real(for_s)), factor: None }
+    let sync_ms = Some(Real(rng.random_range(CHAOS_SYNC_MS)));
+    Fault { at_s: Real(at_s), kind, who, share, count: None, for_s: Some(Real(for_s)), factor: None, sync_ms }
 }
 
 fn is_on_the_network(kind: Kind) -> bool {
@@ -59,9 +61,9 @@ impl World<'_> {
 
     /// What a fault chooses among: single hosts, or whole clusters.
     ///
-    /// The source's host is spared unless it is named, since without it there is no stream to judge.
+    /// A sender's host is spared unless it is named, since without it there is no stream to judge.
     fn targets(&self, who: Who) -> Vec<Vec<usize>> {
-        let running = (0..self.hosts.len()).filter(|&host| self.hosts[host].is_running() && host != self.source);
+        let running = (0..self.hosts.len()).filter(|&host| self.hosts[host].is_running() && !self.is_sender(host));
         let running: Vec<_> = running.filter_map(|host| Some((host, self.vitals(host)?))).collect();
         let each = |fits: fn(&Vitals) -> bool| {
             running.iter().filter(|(_, vitals)| fits(vitals)).map(|&(host, _)| vec![host]).collect()
@@ -71,7 +73,15 @@ impl World<'_> {
             Who::Leaders => each(|vitals| vitals.leading),
             Who::Supernodes => each(|vitals| vitals.supernode),
             Who::Relays => each(|vitals| vitals.flows.iter().any(|flow| flow.children > 0)),
-            Who::Everyone => vec![running.iter().map(|&(host, _)| host).chain([self.source]).collect()],
+            Who::Majority => {
+                let mut clusters = BTreeMap::<_, Vec<_>>::new();
+                for (host, vitals) in running.iter().filter(|(_, vitals)| vitals.supernode) {
+                    clusters.entry(vitals.cluster).or_default().push(*host);
+                }
+                let majority = |hosts: Vec<usize>| hosts[..=hosts.len() / 2].to_vec();
+                clusters.into_values().map(majority).collect()
+            }
+            Who::Everyone => vec![(0..self.hosts.len()).filter(|&host| self.hosts[host].is_running()).collect()],
             Who::Source => vec![vec![self.source]],
             Who::Site => {
                 let mut clusters = BTreeMap::<_, Vec<_>>::new();
@@ -102,9 +112,7 @@ impl World<'_> {
         self.faults.last_change = Some(self.now);
         self.faults.struck += 1;
         self.faults.on_the_network += usize::from(is_on_the_network(kind));
-        if matches!(kind, Kind::Kill | Kind::Crash | Kind::Wipe | Kind::Freeze | Kind::Churn) {
-            self.time_failovers(&victims);
-        }
+        let led_before = self.led_clusters();
         let mut channels = BTreeSet::new();
         for &victim in &victims {
             let host = &mut self.hosts[victim];
@@ -120,11 +128,15 @@ impl World<'_> {
                 Kind::Drop => host.drops = true,
                 Kind::Corrupt => host.corrupts = true,
                 Kind::FullDisk => host.disk.is_full = true,
+                Kind::SlowDisk => host.disk.sync_takes = fault.sync_ms.map_or(SLOW_SYNC, |ms| micros(ms.0 / 1e3)),
                 Kind::Narrow => channels.extend(self.middle_channel(victim, fault.who == Who::Site)),
             }
         }
         let factor = fault.factor.map_or(NARROW_FACTOR, |factor| factor.0);
         channels.iter().for_each(|&channel| self.wire.links[channel].mbps *= factor);
+        self.faults.narrowed.extend(&channels);
+        self.time_failovers(&led_before);
+        self.note_reach();
 
         let Some(Real(for_s)) = fault.for_s else { return };
         if kind != Kind::Churn {
@@ -145,25 +157,8 @@ impl World<'_> {
         self.checks.note(self.now, "fault", format!("{:?}: {}{more}", fault.kind, names.join(", ")));
     }
 
-    /// Starts the clock for each cluster that loses its leader and keeps a majority of its supernodes.
-    fn time_failovers(&mut self, victims: &[usize]) {
-        let mut clusters = BTreeMap::<_, Losses>::new();
-        for host in 0..self.hosts.len() {
-            let Some(vitals) = self.vitals(host).filter(|vitals| vitals.supernode) else { continue };
-            let Some(cluster) = vitals.cluster else { continue };
-            let is_victim = victims.contains(&host);
-            let losses = clusters.entry(cluster).or_default();
-            losses.leader |= is_victim && vitals.leading;
-            losses.supernodes_out += usize::from(is_victim || self.hosts[host].frozen.is_some());
-            losses.supernodes += 1;
-        }
-        for (cluster, losses) in clusters {
-            self.checks.on_losses(self.now, cluster, losses);
-        }
-    }
-
     pub fn cluster_of(&self, host: usize) -> Option<u64> {
-        self.vitals(host)?.cluster
+        self.hosts[host].standing(self.now)?.cluster
     }
 
     /// The middle link of the way by which the host gets the stream; for a site, only that from outside it.
@@ -182,11 +177,12 @@ impl World<'_> {
         old.crash();
         let mut config = old.config.clone();
         config.contact.id = host::identity(self.rng.random(), victim);
-        let receiver = old.receiver.as_ref().map(|_| Receiver::owed_from(self.sender.block_after(JOIN_GRACE)));
+        let fresh = |old: &Receiver| Receiver::new(old.stream, &self.senders[old.stream]);
+        let receivers = old.receivers.iter().map(fresh).collect();
         *old = Host {
             life: old.life,
             refuses: false,
-            receiver,
+            receivers,
             subscribes: old.subscribes,
             ..Host::new(config, old.drift)
         };
@@ -204,19 +200,23 @@ impl World<'_> {
         self.checks.note(self.now, "heal", format!("{:?} ends", damage.kind));
         self.faults.last_change = Some(self.now);
         self.faults.on_the_network -= usize::from(is_on_the_network(damage.kind));
-        damage.channels.iter().for_each(|&channel| self.wire.links[channel].mbps /= damage.factor);
+        for channel in damage.channels {
+            self.wire.links[channel].mbps /= damage.factor;
+            let index = self.faults.narrowed.iter().position(|&narrowed| narrowed == channel);
+            self.faults.narrowed.remove(index.expect("the fault put it there"));
+        }
         damage.victims.iter().for_each(|&victim| self.heal_host(damage.kind, victim));
+        self.note_reach();
     }
 
     fn heal_host(&mut self, kind: Kind, victim: usize) {
         let host = &mut self.hosts[victim];
         host.healthy_since = self.now;
         let was_out = !host.is_running();
-        if let Some(receiver) = host.receiver.as_mut().filter(|_| was_out) {
-            // A host's own outage is no pause of the stream's making, whether it was frozen or down.
-            receiver.last_delivery = None;
+        for receiver in host.receivers.iter_mut().filter(|_| was_out) {
+            receiver.start_waiting(self.now);
             if receiver.session.is_none() {
-                receiver.owed_from = self.sender.block_after(JOIN_GRACE);
+                receiver.owed_from = self.senders[receiver.stream].block_after(JOIN_GRACE);
             }
         }
         match kind {
@@ -232,6 +232,7 @@ impl World<'_> {
             Kind::Drop => host.drops = false,
             Kind::Corrupt => host.corrupts = false,
             Kind::FullDisk => host.disk.is_full = false,
+            Kind::SlowDisk => host.disk.sync_takes = DISK_WRITE,
             Kind::Narrow | Kind::Churn => {}
         }
     }

@@ -1,13 +1,14 @@
 //! The hosts, the network and the course of events.
 //!
 //! This file plays the events. The others play the parts around each member: `daemon` starts it and carries out its
-//! outputs, `traffic` moves its messages, `clients` sends and receives, and `faults` breaks things. `catalogs`
-//! and `publishing` are the daemon and the clients of published versions.
+//! outputs, `traffic` moves its messages, `clients` sends and receives, `faults` breaks things and
+//! `failovers` times the recovery. `catalogs` and `publishing` are the daemon and the clients of published versions.
 
 mod ahead;
 mod catalogs;
 mod clients;
 mod daemon;
+mod failovers;
 mod faults;
 mod publishing;
 mod traffic;
@@ -15,8 +16,9 @@ mod traffic;
 use std::{sync::Arc, time::Duration};
 
 use ahead::Ahead;
+use failovers::Failovers;
 use faults::Faults;
-use rand::{Rng, SeedableRng};
+use rand::{Rng, SeedableRng, seq::IteratorRandom};
 use rand_pcg::Pcg64Mcg;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use treecast_member::{Config, Input, Output, Vitals};
@@ -29,7 +31,7 @@ use crate::{
     host::{self, Host},
     receiver::Receiver,
     scenario::Scenario,
-    sender::Sender,
+    sender::{MAIN, Sender},
     time::{Micros, micros},
     turn::{Cause, Effect},
     versions::journal::Journal,
@@ -48,7 +50,9 @@ pub struct World<'a> {
     pub rng: Pcg64Mcg,
     pub checks: Checks,
     pub faults: Faults,
-    pub sender: Sender,
+    pub failovers: Failovers,
+    /// By the number of their stream.
+    pub senders: Vec<Sender>,
     pub journal: Journal,
     /// The answer to the last request for it.
     pub status: Option<GroupStatus>,
@@ -75,6 +79,7 @@ impl<'a> World<'a> {
             return Err("the network needs two hosts or more, each with a route from the source".into());
         }
         let mut world = Self::new(scenario, wire, threads);
+        world.add_senders();
         (0..network.hosts().len()).for_each(|number| world.add_host(number));
         Ok(world)
     }
@@ -99,7 +104,8 @@ impl<'a> World<'a> {
             rng: Pcg64Mcg::seed_from_u64(mix(scenario.seed, 1)),
             checks: Checks::default(),
             faults: Faults::default(),
-            sender: Sender::new(&scenario.stream),
+            failovers: Failovers::default(),
+            senders: Vec::new(),
             journal: Journal::default(),
             status: None,
             control_bytes: 0,
@@ -110,11 +116,25 @@ impl<'a> World<'a> {
         }
     }
 
+    fn add_senders(&mut self) {
+        self.senders.push(Sender::new(MAIN, &self.scenario.stream, self.source));
+        let hosts = self.wire.network.hosts();
+        for extra in &self.scenario.extra_streams {
+            let others = (0..hosts.len()).filter(|&host| host != self.source && hosts[host].max_children != Some(0));
+            let host = others.filter(|_| extra.elsewhere).choose(&mut self.rng).unwrap_or(self.source);
+            self.senders.push(Sender::new(self.senders.len(), &extra.stream(), host));
+        }
+    }
+
+    pub fn is_sender(&self, host: usize) -> bool {
+        self.senders.iter().any(|sender| sender.host == host)
+    }
+
     fn add_host(&mut self, number: usize) {
         let group = &self.scenario.group;
         let place = &self.wire.network.hosts()[number];
         let is_source = number == self.source;
-        let only_dials_out = !is_source && self.rng.random_bool(group.dial_out_share.0);
+        let only_dials_out = !self.is_sender(number) && self.rng.random_bool(group.dial_out_share.0);
         let id = host::identity(self.rng.random(), number);
         let contact = host::contact(id, number, if only_dials_out { 0 } else { PORT });
 
@@ -132,7 +152,11 @@ impl<'a> World<'a> {
         config.policy.leaders_relay = group.leaders_relay;
 
         let mut host = Host::new(config, group.clock_drift.0 * self.rng.random_range(-1.0..=1.0));
-        host.receiver = (!is_source && self.rng.random_bool(group.receiver_share.0)).then(Receiver::default);
+        for (stream, sender) in self.senders.iter().enumerate() {
+            if sender.host != number && self.rng.random_bool(group.receiver_share.0) {
+                host.receivers.push(Receiver::new(stream, sender));
+            }
+        }
         let versions = &self.scenario.versions;
         host.subscribes = versions.rounds.0 > 0 && self.rng.random_bool(versions.subscriber_share.0);
         self.hosts.push(host);
@@ -197,7 +221,9 @@ impl<'a> World<'a> {
             Event::Start { host } => self.start(host),
             Event::Strike(fault) => self.strike(*fault),
             Event::Heal(damage) => self.heal(*damage),
-            Event::Publish => self.publish(),
+            Event::WatchFailovers => self.watch_failovers(),
+            Event::BeginStream { stream } => self.begin_sending(stream),
+            Event::Publish { stream, .. } => self.publish(stream),
             Event::PublishVersions => self.publish_versions(),
         }
     }

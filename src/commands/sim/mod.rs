@@ -30,7 +30,7 @@ const STEPS: u64 = 1000;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A TOML file, or steady, file, flash, failover, churn, partition, versions or chaos
+    /// A TOML file, or steady, file, flash, failover, churn, partition, majority, slow-disk, thin, mixed, versions or chaos
     scenario: String,
     /// How many hosts; several sizes make a sweep
     #[arg(long, value_name = "N,…", value_delimiter = ',')]

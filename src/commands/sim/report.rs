@@ -79,9 +79,7 @@ fn sweep(runs: &[Run]) -> String {
         ("Longest failover, ms", |run| Some(run.outcome.longest_failover_ms)),
         ("Control bytes/s per host", |run| Some(run.outcome.control_bytes_per_host_s)),
         ("Busiest leader, bytes/s", |run| Some(run.outcome.busiest_leader_bytes_s)),
-        ("Bandwidth over a central planner's", |run| {
-            Some(run.outcome.bandwidth_mbps? / run.outcome.central_bandwidth_mbps?)
-        }),
+        ("Bandwidth over the optimum", |run| Some(run.outcome.bandwidth_mbps? / run.outcome.optimal_bandwidth_mbps?)),
         ("Mean delay, ms", |run| Some(run.outcome.mean_delay_ms)),
         ("Longest pause, ms", |run| Some(run.outcome.longest_pause_ms)),
         ("Real seconds per run", |run| Some(run.wall_s)),

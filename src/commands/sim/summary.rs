@@ -1,7 +1,7 @@
 //! The figures of simulated runs, for people and for spreadsheets.
 
 use serde_json::Value;
-use treecast_cluster_sim::Outcome;
+use treecast_cluster_sim::{Outcome, StreamOutcome};
 
 use super::Run;
 
@@ -14,14 +14,28 @@ pub fn figures(run: &Outcome) -> Vec<(&'static str, String)> {
     let mut figures = vec![
         (
             "Group",
-            format!("{} hosts in {} clusters, {:.0} simulated seconds", run.hosts, run.clusters, run.simulated_s),
+            format!(
+                "{} hosts in {} clusters at {} sites, {:.0} simulated seconds",
+                run.hosts, run.clusters, run.sites, run.simulated_s
+            ),
         ),
-        ("Delivered", format!("{:.4}%", 100.0 * run.delivered_fraction)),
+        (
+            "Delivered",
+            format!(
+                "{:.4}%; to hosts within reach {:.4}%",
+                100.0 * run.delivered_fraction,
+                100.0 * run.reachable_delivered_fraction
+            ),
+        ),
         ("Longest pause", format!("{:.0} ms", run.longest_pause_ms)),
         ("Longest failover", format!("{:.0} ms, over {} elections", run.longest_failover_ms, run.elections)),
         (
             "Tree bandwidth",
-            format!("{} Mbit/s; a central planner's {}", mbps(run.bandwidth_mbps), mbps(run.central_bandwidth_mbps)),
+            format!(
+                "{} Mbit/s; the widest on the true network {}",
+                mbps(run.bandwidth_mbps),
+                mbps(run.optimal_bandwidth_mbps)
+            ),
         ),
         (
             "Tree shape",
@@ -36,9 +50,18 @@ pub fn figures(run: &Outcome) -> Vec<(&'static str, String)> {
         ("Trace hash", run.trace_hash.clone()),
     ];
     figures.splice(2..2, run.delivery_s.map(|seconds| ("Delivery time", format!("{seconds:.1} s"))));
+    figures.splice(1..1, run.extra_streams.iter().map(|stream| ("Extra stream", extra_stream(stream))));
     let versions = format!("{} published, {} acknowledged", run.versions_published, run.versions_acknowledged);
     figures.splice(1..1, (run.versions_published > 0).then_some(("Versions", versions)));
     figures
+}
+
+fn extra_stream(stream: &StreamOutcome) -> String {
+    let time = match stream.delivery_s {
+        Some(seconds) => format!("in {seconds:.1} s"),
+        None => format!("longest pause {:.0} ms", stream.longest_pause_ms),
+    };
+    format!("{:.4}% delivered, {time}", 100.0 * stream.delivered_fraction)
 }
 
 /// The settings that a run was given, in words.
@@ -56,12 +79,12 @@ pub fn text(runs: &[Run]) -> String {
     let row = |run: &Run| {
         let Outcome { hosts, seed, clusters, longest_pause_ms: pause, longest_failover_ms: failover, .. } = run.outcome;
         let (delivered, control) = (100.0 * run.outcome.delivered_fraction, run.outcome.control_bytes_per_host_s);
-        let (own, central) = (mbps(run.outcome.bandwidth_mbps), mbps(run.outcome.central_bandwidth_mbps));
+        let (own, optimal) = (mbps(run.outcome.bandwidth_mbps), mbps(run.outcome.optimal_bandwidth_mbps));
         let (broken, settings) = (run.outcome.violations.len(), settings(run));
         let row = format!("{hosts:>6} {seed:>5} {clusters:>8} {delivered:>9.3}% {pause:>8.0} {failover:>11.0}");
-        format!("{row} {own:>7} {central:>7} {control:>11.0} {broken:>6} {settings}").trim_end().to_owned() + "\n"
+        format!("{row} {own:>7} {optimal:>7} {control:>11.0} {broken:>6} {settings}").trim_end().to_owned() + "\n"
     };
-    let head = " hosts  seed clusters  delivered pause ms failover ms  Mbit/s central control B/s broken\n";
+    let head = " hosts  seed clusters  delivered pause ms failover ms  Mbit/s optimal control B/s broken\n";
     runs.iter().map(row).fold(head.into(), |table, row| table + &row)
 }
 
