@@ -1,6 +1,9 @@
 //! A file's edges between clusters, which the leader of the source's cluster plans.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use treecast_underlay::infer::LinkKey;
 
@@ -14,8 +17,11 @@ use crate::{
     model::{ClusterId, ClusterReport, Inflow, LinkTraffic, Throughput},
     plan::inter_cluster::{ClusterMesh, ClusterNode, InterClusterPlan, topology_between, tree_edges},
     topology::Topology,
-    tuning::MAX_MESH_DOWNSTREAM,
+    tuning::{MAX_MESH_DOWNSTREAM, PROBES_AGREE},
 };
+
+/// The routers on a way between two sites that one link joins.
+const NEIGHBOUR_ROUTERS: usize = 2;
 
 #[derive(Debug)]
 pub struct ClusterMeshJob {
@@ -34,6 +40,7 @@ impl ClusterMeshJob {
         let previous = graph.nodes_of(self.previous.mesh.edges.iter().map(|edge| (edge.parent, edge.child)));
         graph.add_untraced_ways(&previous, |from, to| self.clusters[from].delay_ms_to(&self.clusters[to]));
         self.add_own_links(&mut graph);
+        self.mark_filled_borders(&topology, &mut graph);
 
         let mut estimates = std::mem::take(&mut self.previous.mesh.estimates);
         estimates.learn(self.now, &graph.links, &self.observations(&graph));
@@ -103,6 +110,29 @@ impl ClusterMeshJob {
                     link.background_mbps += own_mbps * f64::from(copies) / f64::from(capacity.own_children.max(1));
                 }
             }
+        }
+    }
+
+    /// A site with silent routers may have several ways out, or in. It is taken to have one if no other site is its
+    /// router's neighbour, and its two fastest probes agree: those were most likely held back by the same link.
+    fn mark_filled_borders(&self, topology: &Topology, graph: &mut Graph<ClusterId>) {
+        let mut rates: BTreeMap<LinkKey, Vec<f64>> = BTreeMap::new();
+        let mut to_neighbours = BTreeSet::new();
+        for (_, report) in self.reports() {
+            for route in &report.capacity.routes {
+                let Some(way) = topology.way(report.cluster, route.cluster) else { continue };
+                let is_direct = route.measured.trace().is_none_or(|trace| trace.routers.len() <= NEIGHBOUR_ROUTERS);
+                let is_border = |key: &&LinkKey| graph.links.get(key).is_some_and(|link| link.kind == Kind::Border);
+                for &key in way.links.iter().filter(is_border) {
+                    rates.entry(key).or_default().extend(route.measured.rate().map(|rate| rate.0));
+                    to_neighbours.extend(is_direct.then_some(key));
+                }
+            }
+        }
+        for (key, mut rates) in rates {
+            rates.sort_by(|a, b| b.total_cmp(a));
+            let agree = matches!(rates[..], [fastest, next, ..] if next >= fastest * PROBES_AGREE);
+            graph.link(key).is_filled = agree && !to_neighbours.contains(&key);
         }
     }
 

@@ -174,9 +174,9 @@ impl Estimates {
         let capacity = |key: LinkKey, link: &GraphLink| {
             let estimate = self.0.get(&key).copied().unwrap_or_default();
             let assumed = match (link.kind, link.probed_mbps) {
-                (Kind::Border, probed) => probed.unwrap_or(router_mbps) * BORDER_FACTOR,
+                (Kind::Border, probed) if !link.is_filled => probed.unwrap_or(router_mbps) * BORDER_FACTOR,
                 (_, Some(probed)) => probed,
-                (Kind::Router, None) => router_mbps,
+                (Kind::Router | Kind::Border, None) => router_mbps,
                 (Kind::Untraced, None) => untraced_mbps,
                 (Kind::Uplink, None) => uplink_mbps.unwrap_or(host_mbps) * f64::from(link.own_copies + 1),
                 // One slow host says nothing about the others.
@@ -189,7 +189,7 @@ impl Estimates {
                 (probed / AGREEMENT..probed * AGREEMENT)
                     .contains(&estimate.limit.map_or(estimate.carried_mbps, |limit| limit.mbps))
             };
-            let is_open_border = link.kind == Kind::Border && estimate.limit.is_none();
+            let is_open_border = link.kind == Kind::Border && !link.is_filled && estimate.limit.is_none();
             let mbps = link.probed_mbps.filter(|probed| agrees(probed) && !is_open_border).unwrap_or(mbps);
             mbps.min(link.cap_mbps.unwrap_or(f64::INFINITY)).max(LEAST_MBPS)
         };
@@ -244,6 +244,7 @@ mod tests {
         let link = |kind, probed_mbps| GraphLink {
             kind,
             probed_mbps,
+            is_filled: false,
             cap_mbps: None,
             max_copies: None,
             own_copies: 0,

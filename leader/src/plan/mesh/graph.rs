@@ -31,6 +31,8 @@ pub struct GraphLink {
     pub kind: Kind,
     /// The widest probe over it.
     pub probed_mbps: Option<f64>,
+    /// For a border: whether the probes over it seem to have filled its one link.
+    pub is_filled: bool,
     /// A configured limit.
     pub cap_mbps: Option<f64>,
     /// The most edges of one tree that may cross it.
@@ -90,6 +92,7 @@ impl<'a, Id: Endpoint> Graph<'a, Id> {
         self.links.entry(key).or_insert_with(|| GraphLink {
             kind: self.topology.link(key).map_or(Kind::Untraced, kind_of),
             probed_mbps: self.topology.mbps(key),
+            is_filled: false,
             cap_mbps: None,
             max_copies: None,
             own_copies: 0,
