@@ -142,6 +142,7 @@ pub fn summary(number: u64) -> Summary {
         version: Version { term: TERM, serial: 1, gone: false },
         leader: peer(10 * number),
         supernodes: vec![peer(10 * number), peer(10 * number + 1)],
+        heir: None,
         place: Place::default(),
         gateway: None,
         measured: false,

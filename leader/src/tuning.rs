@@ -23,6 +23,10 @@ pub const ELECTION_TICKS: usize = 8;
 pub const ELECTION_TURN_TICKS: usize = 3;
 /// Long enough for every voter to have its turn.
 pub const MAX_ELECTION_TICKS: usize = 24;
+/// A disk that confirms no write for this long is hung. A commit may be two syncs, and a throttled one takes seconds.
+pub const DISK_HUNG_TICKS: usize = 150;
+/// A voter's disk may have to finish another write before it stores the vote.
+pub const WRITES_IN_AN_ELECTION: usize = 2;
 /// A longer log would slow a restart, and a shorter one would write the whole state too often.
 pub const COMPACT_AFTER_ENTRIES: u64 = 256;
 /// A replica that is this close to the commit index is only waiting for what is on its way.
@@ -85,6 +89,8 @@ pub const BROAD_STEPS: u32 = 2;
 pub const FOUNDING_TAKES: Duration = Duration::from_secs(5);
 /// How long the members of a split or a merger take to move.
 pub const MOVE_TAKES: Duration = Duration::from_secs(2);
+/// Whatever kills the supernodes seldom kills this many other members too. Each adds 30 bytes to a view.
+pub const MAX_HEIRS: usize = 5;
 /// Bounds the memory for clusters that are about to be founded.
 pub const MAX_FOUNDING: usize = 1024;
 /// How often a leader considers a split or a merger. It is out of step with the rounds of gossip.
@@ -203,6 +209,12 @@ pub const MEASURED_REPORT_AFTER: Duration = Duration::from_secs(2);
 pub const FILE_REPORT_AFTER: Duration = Duration::from_millis(900);
 /// All cluster reports go to one leader, so they are spaced by this for each cluster.
 pub const REPORT_COST: Duration = Duration::from_millis(100);
+/// The same for reports that hold nothing new. At some 4 kB each, that leader gets 20 kB/s of them at most.
+pub const IDLE_REPORT_COST: Duration = Duration::from_millis(200);
+/// Unchanged receiver reports are spaced by this for each receiver in the group: some 12 kB/s at the source.
+pub const RECEIVER_REPORT_COST: Duration = Duration::from_millis(1);
+/// A report's framing takes as many bytes as this many receivers do.
+pub const RECEIVER_REPORT_OVERHEAD: usize = 6;
 /// A new stream waits this long for cluster reports, so that one dead leader does not hold up its start.
 pub const FIRST_PLAN_PATIENCE: Duration = Duration::from_millis(600);
 /// Time for an election elsewhere. A cluster that has not answered by now is not waited for.

@@ -43,6 +43,8 @@ pub const LOCATE_RETRY: Duration = ms(900);
 pub const GUIDE_PATIENCE: Duration = seconds(3);
 /// Long enough for a leader to see whether the holder of a contested name is alive.
 pub const JOIN_PATIENCE: Duration = ms(3500);
+/// A leader that says that the admission is under way gets this long, which is a few commits on the slowest disks.
+pub const MAX_JOIN_WAIT: Duration = seconds(20);
 /// A host that is about to found the cluster turns joiners away until it has, so an earlier refusal is not final.
 pub const FOUNDING_TAKES: Duration = ms(700);
 /// Rounds of pings. It bounds the time that a host with no near cluster takes to found one.
@@ -68,10 +70,14 @@ pub const SUSPECT_LEADER_AFTER: Duration = ms(1500);
 pub const FORGET_LEADER_AFTER: Duration = seconds(3);
 /// Several elections fit in this, so the cluster has lost its majority or this host is cut off from it.
 pub const CLUSTER_LOST_AFTER: Duration = seconds(5);
-/// Hosts give a cluster up this far apart, so that the first founds another and the rest find it.
-pub const GIVE_UP_STAGGER: Duration = ms(300);
-/// The supernodes give up one by one. The other hosts follow in this many groups.
-pub const GIVE_UP_GROUPS: u64 = 5;
+/// If most supernodes answer nothing either, no election is coming. Five requests to each have gone unanswered by now.
+pub const MAJORITY_LOST_AFTER: Duration = seconds(3);
+/// A survivor founds the next cluster once those before it in the line have been silent this long: two requests.
+pub const LINE_SILENCE: Duration = ms(600);
+/// They give the cluster up within a heartbeat or two of each other. One that has founded none by now will not.
+pub const MAX_REGROUP_WAIT: Duration = seconds(5);
+/// Five supernodes and the heirs. It bounds the hosts that a view can make a survivor ask.
+pub const MAX_LINE_HOSTS: usize = 16;
 
 // Probes and status.
 
@@ -180,6 +186,8 @@ pub const STARVING_PERIODS: u32 = 2;
 pub const QUIET_KEEPALIVE: Duration = ms(60);
 /// Keepalives also tell a child how far behind it is, so they are sent this often beside data too.
 pub const BUSY_KEEPALIVE: Duration = ms(380);
+/// A pull is overdue by more than a retransmission, so the child's share of the uplink may go to an orphan.
+pub const CHILD_SILENCE: Duration = ms(800);
 /// Several pulls in a row have not come.
 pub const FORGET_CHILD_AFTER: Duration = seconds(4);
 /// With more in flight, and over a third of the window, data may be slow to arrive and is no sign of life.

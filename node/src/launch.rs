@@ -50,16 +50,19 @@ impl Running {
 pub async fn launch(mut options: Options, data_runtime: Handle) -> Result<Running, Error> {
     let (tcp, udp) = listen::bind(options.listen)?;
     options.listen = tcp.local_addr().map_err(failed)?;
-    let (directory, store, opened) = DataDir::open(options.data_dir.as_deref())?;
+    let (directory, mut store, mut opened) = DataDir::open(options.data_dir.as_deref())?;
     let (advertised, founder) = find_place(&options).await?;
 
     let mut config = options.member;
-    config.contact = Contact::new(opened.identity.host, advertised);
     config.founder = founder;
     config.relay &= !options.dial_out_only;
     if config.name.is_empty() {
         config.name = default_name(options.listen.port());
     }
+    if let Some(store) = &mut store {
+        store.bind(&mut opened.identity, &config.name, advertised).map_err(std::io::Error::other).map_err(failed)?;
+    }
+    config.contact = Contact::new(opened.identity.host, advertised);
     let settings = versions::Settings {
         may_keep: config.relay,
         lasting: store.is_some(),

@@ -7,6 +7,7 @@ use crate::{
     model::{ClusterId, Command, Contact, Dismissal, Member, Outgoing, Peer, Term},
     plan::Job,
     state::State,
+    tuning::MAX_HEIRS,
 };
 
 /// The facts that hold for the length of one step. Nothing can be changed through it.
@@ -39,6 +40,14 @@ impl Context<'_> {
     /// The voters, the leader among them.
     pub fn supernodes(&self) -> Vec<Peer> {
         self.state.members.values().filter(|member| self.is_voter(member)).map(|member| member.peer).collect()
+    }
+
+    /// The ordinary members that are next in line to found a cluster if the supernodes die: those up longest.
+    pub fn heirs(&self) -> Vec<Peer> {
+        let is_fit = |member: &&Member| !self.is_voter(member) && !member.leaving && member.peer.is_dialable();
+        let mut heirs: Vec<_> = self.state.members.values().filter(is_fit).collect();
+        heirs.sort_by_key(|member| member.started_ms);
+        heirs.into_iter().take(MAX_HEIRS).map(|member| member.peer).collect()
     }
 
     /// The message that tells a host that it is no member.

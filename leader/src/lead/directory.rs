@@ -131,8 +131,8 @@ impl Directory {
         })
     }
 
-    /// Hosts through which a member or a successor can find the group again. They are not leaders where that can be
-    /// helped, as whatever killed this leader may have killed those too.
+    /// Hosts through which a member or a successor can find the group again. They are not supernodes where that can
+    /// be helped, as whatever killed this cluster's may have killed those too.
     pub fn others(&self, cx: &Context) -> Vec<Contact> {
         if !self.is_complete(cx) {
             return cx.hints.others.clone();
@@ -141,7 +141,12 @@ impl Directory {
         let scattered = (1..OTHERS_IN_VIEW).map(|number| mix(own, number));
         let mut hosts = Vec::new();
         for summary in [own].into_iter().chain(scattered).filter_map(|start| self.ring_from(start).next()) {
-            let unlisted = summary.followers().chain([summary.leader]).find(|host| !hosts.contains(host));
+            let unlisted = summary
+                .heir
+                .into_iter()
+                .chain(summary.followers())
+                .chain([summary.leader])
+                .find(|host| !hosts.contains(host));
             hosts.extend(unlisted);
         }
         hosts.into_iter().map(Contact::from).collect()

@@ -83,7 +83,7 @@ impl Leader {
         Self {
             term: cx.term,
             roster: Roster::new(cx),
-            names: Names::default(),
+            names: Names::new(cx),
             views: Views::default(),
             directory: Directory::new(cx.now, own_summary(cx, false)),
             gossiper: Gossiper::new(cx),
@@ -160,14 +160,17 @@ impl Leader {
     }
 
     fn on_heartbeat(&mut self, cx: &Context, from: Peer, heartbeat: Heartbeat, out: &mut Outbox) {
-        self.names.on_alive(from.id, out);
+        self.names.on_heartbeat(cx, from.id, heartbeat.uptime, out);
         let has_view = self.views.is_held(cx, from.id, &heartbeat);
         match self.roster.on_heartbeat(cx, from, heartbeat, out) {
             Sender::Member { was_suspect } => {
                 self.views.answer_heartbeat(cx, from, has_view, out);
                 self.review_if(was_suspect);
             }
-            Sender::Newcomer(claim) => self.names.claim(claim),
+            Sender::Newcomer => {
+                self.names.on_newcomer(cx.now, from.id);
+                out.send(from, Outgoing::HeartbeatReply { cluster: cx.cluster, term: cx.term });
+            }
             Sender::Outsider => {}
         }
     }
@@ -239,6 +242,7 @@ fn own_summary(cx: &Context, measured: bool) -> Summary {
         version: Version { term: cx.term, serial: 0, gone: false },
         leader: cx.me,
         supernodes: cx.supernodes(),
+        heir: cx.heirs().first().copied(),
         place: cx.state.place.clone(),
         gateway: cx.state.gateway_peer(),
         measured,

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::context::{Context, Outbox};
 use crate::{
-    model::{Command, Dismissal, EdgeReport, Heartbeat, HostId, Member, NameClaim, Peer},
+    model::{Command, Dismissal, EdgeReport, Heartbeat, HostId, Member, Peer},
     tuning::{EVICT_AFTER, FIRST_ANSWER, LONGEST_TICK_GAP, PROPOSE_AGAIN, SUSPECT_AFTER},
 };
 
@@ -34,7 +34,7 @@ pub enum Sender {
         was_suspect: bool,
     },
     /// A joiner whose admission has just been proposed. The other leaders have yet to hear of its name.
-    Newcomer(NameClaim),
+    Newcomer,
     /// It was turned away, or has to ask again.
     Outsider,
 }
@@ -97,6 +97,8 @@ impl Roster {
 
     pub fn on_heartbeat(&mut self, cx: &Context, from: Peer, heartbeat: Heartbeat, out: &mut Outbox) -> Sender {
         if heartbeat.cluster.is_some_and(|cluster| cluster != cx.cluster) {
+            // That tells the sender that this host has left the cluster which the two were in.
+            out.send(from, cx.dismissal(Dismissal::NotAMember));
             return Sender::Outsider;
         }
         let Some(held) = cx.state.members.get(&from.id) else {
@@ -141,7 +143,7 @@ impl Roster {
             self.proposals.evict(cx.now, holder.id(), out);
         }
         let is_repeat = self.proposals.0.contains_key(&joiner.id());
-        let sender = if is_repeat { Sender::Outsider } else { Sender::Newcomer(joiner.name_claim()) };
+        let sender = if is_repeat { Sender::Outsider } else { Sender::Newcomer };
         self.proposals.admit(cx.now, joiner, out);
         sender
     }

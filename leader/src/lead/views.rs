@@ -45,6 +45,8 @@ impl Views {
             cluster: cx.cluster,
             term: cx.term,
             supernodes: cx.supernodes(),
+            heirs: cx.heirs(),
+            place: cx.state.place.clone(),
             others: directory.others(cx),
             streams: sessions.streams().cloned().collect(),
         };

@@ -15,6 +15,8 @@ pub struct Summary {
     pub leader: Peer,
     /// The leader included.
     pub supernodes: Vec<Peer>,
+    /// The ordinary member that founds the next cluster there, if the supernodes die together.
+    pub heir: Option<Peer>,
     pub place: Place,
     /// The host that other clusters probe.
     pub gateway: Option<Peer>,

@@ -1,5 +1,7 @@
 //! What a cluster knows of its members.
 
+use std::time::Duration;
+
 use treecast_proto::{
     id::{HostId, Mbps, SessionId},
     mix_bytes,
@@ -17,7 +19,7 @@ pub struct Member {
     pub relay: bool,
     pub max_children: u32,
     pub upload_cap: Option<Mbps>,
-    /// When its process started. The older holder keeps a contested name.
+    /// When its process started, by its own clock.
     pub started_ms: u64,
     /// Its identity as a supernode, drawn anew at each join so that none outlives its log.
     pub raft_id: u64,
@@ -42,8 +44,12 @@ impl Member {
         self.relay && self.peer.is_dialable()
     }
 
-    pub fn name_claim(&self) -> NameClaim {
-        NameClaim { name_hash: mix_bytes(0, self.name.as_bytes()), host: self.id(), started_ms: self.started_ms }
+    pub fn name_hash(&self) -> u64 {
+        mix_bytes(0, self.name.as_bytes())
+    }
+
+    pub fn name_claim(&self, uptime: Option<Duration>) -> NameClaim {
+        NameClaim { name_hash: self.name_hash(), host: self.id(), started_ms: self.started_ms, uptime }
     }
 
     /// What stands for its links where routers are silent.
@@ -58,6 +64,15 @@ pub struct NameClaim {
     pub name_hash: u64,
     pub host: HostId,
     pub started_ms: u64,
+    /// How long the host has run. Release 0.1 does not say.
+    pub uptime: Option<Duration>,
+}
+
+impl NameClaim {
+    /// The same claim, some time later.
+    pub fn aged_by(self, span: Duration) -> Self {
+        Self { uptime: self.uptime.map(|uptime| uptime.saturating_add(span)), ..self }
+    }
 }
 
 /// A receiver that waits for a stream of some name.

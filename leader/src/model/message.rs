@@ -1,5 +1,7 @@
 //! Every message that a leader takes or sends.
 
+use std::time::Duration;
+
 use treecast_proto::{
     ClusterStatus, GroupStatus, Ip, Place, Trace,
     id::{ClusterId, HostId, Mbps, SessionId, Term},
@@ -50,7 +52,7 @@ pub enum Outgoing {
     // To joiners and members.
     Candidates(Candidates),
     View(View),
-    /// The answer to a heartbeat when the view has not changed.
+    /// The answer to a heartbeat when there is no new view.
     HeartbeatReply {
         cluster: ClusterId,
         term: Term,
@@ -143,6 +145,8 @@ pub struct Heartbeat {
     pub edges: Vec<EdgeReport>,
     /// A host of release 0.1 does not.
     pub carries_chunks: bool,
+    /// How long its process has run. A host of release 0.1 does not say.
+    pub uptime: Option<Duration>,
 }
 
 /// Why a host is not a member, or is one no longer.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use treecast_proto::{
-    Contact,
+    Contact, Place,
     id::{ClusterId, Mbps, SessionId, Term},
 };
 
@@ -25,6 +25,9 @@ pub struct ClusterView {
     pub cluster: ClusterId,
     pub term: Term,
     pub supernodes: Vec<Peer>,
+    /// With the place, what the survivors need to form a cluster again.
+    pub heirs: Vec<Peer>,
+    pub place: Place,
     /// A few hosts of other clusters.
     pub others: Vec<Contact>,
     /// All that the group has.

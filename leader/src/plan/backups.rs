@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use crate::{
     model::{Edge, HostId, LaneAssignment, LanePlan, Peer},
-    tuning::{EGRESS_BACKUPS, LOCAL_BACKUPS, NEIGHBOURS},
+    tuning::{EGRESS_BACKUPS, LOCAL_BACKUPS, MAX_EGRESS_LIST_HOSTS, NEIGHBOURS},
 };
 
 /// One lane's hosts, shallowest first. They are numbered by their place in that order.
@@ -64,13 +64,15 @@ impl<'a> Backups<'a> {
         })
     }
 
-    /// For a cluster downstream: the egress, its backups, and then this cluster's own parent.
+    /// For a cluster downstream: the egress, its backups, and then the hosts that this cluster falls back on
+    /// itself. So the list reaches past a cluster or two that have died whole.
     pub fn egress_list(&self, egress: HostId) -> Vec<Peer> {
         let Some(egress) = self.hosts.iter().position(|host| host.id == egress) else { return Vec::new() };
         let mut backups: Vec<_> = self.adopters().filter(|&other| other != egress).collect();
         backups.sort_by_key(|&other| self.hosts[other].line.contains(&egress));
         backups.truncate(EGRESS_BACKUPS);
-        self.peers([egress].into_iter().chain(backups)).chain(self.upstream_hosts.first().copied()).collect()
+        let own = self.peers([egress].into_iter().chain(backups));
+        own.chain(self.upstream_hosts.iter().copied()).take(MAX_EGRESS_LIST_HOSTS).collect()
     }
 
     fn adopters(&self) -> impl Iterator<Item = usize> {

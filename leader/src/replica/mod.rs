@@ -1,17 +1,21 @@
 //! One supernode's copy of the cluster's state, kept by raft-rs.
 
+mod ballot;
+mod disk;
 mod log;
 mod validate;
 mod voters;
 
 use std::collections::{BTreeMap, VecDeque};
 
+use ballot::Ballot;
 use bytes::Bytes;
+use disk::{Batch, Disk};
 pub use log::KEYS;
 use log::Log;
 use protobuf::Message as _;
 use raft::{
-    RawNode, SnapshotStatus, StateRole, Storage,
+    INVALID_ID, RawNode, SnapshotStatus, StateRole, Storage,
     prelude::{ConfChange, ConfChangeType, ConfState, Entry, EntryType, Message, MessageType, Snapshot},
 };
 use rand::Rng;
@@ -39,8 +43,8 @@ pub struct Replica {
     election_ticks: usize,
     /// Where messages came from, by Raft identity. A new learner has no state to look its leader up in.
     senders: BTreeMap<u64, Peer>,
-    /// Batches whose messages wait for the disk, oldest first.
-    unpersisted: VecDeque<Batch>,
+    disk: Disk,
+    ballot: Ballot,
 }
 
 /// A place in the log.
@@ -48,13 +52,6 @@ pub struct Replica {
 struct Position {
     index: u64,
     term: Term,
-}
-
-struct Batch {
-    number: u64,
-    /// Otherwise it had nothing to store, and only waits for those before it.
-    has_write: bool,
-    messages: Vec<Message>,
 }
 
 impl Replica {
@@ -92,6 +89,7 @@ impl Replica {
             ..raft::Config::default()
         };
         let mut node = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!())).ok()?;
+        let ballot = Ballot::in_term(node.raft.term);
         if conf.voters == [id] {
             node.campaign().ok()?;
         }
@@ -103,7 +101,8 @@ impl Replica {
             applied,
             election_ticks: ELECTION_TICKS + 1,
             senders: BTreeMap::new(),
-            unpersisted: VecDeque::new(),
+            disk: Disk::default(),
+            ballot,
         })
     }
 
@@ -126,13 +125,34 @@ impl Replica {
         (self.node.raft.state == StateRole::Leader && self.applied.term == term).then_some(term)
     }
 
+    /// Its term, if a majority is alive and only their disks keep it from leading.
+    pub fn coming_term(&self) -> Option<Term> {
+        let has_majority = matches!(self.node.raft.state, StateRole::Candidate | StateRole::Leader);
+        (has_majority && !self.disk.is_hung()).then_some(Term(self.node.raft.term))
+    }
+
     pub fn tick(&mut self, rng: &mut impl Rng) {
+        self.disk.tick();
+        self.ballot.follow(self.node.raft.term, self.node.raft.leader_id != INVALID_ID);
+        if self.node.raft.state != StateRole::Leader && self.waits_for_disks() {
+            return;
+        }
         if self.node.raft.election_elapsed == 0 {
             self.election_ticks = self.election_timeout(rng);
         }
         // raft-rs would draw the timeout itself, from a generator that has no seed.
         self.node.raft.set_randomized_election_timeout(self.election_ticks);
         self.node.tick();
+    }
+
+    /// Time that goes to the disks, its own or the other voters', does not count toward the next election.
+    fn waits_for_disks(&mut self) -> bool {
+        self.is_storing_snapshot() || self.disk.is_behind() || self.ballot.grant_tick(self.disk.write_ticks())
+    }
+
+    /// It must not stand for election meanwhile: raft-rs would read the entries that the snapshot replaced, and panic.
+    fn is_storing_snapshot(&self) -> bool {
+        self.node.raft.raft_log.applied < self.node.store().base()
     }
 
     /// Voters stand in turn, so the first election nearly always settles it.
@@ -148,6 +168,9 @@ impl Replica {
         let Ok(message) = Message::parse_from_bytes(bytes) else { return };
         if !validate::is_sound(&self.node.raft, &message) {
             tracing::debug!(host = %from.id, "dropped an unsound Raft message");
+            return;
+        }
+        if message.msg_type == MessageType::MsgTimeoutNow && self.is_storing_snapshot() {
             return;
         }
         if self.senders.len() > MAX_RAFT_SENDERS {
@@ -170,6 +193,7 @@ impl Replica {
             leader: self.node.raft.id,
             voters: &self.conf.voters,
             learners: &self.conf.learners,
+            is_disk_hung: self.disk.is_hung(),
             is_suspect: &is_suspect,
             is_caught_up: &|id| self.is_caught_up(id),
         };
@@ -198,12 +222,12 @@ impl Replica {
 
     /// Every write up to this number is on disk, so the messages that waited for them may go.
     pub fn on_persisted(&mut self, number: u64, out: &mut VecDeque<Output>) {
+        self.disk.on_confirmed();
         self.release_batches(Some(number), out);
     }
 
     fn release_batches(&mut self, persisted: Option<u64>, out: &mut VecDeque<Output>) {
-        let is_safe = |batch: &mut Batch| !batch.has_write || persisted.is_some_and(|number| batch.number <= number);
-        while let Some(batch) = self.unpersisted.pop_front_if(is_safe) {
+        while let Some(batch) = self.disk.pop_safe(persisted) {
             self.node.on_persist_ready(batch.number);
             self.send(batch.messages, out);
         }
@@ -231,7 +255,8 @@ impl Replica {
             self.apply(committed, &mut write);
             // A commit index that only rose need not be stored: a restarted replica learns it again.
             let has_write = must_sync || !write.puts.is_empty();
-            self.unpersisted.push_back(Batch { number: write.number, has_write, messages });
+            let prompt_messages = self.disk.queue(Batch { number: write.number, has_write, messages });
+            self.send(prompt_messages, out);
             if has_write {
                 self.node.store().write_hard_state(&mut write);
                 out.push_back(Output::Persist(write));

@@ -12,6 +12,8 @@ pub struct Group<'a> {
     pub leader: u64,
     pub voters: &'a [u64],
     pub learners: &'a [u64],
+    /// Whether the leader's own disk is, so that it can apply no change.
+    pub is_disk_hung: bool,
     pub is_suspect: &'a dyn Fn(HostId) -> bool,
     pub is_caught_up: &'a dyn Fn(u64) -> bool,
 }
@@ -29,10 +31,14 @@ pub enum Change {
 impl Group<'_> {
     /// The most urgent change that the group needs, if any.
     pub fn next_change(&self) -> Option<Change> {
+        if self.is_disk_hung {
+            return self.successor().map(Change::HandOver);
+        }
+        let is_leaving = self.state.holder_of(self.leader).is_some_and(|leader| leader.leaving);
         let caught_up_learner = || self.learners.iter().copied().find(|&id| (self.is_caught_up)(id));
         (self.lost_supernode().map(Change::Remove))
             .or_else(|| caught_up_learner().map(Change::Promote))
-            .or_else(|| self.successor().map(Change::HandOver))
+            .or_else(|| self.successor().filter(|_| is_leaving).map(Change::HandOver))
             .or_else(|| self.recruit().map(Change::AddLearner))
     }
 
@@ -42,10 +48,9 @@ impl Group<'_> {
         voter.or_else(|| self.learners.iter().copied().find(|&id| !self.has_fit_holder(id)))
     }
 
-    /// The voter to hand over to, if the leader is leaving.
+    /// The voter to hand over to.
     fn successor(&self) -> Option<u64> {
-        let is_leaving = self.state.holder_of(self.leader)?.leaving;
-        self.followers().find(|&id| is_leaving && self.has_fit_holder(id) && (self.is_caught_up)(id))
+        self.followers().find(|&id| self.has_fit_holder(id) && (self.is_caught_up)(id))
     }
 
     /// The next learner, if voters are short: from another rack if possible, and then the host that is up longest.
@@ -87,7 +92,15 @@ mod tests {
 
     /// Host 1 leads, and all are alive and caught up.
     fn group<'a>(state: &'a State, voters: &'a [u64], learners: &'a [u64]) -> Group<'a> {
-        Group { state, leader: 1, voters, learners, is_suspect: &|_| false, is_caught_up: &|_| true }
+        Group {
+            state,
+            leader: 1,
+            voters,
+            learners,
+            is_disk_hung: false,
+            is_suspect: &|_| false,
+            is_caught_up: &|_| true,
+        }
     }
 
     #[test]

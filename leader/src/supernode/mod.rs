@@ -141,6 +141,11 @@ impl Supernode {
         self.leader.as_ref().map(|leader| leader.term().0)
     }
 
+    /// The term in which it is about to lead, if it waits only for the voters' disks.
+    pub fn will_lead(&self) -> Option<u64> {
+        self.replica.coming_term().map(|term| term.0)
+    }
+
     /// The index of the last entry applied, and a hash of all up to it.
     pub fn applied(&self) -> (u64, u64) {
         (self.replica.applied_index(), self.replica.state().digest)
@@ -198,100 +203,4 @@ impl Supernode {
 }
 
 #[cfg(test)]
-mod tests {
-    use treecast_proto::Heartbeat;
-
-    use super::*;
-    use crate::{
-        fixtures::{HERE, START, member, peer},
-        tuning::TICK,
-    };
-
-    /// Supernodes 1, 2, … with instant disks and links. One that is `None` is down.
-    struct Cluster {
-        supernodes: Vec<Option<Supernode>>,
-        now: Duration,
-    }
-
-    fn setup(number: u64) -> Setup {
-        Setup {
-            me: peer(number).into(),
-            cluster: HERE.to_wire(),
-            raft_id: number,
-            policy: Policy::default(),
-            seed: number,
-        }
-    }
-
-    impl Cluster {
-        /// Host 1 founds it, and hosts 2 and 3 join.
-        fn of_three() -> Self {
-            let founder = Supernode::found(setup(1), member(1).to_wire(), Place::default());
-            let learner = |number| Supernode::restore(setup(number), &[]);
-            let mut cluster = Self { supernodes: vec![Some(founder), learner(2), learner(3)], now: START };
-            cluster.run(1);
-            for number in [2, 3] {
-                let join = Heartbeat { record: Some(Box::new(member(number).to_wire())), ..Heartbeat::default() };
-                let founder = cluster.supernodes[0].as_mut().unwrap();
-                founder.handle_message(cluster.now, peer(number).into(), Body::Heartbeat(join));
-            }
-            cluster.run(10);
-            cluster
-        }
-
-        fn run(&mut self, ticks: usize) {
-            for _ in 0..ticks {
-                self.now += TICK;
-                self.supernodes.iter_mut().flatten().for_each(|supernode| supernode.tick(self.now));
-                while self.carry_out_one_output() {}
-            }
-        }
-
-        fn carry_out_one_output(&mut self) -> bool {
-            let Some(from) = self.supernodes.iter_mut().flatten().find(|from| !from.outputs.is_empty()) else {
-                return false;
-            };
-            let sender = from.identity.me.into();
-            match from.poll_output() {
-                Some(Output::Persist(write)) => from.persisted(self.now, write.number),
-                Some(Output::Send { to, body: body @ Body::Raft(_) }) => {
-                    if let Some(receiver) = &mut self.supernodes[to.id as usize - 1] {
-                        receiver.handle_message(self.now, sender, body);
-                    }
-                }
-                _ => {}
-            }
-            true
-        }
-
-        fn leaders(&self) -> Vec<Peer> {
-            let leaders = self.supernodes.iter().flatten().filter(|supernode| supernode.leads().is_some());
-            leaders.map(|leader| leader.identity.me).collect()
-        }
-    }
-
-    #[test]
-    fn joiners_become_voters_that_hold_the_founders_state() {
-        let cluster = Cluster::of_three();
-        let founder = cluster.supernodes[0].as_ref().unwrap();
-        assert_eq!(founder.replica.voters(), [1, 2, 3]);
-        assert!(cluster.supernodes.iter().flatten().all(|supernode| supernode.applied() == founder.applied()));
-    }
-
-    #[test]
-    fn the_first_voter_in_turn_succeeds_a_dead_leader() {
-        let mut cluster = Cluster::of_three();
-        cluster.supernodes[0] = None;
-        cluster.run(12);
-        assert_eq!(cluster.leaders(), [peer(2)]);
-    }
-
-    #[test]
-    fn a_leader_that_loses_its_majority_stops_leading() {
-        let mut cluster = Cluster::of_three();
-        cluster.supernodes[1] = None;
-        cluster.supernodes[2] = None;
-        cluster.run(20);
-        assert_eq!(cluster.leaders(), []);
-    }
-}
+mod tests;

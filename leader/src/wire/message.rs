@@ -1,5 +1,7 @@
 //! Whole messages, in and out.
 
+use std::time::Duration;
+
 use treecast_proto::{self as pb, check_name, message::Body};
 
 use super::{mbps_or_zero, sound};
@@ -140,6 +142,7 @@ impl Heartbeat {
             view_serial: heartbeat.serial,
             edges: sound(heartbeat.flows, |flow| EdgeReport::from_wire(sender, flow)),
             carries_chunks: heartbeat.carries_chunks,
+            uptime: heartbeat.uptime_ms.map(Duration::from_millis),
         }
     }
 }
@@ -208,7 +211,12 @@ impl ProbeResult {
 
 impl NameClaim {
     fn from_wire(name: pb::claim::Name) -> Option<Self> {
-        Some(Self { name_hash: name.hash, host: HostId::from_wire(name.host)?, started_ms: name.started_ms })
+        Some(Self {
+            name_hash: name.hash,
+            host: HostId::from_wire(name.host)?,
+            started_ms: name.started_ms,
+            uptime: name.uptime_ms.map(Duration::from_millis),
+        })
     }
 }
 
@@ -264,6 +272,7 @@ fn claim(claims: Vec<NameClaim>) -> pb::Claim {
         hash: claim.name_hash,
         host: claim.host.to_wire(),
         started_ms: claim.started_ms,
+        uptime_ms: claim.uptime.map(|uptime| uptime.as_millis() as u64),
     };
     pb::Claim { names: claims.into_iter().map(name).collect(), taken: false }
 }

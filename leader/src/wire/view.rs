@@ -17,6 +17,10 @@ impl View {
             serial: self.serial,
             revision: self.revision,
             supernodes: contacts(&self.common.supernodes),
+            succession: Some(pb::Succession {
+                heirs: contacts(&self.common.heirs),
+                place: Some(self.common.place.clone()),
+            }),
             others: self.common.others.clone(),
             announcements: self.common.streams.iter().map(Stream::announcement).collect(),
             assignments: self.own.assignments.iter().map(assignment).collect(),

@@ -1,9 +1,10 @@
 //! Belonging to a cluster: heartbeats to its leader, and the newest view from it.
 //!
 //! The longer the leader is silent, the less the host relies on it. First it asks every supernode who leads, then it
-//! stops naming that leader to others, and at last it gives the cluster up.
+//! stops naming that leader to others, and at last it gives the cluster up. It does so sooner if too few supernodes
+//! answer for an election to be possible.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use treecast_proto::id::{ClusterId, HostId, Term};
 use treecast_swarm::Peer;
@@ -12,10 +13,10 @@ use crate::{
     outbox::Outbox,
     time::Since,
     tuning::{
-        CLUSTER_LOST_AFTER, FAST_HEARTBEAT, FORGET_LEADER_AFTER, GIVE_UP_GROUPS, GIVE_UP_STAGGER, HEARTBEAT,
-        SUSPECT_LEADER_AFTER,
+        CLUSTER_LOST_AFTER, FAST_HEARTBEAT, FORGET_LEADER_AFTER, HEARTBEAT, LINE_SILENCE, MAJORITY_LOST_AFTER,
+        MAX_LINE_HOSTS, SUSPECT_LEADER_AFTER,
     },
-    wire::{FlowReport, Heartbeat, HeartbeatReply, Record, Redirect, View, ViewVersion},
+    wire::{FlowReport, Heartbeat, HeartbeatReply, Home, Record, Redirect, View, ViewVersion},
 };
 
 pub struct Membership {
@@ -29,6 +30,17 @@ pub struct Membership {
     /// That of the host's record which the cluster holds; `None` until a view has said.
     accepted_revision: Option<u64>,
     next_heartbeat: Duration,
+    /// While the leader is suspected.
+    roll_call: Option<RollCall>,
+}
+
+/// What asking the line of succession has shown, since the leader fell silent.
+struct RollCall {
+    began: Duration,
+    /// The supernodes that have answered.
+    present: BTreeSet<HostId>,
+    /// Whether a host in the line has answered from another cluster, which may be this one's successor.
+    has_successor: bool,
 }
 
 impl Membership {
@@ -40,6 +52,7 @@ impl Membership {
             version: ViewVersion::default(),
             accepted_revision: None,
             next_heartbeat: now,
+            roll_call: None,
         }
     }
 
@@ -89,6 +102,18 @@ impl Membership {
     fn hear_leader(&mut self, now: Duration, leader: Peer) {
         self.last_leader = Some(leader);
         self.heard = now;
+        self.roll_call = None;
+    }
+
+    /// A host that does not lead this cluster has answered a heartbeat. `cluster` is its own, if it knows a leader.
+    pub fn on_other_answer(&mut self, from: HostId, cluster: Option<ClusterId>, home: &Home) {
+        let Some(roll_call) = &mut self.roll_call else { return };
+        if cluster.is_some_and(|cluster| cluster != self.cluster) {
+            roll_call.has_successor |= home.line().any(|host| host.id == from);
+            roll_call.present.remove(&from);
+        } else if home.supernodes.iter().any(|host| host.id == from) {
+            roll_call.present.insert(from);
+        }
     }
 
     /// A redirect is only hearsay. The named host's own answer, a view or a dismissal, is what counts.
@@ -100,15 +125,22 @@ impl Membership {
 
     pub fn discount_pause(&mut self, pause: Duration) {
         self.heard += pause;
+        if let Some(roll_call) = &mut self.roll_call {
+            roll_call.began += pause;
+        }
     }
 
-    /// Whether it is this host's turn to give the cluster up. The supernodes go first.
-    pub fn is_lost(&self, now: Duration, me: HostId, supernodes: &[Peer]) -> bool {
-        let turn = match supernodes.iter().position(|host| host.id == me) {
-            Some(position) => position,
-            None => supernodes.len() + (me.to_wire() % GIVE_UP_GROUPS) as usize,
-        };
-        now.since(self.heard) >= CLUSTER_LOST_AFTER + GIVE_UP_STAGGER * turn as u32
+    /// Whether it is time to give the cluster up.
+    pub fn is_lost(&self, now: Duration, home: &Home) -> bool {
+        let silence = now.since(self.heard);
+        // With no line of succession the leader is of release 0.1, whose supernodes answer no roll call.
+        let roll_call = self.roll_call.as_ref().filter(|_| home.succession.is_some());
+        let lacks_majority =
+            |call: &&RollCall| now.since(call.began) >= LINE_SILENCE && 2 * call.present.len() <= home.supernodes.len();
+        let Some(roll_call) = roll_call.filter(lacks_majority) else { return silence >= CLUSTER_LOST_AFTER };
+        // A host that has just started waits longer, as the supernodes may be starting too.
+        let patience = if self.last_leader.is_some() { MAJORITY_LOST_AFTER } else { CLUSTER_LOST_AFTER };
+        roll_call.has_successor || silence >= patience
     }
 
     pub fn send_heartbeat(
@@ -116,7 +148,7 @@ impl Membership {
         now: Duration,
         record: &Record,
         flows: &[FlowReport],
-        supernodes: &[Peer],
+        home: &Home,
         outbox: &mut Outbox,
     ) {
         let record_is_news = self.accepted_revision != Some(record.revision);
@@ -127,10 +159,14 @@ impl Membership {
             record: record_is_news.then_some(record),
             version: self.version,
             flows,
+            uptime: Some(record.uptime(now)),
         };
         if suspects_leader {
-            for &supernode in supernodes.iter().filter(|&&host| Some(host) != self.last_leader) {
-                outbox.send(supernode, heartbeat);
+            self.roll_call.get_or_insert(RollCall { began: now, present: BTreeSet::new(), has_successor: false });
+            // The heirs matter only to a host that was away while they might have founded another cluster.
+            let asked = if self.last_leader.is_some() { home.supernodes.len() } else { MAX_LINE_HOSTS };
+            for host in home.line().take(asked).filter(|&host| Some(host) != self.last_leader) {
+                outbox.send(host, heartbeat);
             }
         }
         if let Some(leader) = self.last_leader {
@@ -146,7 +182,7 @@ mod tests {
     use super::*;
     use crate::{
         testing::{CLUSTER, ME, START, config, peer, sent},
-        wire::StreamView,
+        wire::{StreamView, Succession},
     };
 
     const LEADER: Peer = peer(2);
@@ -159,14 +195,22 @@ mod tests {
             revision,
             supernodes: Vec::new(),
             others: Vec::new(),
+            succession: None,
             streams: StreamView::default(),
         }
+    }
+
+    const HEIR: Peer = peer(5);
+
+    fn home(supernodes: &[Peer]) -> Home {
+        let succession = Succession { heirs: vec![HEIR], place: Default::default() };
+        Home { supernodes: supernodes.to_vec(), succession: Some(succession), ..Home::default() }
     }
 
     /// Who is sent a heartbeat, and whether it holds the record.
     fn heartbeats(membership: &mut Membership, now: Duration, record: &Record) -> Vec<(Peer, bool)> {
         let mut outbox = Outbox::new(ME.id);
-        membership.send_heartbeat(now, record, &[], &[LEADER, FOLLOWER], &mut outbox);
+        membership.send_heartbeat(now, record, &[], &home(&[LEADER, FOLLOWER]), &mut outbox);
         let has_record = |body| matches!(body, Body::Heartbeat(heartbeat) if heartbeat.record.is_some());
         sent(&mut outbox).into_iter().map(|(to, body)| (to, has_record(body))).collect()
     }
@@ -184,18 +228,32 @@ mod tests {
     }
 
     #[test]
-    fn a_silent_leader_is_suspected_then_forgotten_and_then_the_cluster_is_given_up_in_turn() {
+    fn a_silent_leader_is_suspected_then_forgotten_and_then_the_cluster_is_given_up() {
         let record = Record::new(START, &config());
         let mut membership = Membership::new(START, CLUSTER, Some(LEADER));
         let asked = heartbeats(&mut membership, START + SUSPECT_LEADER_AFTER, &record);
         assert_eq!(asked, [(FOLLOWER, true), (LEADER, true)]);
         assert_eq!(membership.leader(START + FORGET_LEADER_AFTER), None);
 
-        let supernodes = [FOLLOWER, ME];
-        let first_turn = START + CLUSTER_LOST_AFTER;
-        assert!(membership.is_lost(first_turn, FOLLOWER.id, &supernodes));
-        assert!(!membership.is_lost(first_turn, ME.id, &supernodes));
-        assert!(membership.is_lost(first_turn + GIVE_UP_STAGGER, ME.id, &supernodes));
+        let home = home(&[LEADER, FOLLOWER, peer(4)]);
+        membership.on_other_answer(FOLLOWER.id, None, &home);
+        assert!(!membership.is_lost(START + SUSPECT_LEADER_AFTER + LINE_SILENCE, &home));
+        assert!(membership.is_lost(START + MAJORITY_LOST_AFTER, &home));
+
+        membership.on_other_answer(peer(4).id, None, &home);
+        assert!(!membership.is_lost(START + MAJORITY_LOST_AFTER, &home), "a majority may yet elect a leader");
+        assert!(membership.is_lost(START + CLUSTER_LOST_AFTER, &home));
+    }
+
+    #[test]
+    fn a_restarted_host_gives_its_cluster_up_soon_only_if_an_heir_has_moved_on() {
+        let home = home(&[LEADER, FOLLOWER]);
+        let mut membership = Membership::new(START, CLUSTER, None);
+        let asked = heartbeats(&mut membership, START, &Record::new(START, &config()));
+        assert_eq!(asked, [(LEADER, true), (FOLLOWER, true), (HEIR, true)]);
+        assert!(!membership.is_lost(START + MAJORITY_LOST_AFTER, &home));
+        membership.on_other_answer(HEIR.id, ClusterId::from_wire(CLUSTER.to_wire() + 1), &home);
+        assert!(membership.is_lost(START + LINE_SILENCE, &home));
     }
 
     #[test]

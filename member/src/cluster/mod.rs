@@ -32,7 +32,7 @@ use treecast_proto::{
     message::Body,
 };
 use treecast_swarm::Peer;
-use walk::{Founding, Joiner, Walk};
+use walk::{Founding, Joiner, Lead, Line, Walk};
 
 use crate::{
     api::{Config, Neighbours, Vitals},
@@ -40,8 +40,8 @@ use crate::{
     random::{Random, draw_cluster_id, draw_id},
     time::NEVER,
     wire::{
-        Affiliation, ClusterMessage, Dismissal, FlowReport, Home, LeaderRequest, Participation, RaftId, Record,
-        Redirect, Starvation, StatusRequest, Verdict, View, encode_peers,
+        Affiliation, ClusterMessage, Dismissal, FlowReport, HeartbeatReply, Home, LeaderRequest, Participation, RaftId,
+        Record, Redirect, Starvation, StatusRequest, Verdict, View, encode_peers,
     },
 };
 
@@ -79,7 +79,7 @@ enum Phase {
 
 impl ControlPlane {
     pub fn new(cx: &mut Context, me: Peer, config: &Config, stored: &[(u64, Bytes)]) -> Self {
-        let storage = Storage::restore(stored);
+        let storage = Storage::restore(me.id, stored);
         let mut control = Self {
             me,
             zone: config.zone.clone(),
@@ -95,7 +95,7 @@ impl ControlPlane {
         };
         match control.storage.home().affiliation {
             Some(affiliation) => control.rejoin(cx, affiliation, stored),
-            None => control.leave_cluster(cx, None),
+            None => control.leave_cluster(cx, Lead::None),
         }
         control
     }
@@ -107,7 +107,7 @@ impl ControlPlane {
         if storage::holds_replica(stored) {
             let Some(supernode) = Supernode::restore(self.supernode_setup(affiliation, cx.random), stored) else {
                 tracing::warn!("the stored Raft log is damaged; joining afresh");
-                return self.leave_cluster(cx, None);
+                return self.leave_cluster(cx, Lead::None);
             };
             self.become_supernode(cx, supernode);
         }
@@ -116,7 +116,7 @@ impl ControlPlane {
     }
 
     /// Gives up the present cluster, if any, and looks for another under a new Raft identity.
-    fn leave_cluster(&mut self, cx: &mut Context, sent_to: Option<Peer>) {
+    fn leave_cluster(&mut self, cx: &mut Context, lead: Lead) {
         self.forget_cluster(cx.outbox);
         self.record.raft_id = RaftId(draw_id(cx.random));
         self.record.revision += 1;
@@ -131,14 +131,19 @@ impl ControlPlane {
             known: self.storage.home().others.clone(),
             first_revision: self.record.revision,
         };
-        self.phase = Phase::Walking(Box::new(Walk::new(cx.now, joiner, sent_to, cx.random)));
+        self.phase = Phase::Walking(Box::new(Walk::new(cx.now, joiner, lead, cx.random)));
     }
 
     fn found_cluster(&mut self, cx: &mut Context, founding: Founding) {
         tracing::info!(cluster = %founding.cluster, "founding a cluster");
         self.phase = Phase::Member(Membership::new(cx.now, founding.cluster, Some(self.me)));
         let affiliation = Affiliation { cluster: founding.cluster, raft_id: self.record.raft_id };
-        let home = Home { affiliation: Some(affiliation), supernodes: vec![self.me], others: founding.others };
+        let home = Home {
+            affiliation: Some(affiliation),
+            supernodes: vec![self.me],
+            others: founding.others,
+            succession: None,
+        };
         self.update_home(home, cx.outbox);
         let setup = self.supernode_setup(affiliation, cx.random);
         self.become_supernode(cx, Supernode::found(setup, self.record.encode(), founding.place));
@@ -171,7 +176,7 @@ impl ControlPlane {
         self.role = None;
         if self.storage.home().affiliation.is_some() {
             let lost = std::mem::take(&mut self.knowledge.lost);
-            self.storage.abandon_cluster(self.me.id, &lost, outbox);
+            self.storage.abandon_cluster(&lost, outbox);
         }
     }
 
@@ -206,11 +211,11 @@ impl ControlPlane {
             }
             ClusterMessage::Redirect(redirect) => self.on_redirect(cx, from, redirect),
             ClusterMessage::Dismissal(dismissal) => self.on_dismissal(cx, from, dismissal),
-            ClusterMessage::HeartbeatReply(reply) => {
-                if let Phase::Member(membership) = &mut self.phase {
-                    membership.on_heartbeat_reply(cx.now, from, reply);
-                }
-            }
+            ClusterMessage::HeartbeatReply(reply) => match &mut self.phase {
+                Phase::Member(membership) => membership.on_heartbeat_reply(cx.now, from, reply),
+                Phase::Walking(walk) => walk.on_admission_pending(cx.now, from),
+                Phase::Left | Phase::Expelled(_) => {}
+            },
             ClusterMessage::ProbeRequest(request) => {
                 if self.leader(cx.now) == Some(from) {
                     self.probes.on_request(cx.now, from, request, cx.random, cx.outbox);
@@ -239,6 +244,7 @@ impl ControlPlane {
             affiliation: Some(Affiliation { cluster: view.cluster, raft_id: self.record.raft_id }),
             supernodes: view.supernodes.clone(),
             others: view.others.clone(),
+            succession: view.succession.clone(),
         };
         self.update_home(home, cx.outbox);
         if self.knowledge.announcements != view.streams.announcements {
@@ -251,7 +257,8 @@ impl ControlPlane {
     fn on_redirect(&mut self, cx: &mut Context, from: Peer, redirect: Redirect) {
         if self.leads() {
             self.pass_to_supernode(cx, from, redirect.into());
-        } else if let Phase::Member(membership) = &self.phase {
+        } else if let Phase::Member(membership) = &mut self.phase {
+            membership.on_other_answer(from.id, Some(redirect.cluster), self.storage.home());
             membership.on_redirect(redirect, cx.outbox);
         } else {
             self.step_walk(cx, |walk, cx| {
@@ -262,9 +269,10 @@ impl ControlPlane {
     }
 
     fn on_dismissal(&mut self, cx: &mut Context, from: Peer, dismissal: Dismissal) {
-        let applies = match &self.phase {
+        let applies = match &mut self.phase {
             Phase::Walking(walk) => walk.is_joining(from.id),
             Phase::Member(membership) => {
+                membership.on_other_answer(from.id, dismissal.cluster, self.storage.home());
                 dismissal.cluster.is_some_and(|cluster| membership.is_current(cluster, dismissal.term))
             }
             Phase::Left | Phase::Expelled(_) => false,
@@ -274,16 +282,18 @@ impl ControlPlane {
         }
         match dismissal.verdict {
             Verdict::Stop(reason) => self.expel(reason, cx.outbox),
-            _ if matches!(self.phase, Phase::Walking(_)) => self.step_walk(cx, Walk::on_turned_away),
+            _ if matches!(self.phase, Phase::Walking(_)) => {
+                self.step_walk(cx, |walk, cx| walk.on_turned_away(cx, from))
+            }
             Verdict::Join { leader, place } if leader.id == self.me.id && !self.record.leaving => {
                 // The cluster is splitting, and this host leads the half that goes.
-                self.leave_cluster(cx, None);
+                self.leave_cluster(cx, Lead::None);
                 let place = Place { zone: self.zone.clone(), ..*place };
                 let founding = Founding { cluster: draw_cluster_id(cx.random), place, others: vec![from] };
                 self.found_cluster(cx, founding);
             }
-            Verdict::Join { leader, .. } => self.leave_cluster(cx, Some(leader)),
-            Verdict::Walk => self.leave_cluster(cx, None),
+            Verdict::Join { leader, .. } => self.leave_cluster(cx, Lead::Leader(leader)),
+            Verdict::Walk => self.leave_cluster(cx, Lead::None),
         }
     }
 
@@ -303,14 +313,19 @@ impl ControlPlane {
 
     /// Answers a host that took this one for a leader.
     fn point_to_leader(&self, cx: &mut Context, asker: Peer, request: LeaderRequest) {
-        match (request, &self.phase) {
-            (LeaderRequest::Heartbeat | LeaderRequest::Search, Phase::Member(membership)) => {
-                if let Some(leader) = membership.leader(cx.now).filter(|leader| leader.id != self.me.id) {
-                    cx.outbox.send(asker, Redirect { cluster: membership.cluster(), leader });
-                }
+        let membership = if let Phase::Member(membership) = &self.phase { Some(membership) } else { None };
+        let cluster = membership.map(Membership::cluster);
+        let leader = self.leader(cx.now).filter(|leader| leader.id != self.me.id);
+        let coming_term = self.role.as_ref().and_then(SupernodeRole::coming_term);
+        match (request, cluster, leader, coming_term) {
+            (LeaderRequest::Other, ..) => {}
+            // The members must not give the cluster up while slow disks draw its election out.
+            (LeaderRequest::Heartbeat, Some(cluster), _, Some(term)) => {
+                cx.outbox.send(asker, HeartbeatReply { cluster, term });
             }
-            (LeaderRequest::Heartbeat, _) => cx.outbox.send(asker, Dismissal::from_outsider()),
-            (LeaderRequest::Search | LeaderRequest::Other, _) => {}
+            (_, Some(cluster), Some(leader), _) => cx.outbox.send(asker, Redirect { cluster, leader }),
+            (LeaderRequest::Heartbeat, ..) => cx.outbox.send(asker, Dismissal::from_outsider()),
+            (LeaderRequest::Search, ..) => {}
         }
     }
 
@@ -416,9 +431,10 @@ impl ControlPlane {
                 let may_found_alone = self.is_founder || self.storage.was_ever_member();
                 self.step_walk(cx, |walk, cx| walk.tick(cx, &seeds, may_found_alone));
             }
-            Phase::Member(membership) if membership.is_lost(cx.now, self.me.id, &self.storage.home().supernodes) => {
+            Phase::Member(membership) if membership.is_lost(cx.now, self.storage.home()) => {
                 tracing::warn!("the cluster has had no leader for too long; looking for another");
-                self.leave_cluster(cx, None);
+                let line = Line::of(self.storage.home(), self.me.id);
+                self.leave_cluster(cx, line.map_or(Lead::None, Lead::Survivors));
             }
             Phase::Member(_) => self.send_heartbeat(cx, flows),
             Phase::Left | Phase::Expelled(_) => {}
@@ -444,7 +460,7 @@ impl ControlPlane {
     /// `flows` is called only if the host has a cluster.
     pub fn send_heartbeat(&mut self, cx: &mut Context, flows: impl FnOnce() -> Vec<FlowReport>) {
         if let Phase::Member(membership) = &mut self.phase {
-            membership.send_heartbeat(cx.now, &self.record, &flows(), &self.storage.home().supernodes, cx.outbox);
+            membership.send_heartbeat(cx.now, &self.record, &flows(), self.storage.home(), cx.outbox);
         }
     }
 

@@ -117,6 +117,11 @@ impl SupernodeRole {
         self.supernode.leads().map(Term)
     }
 
+    /// The term in which it is about to lead, if it waits only for the voters' disks.
+    pub fn coming_term(&self) -> Option<Term> {
+        self.supernode.will_lead().map(Term)
+    }
+
     pub fn applied(&self) -> Applied {
         let (index, digest) = self.supernode.applied();
         Applied { index, digest }

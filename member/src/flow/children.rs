@@ -12,7 +12,7 @@ use super::buffer::{Buffer, MAX_SEQ};
 use crate::{
     outbox::Outbox,
     time::{Alarm, Since},
-    tuning::{BUSY_KEEPALIVE, CONGESTED_BYTES, FORGET_CHILD_AFTER, MAX_WINDOW_BYTES, QUIET_KEEPALIVE},
+    tuning::{BUSY_KEEPALIVE, CHILD_SILENCE, CONGESTED_BYTES, FORGET_CHILD_AFTER, MAX_WINDOW_BYTES, QUIET_KEEPALIVE},
     uplink::{Uplink, wire_bytes},
     wire::{Keepalive, LaneId, Pull, Refusal},
 };
@@ -67,6 +67,11 @@ impl Children {
 
     pub fn count(&self) -> usize {
         self.list.len()
+    }
+
+    /// Those that still pull. One that has died takes nothing from the uplink, long before it is forgotten.
+    pub fn pulling(&self, now: Duration) -> impl Iterator<Item = HostId> {
+        self.list.iter().filter(move |child| now.since(child.last_pull) < CHILD_SILENCE).map(|child| child.peer.id)
     }
 
     pub fn contains(&self, host: HostId) -> bool {

@@ -115,6 +115,10 @@ impl Flow {
         self.children.count()
     }
 
+    pub fn pulling_children(&self, now: Duration) -> impl Iterator<Item = HostId> {
+        self.children.pulling(now)
+    }
+
     pub fn has_child(&self, host: HostId) -> bool {
         self.children.contains(host)
     }

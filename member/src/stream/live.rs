@@ -101,7 +101,7 @@ impl Live {
     // Children.
 
     pub fn on_pull(&mut self, cx: &mut Context, from: Peer, pull: Pull) {
-        let is_admitted = match self.admission(from.id, &pull, cx.lifecycle.is_leaving()) {
+        let is_admitted = match self.admission(cx.now, from.id, &pull, cx.lifecycle.is_leaving()) {
             Admission::Admit => true,
             Admission::AdmitByEviction => self.evict_unplanned_child(cx.outbox),
             Admission::Refuse => false,
@@ -114,7 +114,7 @@ impl Live {
         }
     }
 
-    fn admission(&self, from: HostId, pull: &Pull, is_leaving: bool) -> Admission {
+    fn admission(&self, now: Duration, from: HostId, pull: &Pull, is_leaving: bool) -> Admission {
         let Some(flow) = self.flows.get(pull.lane.index as usize).filter(|_| self.may_relay) else {
             return Admission::Refuse;
         };
@@ -122,7 +122,7 @@ impl Live {
             Admission::Admit
         } else if is_leaving {
             Admission::Refuse
-        } else if self.has_room_for(pull) {
+        } else if self.has_room_for(now, pull) {
             Admission::Admit
         } else if pull.is_backup {
             Admission::Refuse
@@ -132,12 +132,13 @@ impl Live {
         }
     }
 
-    fn has_room_for(&self, pull: &Pull) -> bool {
-        let children = self.child_count();
+    fn has_room_for(&self, now: Duration, pull: &Pull) -> bool {
+        let pulling = || self.flows.iter().flat_map(|flow| flow.pulling_children(now));
         // The child that the newcomer has lost is dead, and its share of the uplink is free.
-        let replaces_a_child = pull.replaces.is_some_and(|lost| self.flows.iter().any(|flow| flow.has_child(lost)));
-        let uplink_is_full = self.uplink_room.is_some_and(|room| children >= room + usize::from(replaces_a_child));
-        children < self.max_children && !(pull.is_backup && uplink_is_full)
+        let replaces_a_child = pulling().any(|child| Some(child) == pull.replaces);
+        let load = pulling().count() - usize::from(replaces_a_child);
+        let uplink_is_full = self.uplink_room.is_some_and(|room| load >= room);
+        self.child_count() < self.max_children && !(pull.is_backup && uplink_is_full)
     }
 
     /// Says whether there was one.

@@ -151,9 +151,9 @@ impl Streams {
         let receivers = live.take_unfinished_receivers();
         let announcement = session.announcement();
         let skip = if announcement.finished { Skip::Session(id) } else { Skip::Nothing };
-        // They want the next session from its first block, which is a moment older than the news of it.
-        let follows_on = announcement.finished || session.is_listed();
-        let since = if follows_on { cx.now.saturating_sub(LINGER) } else { cx.now };
+        // They want the next session from its first block, which is older than the news of it: by a moment, or by
+        // as long as the group has had no leaders.
+        let since = cx.now.saturating_sub(LINGER).min(session.progressed());
         for receiver in receivers {
             self.waiters.push(Waiter::new(receiver, announcement.name.clone(), since, skip));
             cx.reports.record_changed = true;

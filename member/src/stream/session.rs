@@ -296,10 +296,6 @@ impl Session {
         self.source.as_ref().is_some_and(Source::is_unattended)
     }
 
-    pub fn is_listed(&self) -> bool {
-        self.unlisted_since.is_none()
-    }
-
     pub fn has_failed(&self) -> bool {
         self.failure.is_some()
     }
@@ -325,7 +321,7 @@ impl Session {
         }
     }
 
-    fn progressed(&self) -> Duration {
+    pub fn progressed(&self) -> Duration {
         match &self.carrier {
             Carrier::Live(live) => live.progressed(),
             Carrier::File(file) => file.swarm().progressed(),

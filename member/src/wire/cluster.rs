@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message as _;
 use treecast_proto::{
     self as proto, Ip, Place, Trace,
-    id::{ClusterId, Mbps, Term},
+    id::{ClusterId, HostId, Mbps, Term},
     message::Body,
 };
 use treecast_swarm::Peer;
@@ -15,7 +15,7 @@ use super::{
     decode_peers, encode_peers,
     lane::FlowReport,
     record::{RaftId, Record},
-    view::ViewVersion,
+    view::{Succession, ViewVersion},
 };
 
 /// From a joiner: asks which clusters may be near. An empty one only asks who leads.
@@ -119,6 +119,8 @@ pub struct Heartbeat<'a> {
     /// That of the view which the member holds.
     pub version: ViewVersion,
     pub flows: &'a [FlowReport],
+    /// It settles a contested name.
+    pub uptime: Option<Duration>,
 }
 
 impl From<Heartbeat<'_>> for Body {
@@ -130,11 +132,12 @@ impl From<Heartbeat<'_>> for Body {
             serial: heartbeat.version.serial,
             flows: heartbeat.flows.iter().map(|flow| flow.encode()).collect(),
             carries_chunks: true,
+            uptime_ms: heartbeat.uptime.map(|uptime| uptime.as_millis() as u64),
         })
     }
 }
 
-/// The leader's answer to a heartbeat when the view has not changed.
+/// The answer to a heartbeat when there is no new view: from the leader, or from the supernode that is being elected.
 #[derive(Clone, Copy)]
 pub struct HeartbeatReply {
     pub cluster: ClusterId,
@@ -147,9 +150,15 @@ impl HeartbeatReply {
     }
 }
 
+impl From<HeartbeatReply> for Body {
+    fn from(reply: HeartbeatReply) -> Self {
+        Self::Pulse(proto::Pulse { cluster: reply.cluster.to_wire(), term: reply.term.0 })
+    }
+}
+
 /// The host is not a member, or is one no longer.
 pub struct Dismissal {
-    /// `None` from a host that belongs to no cluster itself.
+    /// `None` from a host that knows no leader itself.
     pub cluster: Option<ClusterId>,
     pub term: Term,
     pub verdict: Verdict,
@@ -177,7 +186,7 @@ impl Dismissal {
         Self { cluster: ClusterId::from_wire(dismiss.cluster), term: Term(dismiss.term), verdict }
     }
 
-    /// The answer of a host that has no cluster to admit anybody to.
+    /// The answer of a host that knows no leader.
     pub fn from_outsider() -> Body {
         Body::Dismiss(proto::Dismiss::default())
     }
@@ -263,25 +272,42 @@ pub struct Home {
     pub supernodes: Vec<Peer>,
     /// Hosts to ask if the cluster is lost.
     pub others: Vec<Peer>,
+    /// `None` under a leader of release 0.1, and until the first view.
+    pub succession: Option<Succession>,
 }
 
 impl Home {
-    pub fn decode(bytes: Bytes) -> Option<Self> {
+    /// The line of succession: the supernodes, and then the heirs.
+    pub fn line(&self) -> impl Iterator<Item = Peer> {
+        let heirs = self.succession.iter().flat_map(|succession| &succession.heirs);
+        self.supernodes.iter().chain(heirs).copied()
+    }
+
+    /// What another host stored, in a data directory that was copied or moved, gives only hosts to ask.
+    pub fn decode(bytes: Bytes, me: HostId) -> Option<Self> {
         let home = proto::Home::decode(bytes).ok()?;
+        if HostId::from_wire(home.host).is_some_and(|owner| owner != me) {
+            let mut others = decode_peers(&home.supernodes);
+            others.extend(decode_peers(&home.others));
+            return Some(Self { others, ..Self::default() });
+        }
         let cluster = ClusterId::from_wire(home.cluster);
         Some(Self {
             affiliation: cluster.map(|cluster| Affiliation { cluster, raft_id: RaftId(home.raft_id) }),
             supernodes: decode_peers(&home.supernodes),
             others: decode_peers(&home.others),
+            succession: home.succession.map(Succession::decode),
         })
     }
 
-    pub fn encode(&self) -> Bytes {
+    pub fn encode(&self, me: HostId) -> Bytes {
         let home = proto::Home {
             cluster: self.affiliation.map_or(0, |affiliation| affiliation.cluster.to_wire()),
             raft_id: self.affiliation.map_or(0, |affiliation| affiliation.raft_id.0),
             supernodes: encode_peers(&self.supernodes),
             others: encode_peers(&self.others),
+            succession: self.succession.as_ref().map(Succession::encode),
+            host: me.to_wire(),
         };
         home.encode_to_vec().into()
     }

@@ -27,6 +27,8 @@ use treecast_proto::{
     message::Body,
 };
 use treecast_swarm::Peer;
+#[cfg(test)]
+pub use view::Succession;
 pub use view::{Announced, Assignment, LaneAssignment, StreamView, View, ViewVersion};
 
 /// A message that has passed its checks, by the part of the member that it is for.

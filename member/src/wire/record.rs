@@ -20,6 +20,7 @@ pub struct Record {
     pub revision: u64,
     pub leaving: bool,
     pub participation: Participation,
+    started: Duration,
     /// The fields that never change while the process lives.
     settings: proto::Record,
 }
@@ -43,8 +44,14 @@ impl Record {
             revision: now.as_micros() as u64 + 1,
             leaving: false,
             participation: Participation::default(),
+            started: now,
             settings,
         }
+    }
+
+    /// How long the host's process has run.
+    pub fn uptime(&self, now: Duration) -> Duration {
+        now.saturating_sub(self.started)
     }
 
     pub fn encode(&self) -> proto::Record {

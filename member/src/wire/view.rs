@@ -3,12 +3,12 @@
 use std::ops::{Deref, DerefMut};
 
 use treecast_proto::{
-    self as proto, Announcement,
+    self as proto, Announcement, Place,
     id::{ClusterId, HostId, SessionId, Term},
 };
 use treecast_swarm::Peer;
 
-use super::decode_peers;
+use super::{decode_peers, encode_peers};
 
 pub struct View {
     pub cluster: ClusterId,
@@ -16,9 +16,29 @@ pub struct View {
     /// That of the host's record which the cluster holds.
     pub revision: u64,
     pub supernodes: Vec<Peer>,
-    /// A few leaders of other clusters.
+    /// A few hosts of other clusters.
     pub others: Vec<Peer>,
+    /// A leader of release 0.1 gives none.
+    pub succession: Option<Succession>,
     pub streams: StreamView,
+}
+
+/// What a cluster's survivors need to form another, if it loses its majority.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Succession {
+    /// The ordinary members that are next in line to found it, after the supernodes.
+    pub heirs: Vec<Peer>,
+    pub place: Place,
+}
+
+impl Succession {
+    pub(super) fn decode(succession: proto::Succession) -> Self {
+        Self { heirs: decode_peers(&succession.heirs), place: succession.place.unwrap_or_default() }
+    }
+
+    pub(super) fn encode(&self) -> proto::Succession {
+        proto::Succession { heirs: encode_peers(&self.heirs), place: Some(self.place.clone()) }
+    }
 }
 
 /// Orders the views of one cluster.
@@ -57,6 +77,7 @@ impl View {
             revision: view.revision,
             supernodes: decode_peers(&view.supernodes),
             others: decode_peers(&view.others),
+            succession: view.succession.map(Succession::decode),
             streams,
         })
     }

@@ -4,6 +4,7 @@ use std::{
     cell::Cell,
     fs::{self, File},
     io,
+    net::SocketAddr,
     os::unix::fs::OpenOptionsExt,
     panic::catch_unwind,
     path::{Path, PathBuf},
@@ -20,6 +21,7 @@ use crate::tuning::{SLOW_WRITE, SLOW_WRITE_QUIET, STORE_CACHE_BYTES, STORE_RETRY
 
 const MEMBER: TableDefinition<u64, &[u8]> = TableDefinition::new("member");
 const IDENTITY: TableDefinition<(), (u64, [u8; 32])> = TableDefinition::new("identity");
+const OWNER: TableDefinition<(), &str> = TableDefinition::new("owner");
 const CATALOG: TableDefinition<&str, &[u8]> = TableDefinition::new("catalog");
 
 thread_local! {
@@ -108,6 +110,24 @@ impl Store {
         };
         transaction.commit()?;
         Ok((Self { path: path.into(), database: Some(database) }, opened))
+    }
+
+    /// Binds the identity to this name and address. If it was bound to others, the directory may be a copy whose
+    /// original still runs, so the host takes a new identifier. It keeps its key, and with that its files.
+    pub fn bind(&mut self, identity: &mut Identity, name: &str, address: SocketAddr) -> Result<(), redb::Error> {
+        let owner = format!("{name} at {address}");
+        let transaction = self.database.as_ref().expect("nothing has been written yet").begin_write()?;
+        let last_owner = transaction.open_table(OWNER)?.insert((), owner.as_str())?.map(|last| last.value().to_owned());
+        match last_owner {
+            Some(last_owner) if last_owner == owner => return Ok(transaction.abort()?),
+            Some(last_owner) => {
+                info!(last_owner, "the data directory was copied or moved, so this host takes a new identity");
+                identity.host = Identity::draw().host;
+                transaction.open_table(IDENTITY)?.insert((), (identity.host, identity.signing_key))?;
+            }
+            None => {}
+        }
+        Ok(transaction.commit()?)
     }
 
     /// Commits all that has queued up at once, so that a slow disk costs one flush for many writes.
@@ -253,5 +273,18 @@ mod tests {
             assert!(after.identity.host != before.identity.host && after.stored.is_empty());
             assert!(path.with_extension("damaged").exists());
         }
+    }
+
+    #[test]
+    fn another_name_or_address_is_another_host() {
+        let folder = tempfile::tempdir().unwrap();
+        let host_as = |name: &str, port: u16| {
+            let (mut store, mut opened) = Store::open(&folder.path().join("store.redb")).unwrap();
+            store.bind(&mut opened.identity, name, ([127, 0, 0, 1], port).into()).unwrap();
+            opened.identity.host
+        };
+        let [first, restarted, renamed, moved, again] =
+            [("a", 1), ("a", 1), ("b", 1), ("b", 2), ("b", 2)].map(|(name, port)| host_as(name, port));
+        assert!(first == restarted && restarted != renamed && renamed != moved && moved == again);
     }
 }

@@ -197,7 +197,8 @@ impl Session {
 
         self.report_cluster(cx, &participants, around, out);
         let outcomes = std::mem::take(&mut participants.outcomes);
-        self.reports.report_receivers(cx, &self.stream, outcomes, self.upstream.assignment().is_some(), out);
+        let is_assigned = self.upstream.assignment().is_some();
+        self.reports.report_receivers(cx, &self.stream, outcomes, is_assigned, around.directory.len(), out);
 
         self.plan_inside(cx, participants, around, rng, out);
         let has_new_assignments = self.read_plan(cx, around.weak_hosts);
@@ -229,8 +230,8 @@ impl Session {
             return;
         };
         let mut report = reports::cluster_report(cx, &self.stream, participants, starved);
-        let pace = self.report_pace(report.wanted, source_cluster, around.directory.len());
-        if !self.reports.is_cluster_report_due(cx, &report, source_cluster, pace) {
+        let pace = self.report_pace(report.wanted, source_cluster);
+        if !self.reports.is_cluster_report_due(cx, &report, source_cluster, pace, around.directory.len()) {
             return;
         }
         if report.wanted {
@@ -245,7 +246,7 @@ impl Session {
         out.send(source_cluster.leader, Outgoing::ClusterReport(report));
     }
 
-    fn report_pace(&self, is_wanted: bool, source_cluster: &Summary, clusters: usize) -> Pace {
+    fn report_pace(&self, is_wanted: bool, source_cluster: &Summary) -> Pace {
         let is_current = |held: &ClusterAssignment| {
             held.planner == source_cluster.cluster && held.term == source_cluster.version.term
         };
@@ -254,9 +255,9 @@ impl Session {
         } else if !is_wanted || !self.runs_here {
             Pace::Idle
         } else if self.stream.uses_mesh() {
-            Pace::MovingFile { clusters }
+            Pace::MovingFile
         } else {
-            Pace::Running { clusters }
+            Pace::Running
         }
     }
 

@@ -12,6 +12,8 @@ struct Sent<T> {
     message: T,
     to: Recipient,
     at: Duration,
+    /// How often it has been sent again, unchanged.
+    repeats: u32,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -38,12 +40,20 @@ impl<T: Clone + PartialEq> Repeater<T> {
         self.last.is_some()
     }
 
+    /// A wait that starts at `first` and doubles with each repeat, up to `longest`. So a loss is soon mended, and a
+    /// recipient that many repeat to is not kept busy.
+    pub fn backoff(&self, first: Duration, longest: Duration) -> Duration {
+        let repeats = self.last.as_ref().map_or(0, |last| last.repeats);
+        first.saturating_mul(2u32.saturating_pow(repeats)).min(longest.max(first))
+    }
+
     /// Whether the message is due. If so, it counts as sent.
     pub fn fire(&mut self, now: Duration, message: &T, to: Recipient, repeat_after: Duration) -> bool {
-        let is_repeat = |last: &Sent<T>| last.message == *message && last.to == to && now < last.at + repeat_after;
-        let is_due = !self.last.as_ref().is_some_and(is_repeat);
+        let same = self.last.as_ref().filter(|last| last.message == *message && last.to == to);
+        let is_due = same.is_none_or(|last| now >= last.at + repeat_after);
         if is_due {
-            self.last = Some(Sent { message: message.clone(), to, at: now });
+            let repeats = same.map_or(0, |last| last.repeats.saturating_add(1));
+            self.last = Some(Sent { message: message.clone(), to, at: now, repeats });
         }
         is_due
     }

@@ -1,4 +1,7 @@
 //! What a cluster reports about a stream: to the source's leader for planning, and to the source about its receivers.
+//!
+//! All clusters report to the same two hosts. So each repeats itself the more seldom the more clusters there are, and
+//! what those hosts get in a second does not grow with the group. A change is reported at once.
 
 use super::{
     participants::Participants,
@@ -14,8 +17,9 @@ use crate::{
     state::{Revisions, State},
     topology::{Endpoint, Topology, inner_links},
     tuning::{
-        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER, PROBES_AGREE, REPEAT_AFTER,
-        REPORT_COST, UNANSWERED_REPORT_AFTER,
+        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, IDLE_REPORT_COST, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER,
+        PROBES_AGREE, RECEIVER_REPORT_COST, RECEIVER_REPORT_OVERHEAD, REPEAT_AFTER, REPORT_COST,
+        UNANSWERED_REPORT_AFTER,
     },
 };
 
@@ -36,15 +40,15 @@ impl Reports {
         report: &ClusterReport,
         source_cluster: &Summary,
         pace: Pace,
+        clusters: usize,
     ) -> bool {
         let measurements = Revisions { members: 0, plans: 0, ..cx.state.revisions };
+        let turn = REPORT_COST * clusters as u32;
         let repeat_after = match pace {
-            Pace::Unanswered => UNANSWERED_REPORT_AFTER,
-            Pace::MovingFile { clusters } => FILE_REPORT_AFTER.max(REPORT_COST * clusters as u32),
-            Pace::Running { clusters } if measurements != self.reported => {
-                MEASURED_REPORT_AFTER.max(REPORT_COST * clusters as u32)
-            }
-            Pace::Running { .. } | Pace::Idle => IDLE_REPORT_AFTER,
+            Pace::Unanswered => self.cluster.backoff(UNANSWERED_REPORT_AFTER, turn.min(IDLE_REPORT_AFTER)),
+            Pace::MovingFile => FILE_REPORT_AFTER.max(turn),
+            Pace::Running if measurements != self.reported => MEASURED_REPORT_AFTER.max(turn),
+            Pace::Running | Pace::Idle => IDLE_REPORT_AFTER.max(IDLE_REPORT_COST * clusters as u32),
         };
         let is_due = self.cluster.fire(cx.now, report, Recipient::leader_of(source_cluster), repeat_after);
         if is_due {
@@ -60,12 +64,15 @@ impl Reports {
         stream: &Stream,
         outcomes: Vec<ReceiverOutcome>,
         is_assigned: bool,
+        clusters: usize,
         out: &mut Outbox,
     ) {
         let is_expected = is_assigned || !outcomes.is_empty() || self.receivers.has_sent();
+        let turn = RECEIVER_REPORT_COST * (clusters * (outcomes.len() + RECEIVER_REPORT_OVERHEAD)) as u32;
+        let repeat_after = self.receivers.backoff(REPEAT_AFTER, turn);
         if is_expected
             && !stream.is_finished()
-            && self.receivers.fire(cx.now, &outcomes, Recipient::Host(stream.source), REPEAT_AFTER)
+            && self.receivers.fire(cx.now, &outcomes, Recipient::Host(stream.source), repeat_after)
         {
             out.send(
                 stream.source,
@@ -79,13 +86,8 @@ impl Reports {
 pub enum Pace {
     /// The stream is wanted, and the source's present leader has sent no assignment.
     Unanswered,
-    /// In a group of this many clusters.
-    MovingFile {
-        clusters: usize,
-    },
-    Running {
-        clusters: usize,
-    },
+    MovingFile,
+    Running,
     Idle,
 }
 
@@ -143,4 +145,42 @@ fn lone_uplink_mbps(state: &State) -> Option<f64> {
     rates.sort_by(|a, b| b.total_cmp(a));
     let [fastest, next, ..] = rates[..] else { return None };
     (state.members.len() == 1 && next >= fastest * PROBES_AGREE).then_some(fastest)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{
+        fixtures::{self, START, World, live_stream, summary},
+        model::ReceiverState,
+        tuning::REVIEW_PERIOD,
+    };
+
+    /// The cluster reports and the receiver reports that a whole group sends in a second, over an hour of no change.
+    fn reports_per_second(clusters: usize) -> [f64; 2] {
+        const HOUR: Duration = Duration::from_secs(3600);
+        let mut world = World::of(1);
+        let mut reports = Reports::default();
+        let report = fixtures::cluster_report(1);
+        let outcome = ReceiverOutcome { host: "h1".into(), state: ReceiverState::Receiving, reason: String::new() };
+        let mut cluster_reports = 0;
+        let mut out = Outbox::default();
+        while world.now < START + HOUR {
+            let cx = world.cx();
+            let is_due = reports.is_cluster_report_due(&cx, &report, &summary(2), Pace::Running, clusters);
+            cluster_reports += usize::from(is_due);
+            reports.report_receivers(&cx, &live_stream(20), vec![outcome.clone(); 40], true, clusters, &mut out);
+            world.now += REVIEW_PERIOD;
+        }
+        [cluster_reports, out.effects.len()].map(|count| (count * clusters) as f64 / HOUR.as_secs_f64())
+    }
+
+    #[test]
+    fn ten_times_the_clusters_report_no_more_in_all() {
+        for (few, many) in reports_per_second(200).into_iter().zip(reports_per_second(2000)) {
+            assert!(0.0 < many && many < 1.2 * few, "{few} and {many}");
+        }
+    }
 }

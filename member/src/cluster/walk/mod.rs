@@ -13,12 +13,16 @@
 //!   ▼                              ▼ no candidate is left
 //! found a cluster             found a cluster
 //! ```
+//!
+//! The survivors of a lost cluster first try to stay together, as `line` describes, and walk only if that fails.
 
+mod line;
 #[cfg(test)]
 mod tests;
 
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
+pub use line::Line;
 use treecast_leader::{Policy, is_near, nearness};
 use treecast_proto::{
     Place, Trace,
@@ -33,7 +37,8 @@ use crate::{
     time::Since,
     tuning::{
         ASK_AT_ONCE, ASK_BACKOFF_DIVISOR, FOUND_ALONE_AFTER, FOUNDER_NEIGHBOURS, FOUNDING_TAKES, GUIDE_PATIENCE,
-        JOIN_PATIENCE, LOCATE_RETRY, MAX_ASK_INTERVAL, MAX_EXITS, MAX_PINGS, MAX_WALK_STEPS, WALK_RETRY,
+        JOIN_PATIENCE, LINE_SILENCE, LOCATE_RETRY, MAX_ASK_INTERVAL, MAX_EXITS, MAX_JOIN_WAIT, MAX_PINGS,
+        MAX_REGROUP_WAIT, MAX_WALK_STEPS, WALK_RETRY,
     },
     wire::{Candidate, Candidates, Heartbeat, Locate, Record, Tried},
 };
@@ -71,6 +76,8 @@ pub struct Walk {
     joiner: Joiner,
     stage: Stage,
     stage_began: Duration,
+    /// When the hosts that the stage waits for last gave a reason to go on waiting, or else when it began.
+    encouraged: Duration,
     deadline: Duration,
     /// Counts round the seeds and the known hosts, from a random start.
     next_to_ask: usize,
@@ -87,7 +94,19 @@ pub struct Walk {
     steps: u32,
 }
 
+/// Whom a walk tries first.
+pub enum Lead {
+    /// The seeds and the known hosts.
+    None,
+    /// A leader that the host was told to join.
+    Leader(Peer),
+    /// The other survivors of the cluster that it has lost.
+    Survivors(Line),
+}
+
 enum Stage {
+    /// Asking the lost cluster's line of succession to admit the host.
+    Regrouping(Line),
     /// Asking seeds and known hosts who leads.
     Asking,
     /// Tracing the way to the guide, which shows the routers through which this host leaves its site.
@@ -107,13 +126,18 @@ struct Reachable {
 }
 
 impl Walk {
-    /// `sent_to` is a leader that the host was told to join, which it tries first.
-    pub fn new(now: Duration, joiner: Joiner, sent_to: Option<Peer>, random: &mut Random) -> Self {
+    pub fn new(now: Duration, joiner: Joiner, lead: Lead, random: &mut Random) -> Self {
         let next_to_ask = usize::from(draw_id(random) as u16);
         let own_cluster = draw_cluster_id(random);
+        let stage = match lead {
+            Lead::None => Stage::Asking,
+            Lead::Leader(leader) => Stage::Joining { leader },
+            Lead::Survivors(line) => Stage::Regrouping(line),
+        };
         Self {
-            stage: sent_to.map_or(Stage::Asking, |leader| Stage::Joining { leader }),
+            stage,
             stage_began: now,
+            encouraged: now,
             deadline: now,
             next_to_ask,
             guide: None,
@@ -136,19 +160,32 @@ impl Walk {
         (self.joiner.first_revision..=record.revision).contains(&revision)
     }
 
+    /// Whether it has asked this host to admit it, and waits for the answer.
     pub fn is_joining(&self, host: HostId) -> bool {
-        matches!(self.stage, Stage::Joining { leader } if leader.id == host)
+        match &self.stage {
+            Stage::Joining { leader } => leader.id == host,
+            Stage::Regrouping(line) => line.contains(host),
+            Stage::Asking | Stage::Tracing { .. } | Stage::Locating | Stage::Pinging(_) => false,
+        }
     }
 
     pub fn discount_pause(&mut self, pause: Duration) {
         self.stage_began += pause;
+        self.encouraged += pause;
     }
 
     /// `may_found_alone`: the host may start a cluster although nobody answers, as the group's first host does.
     pub fn tick(&mut self, cx: &mut Context, seeds: &[SocketAddr], may_found_alone: bool) -> Option<Founding> {
         self.deadline = cx.now + WALK_RETRY;
         let waited = cx.now.since(self.stage_began);
+        let silence = cx.now.since(self.encouraged);
         match self.stage {
+            Stage::Regrouping(ref line) if silence >= LINE_SILENCE && line.has_turn() => {
+                let place = line.place.clone();
+                return Some(Founding { cluster: self.own_cluster, place, others: line.others.clone() });
+            }
+            Stage::Regrouping(_) if silence >= LINE_SILENCE || waited >= MAX_REGROUP_WAIT => self.start_over(cx),
+            Stage::Regrouping(ref line) => line.hosts.iter().for_each(|&host| send_join(cx, host)),
             Stage::Asking => {
                 let knows_nobody = seeds.is_empty() && self.joiner.known.is_empty();
                 let is_alone = knows_nobody || waited >= FOUND_ALONE_AFTER;
@@ -162,7 +199,9 @@ impl Walk {
                 self.deadline = cx.now + LOCATE_RETRY;
                 self.send_locate(cx.outbox);
             }
-            Stage::Joining { .. } if waited >= JOIN_PATIENCE => return self.join_or_walk_on(cx),
+            Stage::Joining { .. } if silence >= JOIN_PATIENCE || waited >= MAX_JOIN_WAIT => {
+                return self.join_or_walk_on(cx);
+            }
             Stage::Joining { leader } => send_join(cx, leader),
             // The driver answers every probe.
             Stage::Locating | Stage::Tracing { .. } | Stage::Pinging(_) => {}
@@ -199,6 +238,10 @@ impl Walk {
                 }
             }
             Stage::Locating if self.guide == Some(from) => self.guide = Some(leader),
+            Stage::Regrouping(_) if self.is_joining(from.id) => {
+                self.enter(cx.now, Stage::Joining { leader });
+                send_join(cx, leader);
+            }
             Stage::Joining { .. } if self.is_joining(from.id) => {
                 self.stage = Stage::Joining { leader };
                 if cx.now.since(self.stage_began) < WALK_RETRY {
@@ -255,8 +298,23 @@ impl Walk {
         is_near
     }
 
-    /// The host that it asked to admit it has refused.
-    pub fn on_turned_away(&mut self, cx: &mut Context) -> Option<Founding> {
+    /// `from` will admit the host once its cluster's disks have stored that.
+    pub fn on_admission_pending(&mut self, now: Duration, from: Peer) {
+        match self.stage {
+            Stage::Regrouping(_) if self.is_joining(from.id) => self.enter(now, Stage::Joining { leader: from }),
+            Stage::Joining { .. } if self.is_joining(from.id) => self.encouraged = now,
+            _ => {}
+        }
+    }
+
+    /// A host that it asked to admit it has refused.
+    pub fn on_turned_away(&mut self, cx: &mut Context, from: Peer) -> Option<Founding> {
+        if let Stage::Regrouping(line) = &self.stage {
+            if line.comes_first(from.id) {
+                self.encouraged = cx.now;
+            }
+            return None;
+        }
         let may_still_be_founding = cx.now.since(self.stage_began) < FOUNDING_TAKES;
         if may_still_be_founding { None } else { self.join_or_walk_on(cx) }
     }
@@ -266,11 +324,12 @@ impl Walk {
     fn enter(&mut self, now: Duration, stage: Stage) {
         self.stage = stage;
         self.stage_began = now;
+        self.encouraged = now;
         self.deadline = now + WALK_RETRY;
     }
 
     fn start_over(&mut self, cx: &mut Context) {
-        *self = Self::new(cx.now, self.joiner.clone(), None, cx.random);
+        *self = Self::new(cx.now, self.joiner.clone(), Lead::None, cx.random);
         self.deadline = cx.now + WALK_RETRY;
     }
 

@@ -5,7 +5,7 @@ use treecast_proto::message::Body;
 use super::*;
 use crate::{
     testing::{CLUSTER, ME, START, config, drain, ms, peer, random, sent},
-    wire::seed_contact,
+    wire::{Home, Succession, seed_contact},
 };
 
 const SEED: Peer = peer(2);
@@ -24,10 +24,24 @@ struct Story {
 
 impl Story {
     fn new(me: Peer) -> Self {
+        Self::following(me, Lead::None)
+    }
+
+    /// The cluster that [`GUIDE`] led is lost.
+    fn of_survivor(heirs: &[Peer]) -> Self {
+        let succession = Succession { heirs: heirs.to_vec(), place: Place { point: vec![7.0], ..Place::default() } };
+        let home =
+            Home { supernodes: vec![GUIDE], others: vec![SEED], succession: Some(succession), ..Home::default() };
+        let mut story = Self::following(ME, Lead::Survivors(Line::of(&home, ME.id).unwrap()));
+        assert!(story.tick(true).is_none());
+        story
+    }
+
+    fn following(me: Peer, lead: Lead) -> Self {
         let joiner =
             Joiner { me, zone: String::new(), policy: Policy::default(), known: Vec::new(), first_revision: 0 };
         let mut random = random();
-        let walk = Walk::new(START, joiner, None, &mut random);
+        let walk = Walk::new(START, joiner, lead, &mut random);
         Self { walk, now: START, record: Record::new(START, &config()), random, outbox: Outbox::new(me.id) }
     }
 
@@ -105,11 +119,11 @@ fn a_host_that_only_dials_out_joins_a_far_cluster() {
 #[test]
 fn a_refusal_counts_only_once_the_leader_has_had_time_to_found_its_cluster() {
     let mut story = Story::after_ping(ME, NEAR);
-    story.step(Walk::on_turned_away);
+    story.step(|walk, cx| walk.on_turned_away(cx, OTHER_LEADER));
     assert!(story.walk.is_joining(OTHER_LEADER.id));
 
     story.now += FOUNDING_TAKES;
-    story.step(Walk::on_turned_away);
+    story.step(|walk, cx| walk.on_turned_away(cx, OTHER_LEADER));
     assert!(matches!(story.walk.stage, Stage::Locating));
 }
 
@@ -128,4 +142,44 @@ fn with_silent_seeds_only_a_host_that_may_do_so_founds_a_cluster() {
     story.now += FOUND_ALONE_AFTER;
     assert!(story.tick(false).is_none());
     assert!(story.tick(true).is_some());
+}
+
+#[test]
+fn a_joiner_outwaits_a_slow_commit_while_the_leader_says_that_it_is_under_way() {
+    let mut story = Story::after_ping(ME, NEAR);
+    while story.now < START + MAX_JOIN_WAIT {
+        story.tick(false);
+        assert!(story.walk.is_joining(OTHER_LEADER.id));
+        story.walk.on_admission_pending(story.now, OTHER_LEADER);
+        story.now += WALK_RETRY;
+    }
+    story.tick(false);
+    assert!(matches!(story.walk.stage, Stage::Locating));
+}
+
+#[test]
+fn the_first_survivor_in_the_line_founds_a_cluster_at_the_old_place() {
+    let mut story = Story::of_survivor(&[ME, OTHER_LEADER]);
+    story.now += LINE_SILENCE;
+    story.step(|walk, cx| walk.on_turned_away(cx, OTHER_LEADER));
+    let founding = story.tick(true).unwrap();
+    assert_eq!((founding.place.point, founding.others), (vec![7.0], vec![SEED]));
+}
+
+#[test]
+fn a_later_survivor_waits_for_an_earlier_one_and_joins_it() {
+    let mut story = Story::of_survivor(&[OTHER_LEADER, ME]);
+    story.now += LINE_SILENCE;
+    story.step(|walk, cx| walk.on_turned_away(cx, OTHER_LEADER));
+    assert!(story.tick(true).is_none());
+    story.walk.on_admission_pending(story.now, OTHER_LEADER);
+    assert!(matches!(story.walk.stage, Stage::Joining { leader: OTHER_LEADER }));
+}
+
+#[test]
+fn a_survivor_walks_if_the_whole_line_is_dead() {
+    let mut story = Story::of_survivor(&[OTHER_LEADER]);
+    story.now += LINE_SILENCE;
+    assert!(story.tick(true).is_none());
+    assert!(matches!(story.walk.stage, Stage::Asking));
 }
