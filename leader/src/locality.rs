@@ -16,7 +16,7 @@ const SITE_PARTS: usize = 2;
 /// Whether two hosts with these zones and this trace between them belong together, in a group of `clusters`.
 pub fn is_near(policy: &Policy, zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
     if are_both_known(zones) {
-        return site(zones.0).eq(site(zones.1));
+        return is_same_site(zones.0, zones.1);
     }
     if is_across_campus(trace) && clusters < CAMPUS_CLUSTERS {
         return false;
@@ -25,6 +25,11 @@ pub fn is_near(policy: &Policy, zones: (&str, &str), trace: &Trace, clusters: us
     let links = trace.routers.len().saturating_sub(1);
     let has_long_haul = links > 0 && rtt(trace) > policy.cluster_rtt.mul_f64(LONG_HAUL_SHARE * links as f64);
     rtt(trace) <= policy.cluster_rtt && !has_long_haul
+}
+
+/// Whether two zones name one site, or both name none.
+pub fn is_same_site(a: &str, b: &str) -> bool {
+    site(a).eq(site(b))
 }
 
 /// Whether a member plainly belongs in another cluster than its leader's, as when a queue passed for distance while

@@ -37,8 +37,8 @@ struct Host {
 impl Host {
     fn new(config: Config) -> Self {
         let affiliation = Some(Affiliation { cluster: CLUSTER, raft_id: RaftId(7) });
-        let home = Home { affiliation, supernodes: vec![LEADER], others: Vec::new() };
-        let member = Member::new(config, 0, vec![(0, home.encode())], START);
+        let home = Home { affiliation, supernodes: vec![LEADER], others: Vec::new(), succession: None };
+        let member = Member::new(config, 0, vec![(0, home.encode(ME.id))], START);
         let view = proto::View { cluster: CLUSTER.to_wire(), supernodes: vec![LEADER.to_wire()], ..Default::default() };
         let mut host = Self { member, now: START, outputs: Vec::new(), record: proto::Record::default(), view };
         host.list(&[]);

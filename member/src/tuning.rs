@@ -123,6 +123,8 @@ pub const FIRST_HEDGE: Duration = seconds(2);
 pub const MAX_OPEN_CANDIDATES: usize = 3;
 /// A planned parent and its backups. It bounds what a view can make a host try.
 pub const MAX_ASSIGNED_PARENTS: usize = 16;
+/// The children that a full parent names to an orphan, and the most such hosts that an orphan keeps in mind.
+pub const MAX_REFERRALS: usize = 6;
 /// A pull is also the child's sign of life, so one is sent at least this often.
 pub const PULL_INTERVAL: Duration = ms(480);
 /// How long a host is passed over after it failed or refused: about the time that a leader takes to replan.

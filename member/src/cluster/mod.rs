@@ -25,7 +25,7 @@ use rand::Rng;
 use status::StatusRequests;
 use storage::Storage;
 use supernode::{Knowledge, SupernodeRole};
-use treecast_leader::{Planned, Policy, Setup, Supernode};
+use treecast_leader::{Planned, Policy, Setup, Supernode, is_same_site};
 use treecast_proto::{
     Place, Trace,
     id::{HostId, Mbps},
@@ -95,9 +95,15 @@ impl ControlPlane {
         };
         match control.storage.home().affiliation {
             Some(affiliation) => control.rejoin(cx, affiliation, stored),
-            None => control.leave_cluster(cx, Lead::None),
+            None => control.leave_cluster(cx, control.way_back().map_or(Lead::None, Lead::Survivors)),
         }
         control
+    }
+
+    /// The line of the cluster that the host last left, unless it has since been given the zone of another site.
+    fn way_back(&self) -> Option<Line> {
+        let line = Line::of(self.storage.home(), self.me.id)?;
+        is_same_site(&self.zone, &line.place.zone).then(|| line.for_return())
     }
 
     // The transitions.

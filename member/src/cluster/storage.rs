@@ -53,19 +53,19 @@ impl Storage {
         self.write(write, outbox);
     }
 
-    /// Forgets the cluster and the replica. It keeps hosts to ask for the way to another, with `lost` among them.
+    /// Forgets the cluster and the replica. It keeps the line of succession, and hosts to ask for the way to another
+    /// cluster, with `lost` among them.
     pub fn abandon_cluster(&mut self, lost: &[Peer], outbox: &mut Outbox) {
         let home = self.home();
         assert!(home.affiliation.is_some(), "there is a cluster to abandon");
         let mut others = Vec::new();
-        let heirs = home.succession.iter().flat_map(|succession| &succession.heirs);
-        for &host in home.supernodes.iter().chain(&home.others).chain(heirs).chain(lost) {
+        for host in home.supernodes.iter().chain(&home.others).chain(lost).copied().chain(home.line()) {
             if host.id != self.me && !others.contains(&host) {
                 others.push(host);
             }
         }
         others.truncate(MAX_REMEMBERED_HOSTS);
-        self.set_home(Home { others, ..Home::default() }, outbox);
+        self.set_home(Home { affiliation: None, others, ..home.clone() }, outbox);
     }
 }
 
@@ -89,7 +89,7 @@ mod tests {
         assert_eq!(write.deletes, [REPLICA_KEYS]);
         let restarted = Storage::restore(ME.id, &write.puts);
         assert!(restarted.was_ever_member());
-        assert_eq!(restarted.home(), &Home { others: vec![peer(2), peer(3), peer(4)], ..Home::default() });
+        assert_eq!(restarted.home(), &Home { affiliation: None, others: vec![peer(2), peer(3), peer(4)], ..home });
     }
 
     #[test]

@@ -70,8 +70,8 @@ impl Children {
     }
 
     /// Those that still pull. One that has died takes nothing from the uplink, long before it is forgotten.
-    pub fn pulling(&self, now: Duration) -> impl Iterator<Item = HostId> {
-        self.list.iter().filter(move |child| now.since(child.last_pull) < CHILD_SILENCE).map(|child| child.peer.id)
+    pub fn pulling(&self, now: Duration) -> impl Iterator<Item = Peer> {
+        self.list.iter().filter(move |child| now.since(child.last_pull) < CHILD_SILENCE).map(|child| child.peer)
     }
 
     pub fn contains(&self, host: HostId) -> bool {
@@ -137,7 +137,7 @@ impl Children {
     /// Sends every child away. Each resumes elsewhere by sequence number, so none loses anything.
     pub fn dismiss_all(&mut self, outbox: &mut Outbox) {
         for child in self.list.drain(..) {
-            outbox.send(child.peer, Refusal { lane: self.lane, epoch: child.epoch });
+            outbox.send(child.peer, Refusal::new(self.lane, child.epoch));
         }
     }
 
@@ -145,7 +145,7 @@ impl Children {
     pub fn evict_unplanned(&mut self, outbox: &mut Outbox) -> bool {
         let Some(index) = self.list.iter().position(|child| child.is_unplanned) else { return false };
         let child = self.list.remove(index);
-        outbox.send(child.peer, Refusal { lane: self.lane, epoch: child.epoch });
+        outbox.send(child.peer, Refusal::new(self.lane, child.epoch));
         true
     }
 

@@ -115,7 +115,7 @@ impl Flow {
         self.children.count()
     }
 
-    pub fn pulling_children(&self, now: Duration) -> impl Iterator<Item = HostId> {
+    pub fn pulling_children(&self, now: Duration) -> impl Iterator<Item = Peer> {
         self.children.pulling(now)
     }
 
@@ -214,7 +214,7 @@ impl Flow {
 
     pub fn on_refusal(&mut self, cx: &mut Context, from: HostId, refusal: Refusal) {
         let before = self.footing();
-        self.upstream.on_refusal(cx.now, from, refusal.epoch, cx.outbox);
+        self.upstream.on_refusal(cx.now, from, &refusal, cx.outbox);
         self.tell_children_of_change(cx, before);
         // The tick asks the next candidate.
         cx.alarm.wake_by(cx.now);

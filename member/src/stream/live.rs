@@ -16,7 +16,8 @@ use crate::{
     api::{FlowVitals, Output, ReceiverId},
     flow::{Context, Flow},
     outbox::Outbox,
-    wire::{Announced, Assignment, Fetch, FlowReport, LaneId, Pull},
+    tuning::MAX_REFERRALS,
+    wire::{Announced, Assignment, Fetch, FlowReport, LaneId, Pull, Refusal},
 };
 
 pub struct Live {
@@ -110,7 +111,10 @@ impl Live {
             self.flows[pull.lane.index as usize].on_pull(cx, from, pull);
             assert!(self.child_count() <= self.max_children, "the cap on children holds whatever the plan says");
         } else {
-            cx.outbox.send(from, pull.refusal());
+            let flow = self.flows.get(pull.lane.index as usize).filter(|_| !cx.lifecycle.is_leaving());
+            let children = flow.into_iter().flat_map(|flow| flow.pulling_children(cx.now));
+            let referrals = children.filter(|child| child.is_dialable()).take(MAX_REFERRALS).collect();
+            cx.outbox.send(from, Refusal { referrals, ..pull.refusal() });
         }
     }
 
@@ -135,7 +139,7 @@ impl Live {
     fn has_room_for(&self, now: Duration, pull: &Pull) -> bool {
         let pulling = || self.flows.iter().flat_map(|flow| flow.pulling_children(now));
         // The child that the newcomer has lost is dead, and its share of the uplink is free.
-        let replaces_a_child = pulling().any(|child| Some(child) == pull.replaces);
+        let replaces_a_child = pulling().any(|child| Some(child.id) == pull.replaces);
         let load = pulling().count() - usize::from(replaces_a_child);
         let uplink_is_full = self.uplink_room.is_some_and(|room| load >= room);
         self.child_count() < self.max_children && !(pull.is_backup && uplink_is_full)

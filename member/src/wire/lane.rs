@@ -7,7 +7,9 @@ use treecast_proto::{
     id::{HostId, Mbps, Seq, SessionId},
     message::Body,
 };
+use treecast_swarm::Peer;
 
+use super::{decode_peers, encode_peers};
 use crate::api::FlowVitals;
 
 /// One tree of one session.
@@ -55,7 +57,7 @@ impl Pull {
     }
 
     pub fn refusal(&self) -> Refusal {
-        Refusal { lane: self.lane, epoch: self.epoch }
+        Refusal::new(self.lane, self.epoch)
     }
 }
 
@@ -118,20 +120,28 @@ impl From<Keepalive> for Body {
             head: keepalive.head.0,
             source_head: keepalive.source_head.0,
             refused: false,
+            referrals: Vec::new(),
         })
     }
 }
 
 /// From a parent: the child must find another.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Refusal {
     pub lane: LaneId,
     pub epoch: u32,
+    /// Children of a parent that is full, which may have room themselves.
+    pub referrals: Vec<Peer>,
 }
 
 impl Refusal {
+    pub fn new(lane: LaneId, epoch: u32) -> Self {
+        Self { lane, epoch, referrals: Vec::new() }
+    }
+
     pub(super) fn decode(beat: &proto::Beat) -> Option<Self> {
-        Some(Self { lane: LaneId::decode(beat.session, beat.lane)?, epoch: beat.token })
+        let lane = LaneId::decode(beat.session, beat.lane)?;
+        Some(Self { lane, epoch: beat.token, referrals: decode_peers(&beat.referrals) })
     }
 }
 
@@ -142,6 +152,7 @@ impl From<Refusal> for Body {
             lane: refusal.lane.index,
             token: refusal.epoch,
             refused: true,
+            referrals: encode_peers(&refusal.referrals),
             ..proto::Beat::default()
         })
     }

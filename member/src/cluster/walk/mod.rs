@@ -100,7 +100,7 @@ pub enum Lead {
     None,
     /// A leader that the host was told to join.
     Leader(Peer),
-    /// The other survivors of the cluster that it has lost.
+    /// The other survivors of the cluster that it has lost, or left.
     Survivors(Line),
 }
 
@@ -180,7 +180,7 @@ impl Walk {
         let waited = cx.now.since(self.stage_began);
         let silence = cx.now.since(self.encouraged);
         match self.stage {
-            Stage::Regrouping(ref line) if silence >= LINE_SILENCE && line.has_turn() => {
+            Stage::Regrouping(ref line) if silence >= LINE_SILENCE && line.has_turn => {
                 let place = line.place.clone();
                 return Some(Founding { cluster: self.own_cluster, place, others: line.others.clone() });
             }
@@ -238,9 +238,12 @@ impl Walk {
                 }
             }
             Stage::Locating if self.guide == Some(from) => self.guide = Some(leader),
-            Stage::Regrouping(_) if self.is_joining(from.id) => {
-                self.enter(cx.now, Stage::Joining { leader });
-                send_join(cx, leader);
+            // The leader may be about to stop, so the line is asked until one takes the host in.
+            Stage::Regrouping(ref mut line) if line.contains(from.id) => {
+                self.encouraged = cx.now;
+                if line.add_leader(leader) {
+                    send_join(cx, leader);
+                }
             }
             Stage::Joining { .. } if self.is_joining(from.id) => {
                 self.stage = Stage::Joining { leader };

@@ -183,3 +183,17 @@ fn a_survivor_walks_if_the_whole_line_is_dead() {
     assert!(story.tick(true).is_none());
     assert!(matches!(story.walk.stage, Stage::Asking));
 }
+
+#[test]
+fn a_host_that_comes_back_joins_the_leader_that_its_old_line_names_and_founds_nothing() {
+    let succession = Some(Succession { heirs: vec![GUIDE], place: Place::default() });
+    let home = Home { supernodes: vec![ME], succession, ..Home::default() };
+    let mut story = Story::following(ME, Lead::Survivors(Line::of(&home, ME.id).unwrap().for_return()));
+    story.tick(true);
+    story.step(|walk, cx| walk.on_redirect(cx, GUIDE, OTHER_LEADER));
+    assert!(matches!(sent(&mut story.outbox)[..], [(GUIDE, Body::Heartbeat(_)), (OTHER_LEADER, Body::Heartbeat(_))]));
+
+    story.now += LINE_SILENCE;
+    assert!(story.tick(true).is_none());
+    assert!(matches!(story.walk.stage, Stage::Asking));
+}

@@ -12,7 +12,8 @@
 //! **When a parent falls silent**, [`Upstream::tick`] notices after [`PARENT_SILENCE`], and the host is orphaned. It
 //! asks the next of the parents that its leader assigned, and one more after each [`HEDGE`], without giving up on any.
 //! The first whose keepalive shows that it is *fed*, that is, has a path from the source, is adopted and the rest are
-//! let go. The silent parent stays a candidate, as it may only have been slow.
+//! let go. The silent parent stays a candidate, as it may only have been slow. A backup that is full names its
+//! children, which are asked last.
 //!
 //! **When the plan moves a host**, it asks its new parent with a closed window, and lets go of the old one only when
 //! the new one is fed and has caught up.
@@ -41,10 +42,10 @@ use crate::{
     time::Since,
     tuning::{
         ACKS_PER_WINDOW, BACKOFF, CUT_OFF_PATIENCE, CUT_OFF_PATIENCE_PER_HOP, FIRST_HEDGE, HEDGE, MAX_ASSIGNED_PARENTS,
-        MAX_OPEN_CANDIDATES, MAX_PATH_HOSTS, MAX_PATIENT_HOPS, PARENT_SILENCE, PULL_INTERVAL, REPORT_ORPHANED_AFTER,
-        REPORT_ORPHANED_AFTER_PLAN, REPORT_ORPHANED_AGAIN,
+        MAX_OPEN_CANDIDATES, MAX_PATH_HOSTS, MAX_PATIENT_HOPS, MAX_REFERRALS, PARENT_SILENCE, PULL_INTERVAL,
+        REPORT_ORPHANED_AFTER, REPORT_ORPHANED_AFTER_PLAN, REPORT_ORPHANED_AGAIN,
     },
-    wire::{Keepalive, LaneId, Starvation},
+    wire::{Keepalive, LaneId, Refusal, Starvation},
 };
 
 pub struct Upstream {
@@ -53,6 +54,8 @@ pub struct Upstream {
     state: State,
     /// From the leader: the planned parent, then the backups.
     assigned: Vec<Peer>,
+    /// The children of hosts that had no room for this orphan, the latest last. They are asked after the assigned ones.
+    referrals: Vec<Peer>,
     backoffs: Vec<Backoff>,
     /// When a host with no parent may ask one more candidate.
     next_ask: Duration,
@@ -86,6 +89,7 @@ impl Upstream {
             lane,
             state: State::Idle,
             assigned: Vec::new(),
+            referrals: Vec::new(),
             backoffs: Vec::new(),
             next_ask: now,
             depth: None,
@@ -187,10 +191,17 @@ impl Upstream {
         followed
     }
 
-    pub fn on_refusal(&mut self, now: Duration, from: HostId, epoch: u32, outbox: &mut Outbox) {
-        if self.state.links().any(|link| link.matches(from, epoch)) {
-            self.back_off(now, from, BACKOFF, outbox);
+    pub fn on_refusal(&mut self, now: Duration, from: HostId, refusal: &Refusal, outbox: &mut Outbox) {
+        if !self.state.links().any(|link| link.matches(from, refusal.epoch)) {
+            return;
         }
+        self.back_off(now, from, BACKOFF, outbox);
+        for &host in refusal.referrals.iter().take(MAX_REFERRALS) {
+            if host.id != self.me && host.is_dialable() && !self.referrals.contains(&host) {
+                self.referrals.push(host);
+            }
+        }
+        self.referrals.drain(..self.referrals.len().saturating_sub(MAX_REFERRALS));
     }
 
     /// Drops a host that failed, refused or sent bad data, and passes it over for `span`.
@@ -295,7 +306,7 @@ impl Upstream {
                 if now < self.next_ask {
                     return None;
                 }
-                let unasked = || self.assigned.iter().copied().filter(is_unasked);
+                let unasked = || self.assigned.iter().chain(&self.referrals).copied().filter(is_unasked);
                 // A host that is backed off from is still better than none, once the others have had their turn.
                 let last_resort = unasked().next().filter(|_| now >= self.next_ask + PULL_INTERVAL);
                 unasked().find(is_welcome).or(last_resort)
@@ -351,6 +362,7 @@ impl Upstream {
     fn adopt(&mut self, cx: &mut Context, host: HostId) {
         let mut link = self.state.take_candidates(|link| link.peer.id == host).pop().expect("it was a candidate");
         self.detach(cx.outbox);
+        self.referrals.clear();
         link.pull_as_parent(cx, self.pull_terms());
         let parent = Parent { link, path: Vec::new(), last_fed: cx.now, unacknowledged_bytes: 0 };
         self.state = State::Attached { parent };

@@ -217,11 +217,11 @@ fn a_refusal_from_an_earlier_epoch_is_ignored() {
     let mut story = Story::attached();
     let old_epoch = story.pulls[&PLANNED.id].epoch;
     story.step(Upstream::restart_parent);
-    story.step(|upstream, cx| upstream.on_refusal(cx.now, PLANNED.id, old_epoch, cx.outbox));
+    story.step(|upstream, cx| upstream.on_refusal(cx.now, PLANNED.id, &Refusal::new(LANE, old_epoch), cx.outbox));
     assert_eq!(story.parent(), Some(PLANNED));
 
     let epoch = story.pulls[&PLANNED.id].epoch;
-    story.step(|upstream, cx| upstream.on_refusal(cx.now, PLANNED.id, epoch, cx.outbox));
+    story.step(|upstream, cx| upstream.on_refusal(cx.now, PLANNED.id, &Refusal::new(LANE, epoch), cx.outbox));
     assert_eq!(story.parent(), None);
 }
 
@@ -266,4 +266,19 @@ fn a_host_that_starves_on_its_backup_tries_a_parent_again_that_once_corrupted_da
     assert!(story.now < START + CORRUPT_BACKOFF);
     story.hear_fed(PLANNED);
     assert_eq!(story.parent(), Some(PLANNED));
+}
+
+#[test]
+fn an_orphan_whose_backups_are_all_full_goes_to_a_child_of_theirs() {
+    let nephew = peer(9);
+    let mut story = Story::attached();
+    story.back_off(PLANNED, BACKOFF);
+    for full in [BACKUP, LAST_BACKUP] {
+        let refusal = Refusal { referrals: vec![ME, nephew], ..story.pulls[&full.id].refusal() };
+        story.step(|upstream, cx| upstream.on_refusal(cx.now, full.id, &refusal, cx.outbox));
+        story.wait(Duration::ZERO);
+    }
+    story.assert_pulls_from(&[nephew]);
+    story.hear_fed(nephew);
+    assert_eq!(story.parent(), Some(nephew));
 }
