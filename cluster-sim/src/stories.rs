@@ -5,7 +5,7 @@ use treecast_underlay::Network;
 
 use crate::{host::number_of, scenario::Scenario, sender::MAIN, time::SECOND, world::World};
 
-const SITES: usize = 5;
+const SITES: usize = 7;
 const HOSTS_PER_SITE: usize = 5;
 
 /// Sites in a row, with the source in the first. Each link carries one copy of the stream and no more.
@@ -35,18 +35,19 @@ fn a_new_leader_acts_on_starvation_under_a_cluster_that_died_with_the_old_one() 
     let scenario = Scenario::parse("group.join_s = 2", &[]).unwrap();
     let network = chain();
     let mut world = World::populate(&scenario, &network, 1).unwrap();
-    // The source is every orphan's last resort, so it is given no room for one.
-    hosts_of(0).for_each(|host| world.hosts[host].config.max_children = 1);
+    // The source is every orphan's last resort, and refers it down the tree. So neither has room for one, for longer
+    // than an orphan takes to report.
+    (0..3).flat_map(hosts_of).for_each(|host| world.hosts[host].config.max_children = 1);
     world.run_until(40 * SECOND);
     world.begin_stream();
     world.run_until(50 * SECOND);
 
-    // The last site's other backups are in the two sites before it.
+    // The last site's other backups are in the three sites before it.
     let last = SITES - 1;
     assert!(hosts_of(last).any(|host| parent_site(&world, host) == Some(last - 1)), "the tree is no chain");
     let upstream = world.cluster_of(hosts_of(last - 1).start).unwrap();
     let leader = hosts_of(last).find(|&host| world.vitals(host).unwrap().leading).unwrap();
-    for victim in (last - 2..last).flat_map(hosts_of).chain([leader]) {
+    for victim in (last - 3..last).flat_map(hosts_of).chain([leader]) {
         world.hosts[victim].crash();
     }
     world.tapped = Some(Vec::new());
