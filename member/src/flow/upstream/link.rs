@@ -62,6 +62,8 @@ pub struct Link {
     /// `None` until it has answered.
     rtt: Option<Duration>,
     last_pull: Duration,
+    /// The chunk that the last pull named.
+    asked_from: Option<Seq>,
 }
 
 impl Link {
@@ -76,6 +78,7 @@ impl Link {
             window,
             rtt: None,
             last_pull: cx.now,
+            asked_from: None,
         };
         link.restart(cx, terms);
         link
@@ -117,6 +120,13 @@ impl Link {
 
     pub fn is_pull_due(&self, now: Duration) -> bool {
         now.since(self.last_pull) >= PULL_INTERVAL
+    }
+
+    /// Whether the chunk that its first window was spent on has come from elsewhere, as from the parent before it.
+    /// Unless it hears of that, the next chunk waits a round trip for the duplicate to be acknowledged.
+    pub fn is_overtaken(&self, cx: &Context) -> bool {
+        let has_moved_on = cx.position.zip(self.asked_from).is_some_and(|(position, asked)| position.next > asked);
+        self.window == Window::FRESH && has_moved_on
     }
 
     /// Acknowledges what has come.
@@ -163,6 +173,7 @@ impl Link {
             replaces: terms.lost_parent,
         };
         self.last_pull = cx.now;
+        self.asked_from = next;
         cx.outbox.send(self.peer, pull);
     }
 

@@ -320,7 +320,8 @@ impl Upstream {
         for link in self.state.candidates_mut().iter_mut().filter(|link| link.is_pull_due(now)) {
             link.pull(cx, terms);
         }
-        if let Some(parent) = self.state.parent_mut().filter(|parent| parent.link.is_pull_due(now)) {
+        let is_due = |parent: &&mut Parent| parent.link.is_pull_due(now) || parent.link.is_overtaken(cx);
+        if let Some(parent) = self.state.parent_mut().filter(is_due) {
             parent.link.pull(cx, terms);
             parent.unacknowledged_bytes = 0;
         }

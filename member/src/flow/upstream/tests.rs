@@ -282,3 +282,11 @@ fn an_orphan_whose_backups_are_all_full_goes_to_a_child_of_theirs() {
     story.hear_fed(nephew);
     assert_eq!(story.parent(), Some(nephew));
 }
+
+#[test]
+fn a_new_parent_hears_at_the_next_tick_of_chunks_that_the_old_one_still_delivered() {
+    let mut story = Story::attached();
+    story.head = story.head.plus(3);
+    story.wait(TICK);
+    assert_eq!(story.pulls[&PLANNED.id].next, Some(story.head));
+}
