@@ -1,11 +1,8 @@
 //! Where a stream comes from or goes to, and how datagrams are framed inside it.
 
-use std::{
-    fmt,
-    net::{SocketAddr, ToSocketAddrs},
-    path::PathBuf,
-    str::FromStr,
-};
+use std::{fmt, path::PathBuf, str::FromStr};
+
+use crate::udp::UdpAddress;
 
 /// A path, `-`, or `udp://IP:PORT`.
 #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
@@ -13,7 +10,7 @@ use std::{
 pub enum Endpoint {
     Standard,
     Path(PathBuf),
-    Udp(SocketAddr),
+    Udp(UdpAddress),
 }
 
 impl Endpoint {
@@ -33,9 +30,9 @@ impl FromStr for Endpoint {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.split_once("://") {
-            Some(("udp", address)) => {
-                let found = address.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
-                found.filter(|address| address.port() != 0).map(Self::Udp).ok_or("expected udp://IP:PORT".into())
+            Some(("udp", address)) => address.parse().map(Self::Udp),
+            Some(("srt", _)) => {
+                Err("give SRT to srt-live-transmit or ffmpeg, and its UDP side here; see docs/live.md".into())
             }
             Some((scheme, _)) if scheme.chars().all(char::is_alphanumeric) => {
                 Err(format!("{scheme}:// is not supported: give a path, - or udp://IP:PORT"))
@@ -60,7 +57,7 @@ impl fmt::Display for Endpoint {
         match self {
             Self::Standard => f.write_str("standard output"),
             Self::Path(path) => path.display().fmt(f),
-            Self::Udp(address) => write!(f, "udp://{address}"),
+            Self::Udp(address) => address.fmt(f),
         }
     }
 }

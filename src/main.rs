@@ -9,6 +9,7 @@ mod http;
 mod parallel;
 mod terminal;
 mod timeout;
+mod udp;
 mod units;
 
 use std::process::ExitCode;

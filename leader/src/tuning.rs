@@ -239,6 +239,8 @@ pub const SEARCH_AFTER_ONE_IN: usize = 4;
 
 /// A live stream is planned for this multiple of its rate, to leave room for bursts and repair.
 pub const LIVE_HEADROOM: f64 = 1.5;
+/// A live stream takes no more of its source's uplink, with that headroom, if others can relay. The rest is for files.
+pub const SOURCE_UPLINK_SHARE: f64 = 0.5;
 /// What a live stream is taken to need until its source has measured it.
 pub const UNKNOWN_RATE: Mbps = Mbps(1.0);
 /// Measurements differ by this much from one try to the next, so a tree that is wider by less is no better.

@@ -96,6 +96,8 @@ pub enum Input {
 
     /// A local sender starts a session, or resumes a restored one. The member fills in `source` and `source_name`.
     Announce(Announcement),
+    /// The same for a standby sender. It is not refused for the session `from`, whose sender it has found dead.
+    TakeOver { announcement: Announcement, from: SessionId },
     /// The next signed chunk of a lane of a local live stream.
     Publish(Arc<Chunk>),
     /// The local sender went away. Before the last chunk, that aborts a complete stream.

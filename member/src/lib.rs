@@ -160,7 +160,10 @@ impl Member {
             Input::SpoolFailed { session, reason } => {
                 streams.on_spool_failed(&mut resources.for_streams(), session, &reason);
             }
-            Input::Announce(announcement) => streams.announce(&mut resources.for_streams(), announcement),
+            Input::Announce(announcement) => streams.announce(&mut resources.for_streams(), announcement, None),
+            Input::TakeOver { announcement, from } => {
+                streams.announce(&mut resources.for_streams(), announcement, Some(from))
+            }
             Input::Publish(chunk) => streams.publish(&mut resources.for_streams(), chunk),
             Input::Withdraw(session) => streams.withdraw(&mut resources.for_streams(), session),
             Input::Release(session) => streams.release(&mut resources.for_streams(), session),
@@ -276,6 +279,11 @@ impl Member {
     /// Whether a session's source is in the group, as far as the host knows.
     pub fn knows(&self, session: treecast_proto::id::SessionId) -> bool {
         self.streams.knows(session)
+    }
+
+    /// Whether any host in the group sends a live stream.
+    pub fn knows_live_stream(&self) -> bool {
+        self.streams.knows_live_stream()
     }
 
     /// Its own state.

@@ -54,6 +54,8 @@ pub struct Driver {
     pub spools: Arc<Spools>,
     pub uploads: Uploads,
     pub downloads: Downloads,
+    /// Whether the group has a live stream, as of the last second.
+    pub live_runs: watch::Sender<bool>,
     /// Set once, when the node should end.
     pub stopped: watch::Sender<Option<Result<(), Error>>>,
     state: Mutex<State>,
@@ -148,6 +150,7 @@ impl Driver {
             dialer,
             signer,
             serves_bandwidth_probes: config.probe_budget > 0,
+            live_runs: watch::Sender::new(false),
             stopped: watch::Sender::new(None),
             started: Instant::now(),
             started_since_epoch: now,

@@ -184,10 +184,12 @@ async fn keep_house(driver: Arc<Driver>, chunks: Arc<ChunkStore>, health: Health
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         let vitals = driver.vitals();
-        driver.with(|state| {
+        let live_runs = driver.with(|state| {
             state.links.sweep();
             state.seeds.joined |= vitals.cluster.is_some();
+            state.member().knows_live_stream()
         });
+        driver.live_runs.send_if_modified(|runs| std::mem::replace(runs, live_runs) != live_runs);
         driver.uploads.sweep();
         driver.downloads.sweep();
         chunks.trim_cache();

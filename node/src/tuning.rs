@@ -103,6 +103,24 @@ pub const UPLOAD_WAITING_SWEEPS: u32 = 5;
 /// Other hosts' messages that wait for the catalog. A full queue drops the newest, which gossip repeats.
 pub const CATALOG_QUEUE: usize = 4096;
 
+// Files beside live streams.
+
+/// The queue that files may keep on a link. It is above the jitter of a busy host, and below most routers' buffers.
+pub const YIELD_QUEUE: Duration = Duration::from_millis(20);
+/// How often a connection's window is adjusted. A thin link's queue takes several such periods to fill.
+pub const YIELD_PERIOD: Duration = Duration::from_millis(25);
+/// Four packets, since a file starts on many connections at once.
+pub const FIRST_YIELD_WINDOW_BYTES: f64 = 6000.0;
+/// What a window gains in a round trip with no queue: this much, which evens the connections out,
+pub const YIELD_STEP_BYTES: f64 = 150.0;
+/// and this share of itself, which fills a wide link in a few seconds.
+pub const YIELD_GROWTH: f64 = 0.12;
+/// The share that it loses in a round trip with twice that queue. Larger steps make slow connections swing, since the
+/// kernel's round trip lags by several acknowledgements.
+pub const YIELD_CUT: f64 = 0.06;
+/// A chunk in about two seconds, so that a child does not take its parent for dead.
+pub const MIN_YIELD_BYTES_PER_SECOND: f64 = 16_000.0;
+
 // Probes.
 
 /// The member is promised an answer within five seconds.
@@ -197,6 +215,17 @@ pub const RESUME_GRACE: Duration = Duration::from_secs(3);
 pub const RESTART_GRACE: Duration = Duration::from_secs(15);
 /// How often a receiver that has no subscription looks whether a stream of its name has started.
 pub const STREAM_POLL_PERIOD: Duration = Duration::from_millis(250);
+
+// Standby senders.
+
+/// How often a source tells a standby's node that its sender is there.
+pub const SIGN_OF_LIFE_PERIOD: Duration = Duration::from_millis(50);
+/// With no such sign for this long and two round trips, the sender is dead. It outlasts one of TCP's timeouts.
+pub const SOURCE_SILENCE: Duration = Duration::from_millis(350);
+/// A standby starts a stream that nobody has sent by then.
+pub const FIRST_SENDER_PATIENCE: Duration = Duration::from_secs(5);
+/// A sender that would not stand by again is ended only after this long. A dead host's session is listed for less.
+pub const DISPLACED_PATIENCE: Duration = Duration::from_secs(16);
 
 // Clients.
 

@@ -1,6 +1,7 @@
 //! End-to-end tests: every node, sender and receiver is a process of the real binary, on loopback.
 
 mod bad_input;
+mod broadcast;
 mod browser;
 mod chunks;
 mod delivery;
@@ -11,6 +12,7 @@ mod fleet;
 mod harness;
 mod http;
 mod live;
+mod standby;
 mod storage;
 #[path = "../support/mod.rs"]
 mod support;

@@ -14,7 +14,8 @@ use crate::{
     model::{ClusterId, Edge, LinkCopies, Mbps},
     topology::{Border, Endpoint, Topology},
     tuning::{
-        ALL_PAIRS_CLUSTERS, BLIND_DELAY_MS, CLUSTER_TREE_EFFORT, ENOUGH_WAYS, MEASUREMENT_NOISE, UNTRACED_DELAY_FACTOR,
+        ALL_PAIRS_CLUSTERS, BLIND_DELAY_MS, CLUSTER_TREE_EFFORT, ENOUGH_WAYS, MEASUREMENT_NOISE, SOURCE_UPLINK_SHARE,
+        UNTRACED_DELAY_FACTOR,
     },
 };
 
@@ -32,10 +33,28 @@ pub struct ClusterTreeJob {
 
 impl ClusterTreeJob {
     pub fn run(self) -> InterClusterPlan {
-        self.plan().unwrap_or_else(|| InterClusterPlan::of_trees(vec![Vec::new(); self.lanes]))
+        let sparing = self.sparing_copies().and_then(|copies| self.plan(Some(copies))).filter(|plan| self.fits(plan));
+        let plan = sparing.or_else(|| self.plan(None));
+        plan.unwrap_or_else(|| InterClusterPlan::of_trees(vec![Vec::new(); self.lanes]))
     }
 
-    fn plan(&self) -> Option<InterClusterPlan> {
+    /// The least delay would fill the source's uplink with copies, and whatever else that host sends has no other way
+    /// out. This is how many copies of a lane leave room for that; `None` if there is no need to count them.
+    fn sparing_copies(&self) -> Option<u32> {
+        let capacity = &self.clusters.get(ROOT)?.report.capacity;
+        let stream_mbps = self.lane_rate?.0 * self.lanes as f64;
+        let copies = (capacity.upload?.0 * SOURCE_UPLINK_SHARE / stream_mbps) as u32;
+        let most_needed = capacity.own_children.div_ceil(self.lanes as u32) + self.clusters.len() as u32 - 1;
+        (copies < most_needed && copies > capacity.own_children + 1).then_some(copies)
+    }
+
+    fn fits(&self, plan: &InterClusterPlan) -> bool {
+        let carried = plan.throughput.as_ref().zip(self.lane_rate);
+        carried.is_some_and(|(throughput, lane_rate)| throughput.rate.0 >= lane_rate.0 * self.lanes as f64)
+    }
+
+    /// `source_copies` caps what the source's cluster sends.
+    fn plan(&self, source_copies: Option<u32>) -> Option<InterClusterPlan> {
         if self.clusters.len() < 2 {
             return None;
         }
@@ -45,6 +64,10 @@ impl ClusterTreeJob {
         let previous = self.previous_parents(&index);
         let mut builder = ProblemBuilder::new(&topology, &ids, ROOT, self.starved_ways());
         self.add_caps(&mut builder);
+        if let Some(copies) = source_copies {
+            let cap = builder.link(ids[ROOT].cap_link());
+            cap.max_copies = cap.max_copies.min(Some(copies));
+        }
         self.add_paths(&mut builder, &topology, self.pairs(&topology, &index, &previous));
 
         let options = Options {

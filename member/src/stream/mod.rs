@@ -123,6 +123,11 @@ impl Streams {
         }
     }
 
+    pub fn knows_live_stream(&self) -> bool {
+        let held = self.sessions.values().map(Session::announcement);
+        self.listed.iter().flatten().chain(held).any(|known| known.live && !known.finished)
+    }
+
     // From the leader.
 
     pub fn on_view(&mut self, cx: &mut Context, mut view: StreamView) {

@@ -24,26 +24,32 @@ impl Streams {
         cx.alarm.wake_by(cx.now);
     }
 
-    pub fn announce(&mut self, cx: &mut Context, announcement: Announcement) {
+    /// `dead` is a session of the same name that only seems to be running.
+    pub fn announce(&mut self, cx: &mut Context, announcement: Announcement, dead: Option<SessionId>) {
         let Some(announcement) = Announced::new(announcement) else { return };
         let id = announcement.id();
         cx.alarm.wake_by(cx.now);
         let result = match self.sessions.get_mut(&id) {
             Some(session) => session.resume_source(cx),
-            None => self.begin_sending(cx, announcement),
+            None => self.begin_sending(cx, announcement, dead),
         };
         if let Err(reason) = result {
             cx.outbox.emit(Output::Refused { session: id, reason });
         }
     }
 
-    fn begin_sending(&mut self, cx: &mut Context, mut announcement: Announced) -> Result<(), String> {
+    fn begin_sending(
+        &mut self,
+        cx: &mut Context,
+        mut announcement: Announced,
+        dead: Option<SessionId>,
+    ) -> Result<(), String> {
         announcement.check()?;
         if !self.settings.me.is_dialable() {
             return Err("a node that only dials out cannot be a source; send through another with --node".into());
         }
         let last = self.newest(&announcement.name);
-        if let Some(last) = last.filter(|last| self.is_being_sent(last)) {
+        if let Some(last) = last.filter(|last| self.is_being_sent(last) && Some(last.id()) != dead) {
             return Err(format!("{} is already sending the stream {:?}", last.source_name, last.name));
         }
         // Later than the last one of this name, whatever the two clocks say.

@@ -7,6 +7,7 @@ mod receiver;
 mod rollout;
 mod save;
 mod sender;
+mod standby;
 mod version;
 
 use std::path::Path;

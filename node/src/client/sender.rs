@@ -16,6 +16,7 @@ use treecast_swarm::{MAX_CUT_BYTES, first_cut};
 
 use super::{
     connection::{self, Connector},
+    standby::stand_by,
     version::Checksum,
 };
 use crate::{
@@ -44,6 +45,16 @@ pub struct SendOptions {
     pub size: Option<u64>,
     /// The bytes of this complete stream are a packed folder, as `versions.proto` describes it.
     pub folder: bool,
+    /// For a live stream: wait until its sender is dead, or for five seconds if it has none, and then take over.
+    pub standby: bool,
+}
+
+impl SendOptions {
+    /// The same as [`Sender::block_bytes`], before there is a sender.
+    pub fn block_bytes(&self) -> usize {
+        let stripes = if self.descriptions { 1 } else { self.trees.saturating_sub(self.parity).max(1) };
+        LANE_BLOCK_BYTES * stripes as usize
+    }
 }
 
 /// The writing end of a stream. Dropping it before [`Self::finish`] withdraws the stream.
@@ -64,7 +75,9 @@ struct Standing {
 
 impl Sender {
     pub(super) async fn start(client: Connector, name: &str, options: SendOptions) -> Result<Self, Error> {
-        let SendOptions { live, datagrams, rate_mbps, trees: lanes, parity, descriptions, size, folder } = options;
+        let SendOptions { live, datagrams, rate_mbps, trees: lanes, parity, descriptions, size, folder, standby } =
+            options;
+        let replaces = if standby { stand_by(&client, name, live).await? } else { 0 };
         let start = Start {
             name: name.into(),
             live,
@@ -75,6 +88,8 @@ impl Sender {
             descriptions,
             size,
             folder,
+            standby,
+            replaces,
             resume: 0,
         };
         let (channel, call) =
@@ -92,8 +107,7 @@ impl Sender {
 
     /// The size of block that suits this stream: 64 KiB for each tree that carries a stripe of data.
     pub fn block_bytes(&self) -> usize {
-        let stripes = if self.options.descriptions { 1 } else { self.options.trees.max(1) - self.options.parity };
-        LANE_BLOCK_BYTES * stripes as usize
+        self.options.block_bytes()
     }
 
     /// Writes bytes of any length. More than a block of a complete stream is cut by its content, so that hosts which
@@ -282,7 +296,7 @@ impl Pump {
     }
 
     async fn reconnect(&mut self) -> Result<(), Error> {
-        let start = Start { resume: self.call.accepted.session, ..self.start.clone() };
+        let start = Start { resume: self.call.accepted.session, replaces: 0, ..self.start.clone() };
         (self._channel, self.call) = self
             .client
             .call_again(purpose(start.live), start.live, |channel| Call::open(channel, start.clone()))

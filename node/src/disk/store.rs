@@ -116,7 +116,7 @@ impl Store {
     /// original still runs, so the host takes a new identifier. It keeps its key, and with that its files.
     pub fn bind(&mut self, identity: &mut Identity, name: &str, address: SocketAddr) -> Result<(), redb::Error> {
         let owner = format!("{name} at {address}");
-        let transaction = self.database.as_ref().expect("nothing has been written yet").begin_write()?;
+        let transaction = begin_write(self.database.as_ref().expect("nothing has been written yet"))?;
         let last_owner = transaction.open_table(OWNER)?.insert((), owner.as_str())?.map(|last| last.value().to_owned());
         match last_owner {
             Some(last_owner) if last_owner == owner => return Ok(transaction.abort()?),

@@ -41,6 +41,11 @@ impl Senders {
         });
     }
 
+    /// Whether a session has a sender whose call is open.
+    pub fn is_attended(&self, session: SessionId) -> bool {
+        self.0.get(&session).is_some_and(|session| !session.report.is_closed())
+    }
+
     pub fn refuse(&self, session: SessionId, reason: String) {
         self.report(session, |report| _ = report.refusal.get_or_insert(Status::failed_precondition(reason)));
     }

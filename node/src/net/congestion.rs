@@ -1,4 +1,4 @@
-//! Choosing the congestion control of the sockets that send files, and of the probes that stand for them.
+//! Choosing the congestion control of the sockets that send files or live data, and of the probes that stand for them.
 //!
 //! CUBIC and Reno take each lost packet for congestion, so on a long path with a little loss they fill a fraction of
 //! it. BBR does not. Linux lets an unprivileged socket choose only what `net.ipv4.tcp_allowed_congestion_control` lists.

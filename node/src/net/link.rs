@@ -16,6 +16,8 @@ use treecast_proto::{Bye, Contact, Frame, Hello, WIRE_VERSION, frame::Body, id::
 
 use super::{
     Purpose,
+    congestion::Congestion,
+    dial::{self, Dialer},
     links::{Dial, Item, Ticket},
 };
 use crate::{
@@ -81,7 +83,10 @@ async fn call(
     queue: mpsc::Receiver<Item>,
 ) -> Result<(), Error> {
     let purpose = ticket.purpose();
-    let channel = driver.dialer.connect(address, purpose).await?;
+    // Either end of a link may send live data on it.
+    let prepare = |stream: &_| Ok((purpose == Purpose::Data).then(|| Congestion::choose(stream)));
+    let Dialer { keys, .. } = &driver.dialer;
+    let (channel, _) = dial::connect_with(keys, driver.dialer.source_for(address), address, purpose, prepare).await?;
     let limit = if purpose == Purpose::Data { MAX_CHUNK_BYTES } else { MAX_MESSAGE_BYTES };
     let mut client = PeerClient::new(channel.clone()).max_decoding_message_size(limit);
     let greeting = async {

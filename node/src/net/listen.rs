@@ -4,12 +4,12 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::{io::BufReader, net::TcpListener, runtime::Handle, sync::Semaphore};
 use tokio_rustls::TlsAcceptor;
 use tracing::debug;
 
-use super::{Purpose, Scope, congestion::Congestion, cork::Corked, socket, tls};
+use super::{Purpose, Scope, congestion::Congestion, cork::Corked, socket, tls, yielding};
 use crate::{
     Error, Keys,
     service::Services,
@@ -93,9 +93,17 @@ async fn converse(
     let (socket, session) = stream.get_ref();
     let (purpose, peer_key) = (Purpose::of(session.server_name()), tls::peer_key(session));
     purpose.tune(&socket.get_ref().0)?;
-    if matches!(purpose, Purpose::Bulk | Purpose::Probe) {
+    if matches!(purpose, Purpose::Data | Purpose::Bulk | Purpose::Probe) {
         services.congestion = Congestion::choose(&socket.get_ref().0);
     }
+    let sends_files = (purpose == Purpose::Bulk).then(|| SockRef::from(&socket.get_ref().0).try_clone()).transpose()?;
+    let live_runs = services.live_runs();
+    let yielding = async {
+        match sends_files {
+            Some(socket) => yielding::run(socket, live_runs).await,
+            None => std::future::pending().await,
+        }
+    };
     let scope = Scope::default();
     let connection = Builder::new(scope.executor())
         .initial_stream_window_size(purpose.window())
@@ -106,6 +114,7 @@ async fn converse(
         .auto_date_header(false)
         .serve_connection(TokioIo::new(Corked::new(stream, purpose)), services);
     tokio::select! {
+        () = yielding => unreachable!("it never returns"),
         result = connection => result.map_err(io::Error::other),
         () = keys.revoked(&peer_key) => Err(io::Error::other("its key was removed")),
     }

@@ -10,6 +10,7 @@ pub mod listen;
 mod socket;
 pub mod tcp_info;
 pub mod tls;
+mod yielding;
 
 use std::{
     io,

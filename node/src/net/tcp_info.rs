@@ -12,6 +12,10 @@ pub struct TcpInfo {
     segment_bytes: u32,
     out_of_order: bool,
     pub least_rtt: Duration,
+    /// The smoothed round trip, with whatever queues are on the way.
+    pub rtt: Duration,
+    /// All that the peer has acknowledged.
+    pub acked_bytes: u64,
 }
 
 impl TcpInfo {
@@ -41,6 +45,8 @@ impl TcpInfo {
             segment_bytes: word(20)?,
             in_order_bytes: u64::from_ne_bytes(*info.get(128..)?.first_chunk()?),
             least_rtt: Duration::from_micros(word(148)?.into()),
+            rtt: Duration::from_micros(word(68)?.into()),
+            acked_bytes: u64::from_ne_bytes(*info.get(120..)?.first_chunk()?),
             segments: word(152)?,
             out_of_order: word(224)? > 0,
         })

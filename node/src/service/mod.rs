@@ -5,12 +5,13 @@ mod opening;
 mod peer;
 mod receive;
 pub mod send;
+mod standby;
 mod versions;
 
 use std::{convert::Infallible, sync::Arc};
 
 use hyper::body::Incoming;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tonic::{
     Request, Response, Status, Streaming,
     body::Body,
@@ -23,7 +24,8 @@ use tonic_health::{
 use treecast_catalog::Input;
 use treecast_proto::{
     DESCRIPTORS, GroupStatus, ListReply, ListRequest, PublishReply, PublishRequest, ReceiveReply, ReceiveRequest,
-    SendReply, SendRequest, StatusRequest, UploadReply, UploadRequest, Uptake, UptakeReply, check_name,
+    SendReply, SendRequest, StandByReply, StandByRequest, StatusRequest, UploadReply, UploadRequest, Uptake,
+    UptakeReply, check_name,
     peer_server::PeerServer,
     treecast_server::{Treecast, TreecastServer},
     versions_server::{self, VersionsServer},
@@ -59,6 +61,11 @@ impl Services {
             congestion: Congestion::Suited,
         };
         (services, health)
+    }
+
+    /// Whether the group has a live stream, which files must yield to.
+    pub fn live_runs(&self) -> watch::Receiver<bool> {
+        self.driver.live_runs.subscribe()
     }
 }
 
@@ -100,6 +107,7 @@ impl hyper::service::Service<hyper::Request<Incoming>> for Services {
 impl Treecast for Services {
     type SendStream = BoxStream<SendReply>;
     type ReceiveStream = BoxStream<ReceiveReply>;
+    type StandByStream = BoxStream<StandByReply>;
 
     async fn send(&self, request: Request<Streaming<SendRequest>>) -> Result<Response<Self::SendStream>, Status> {
         send::serve(self.driver.clone(), self.versions.clone(), request.into_inner()).await.map(Response::new)
@@ -112,6 +120,10 @@ impl Treecast for Services {
         let too_many = |_| Status::resource_exhausted(format!("the node already has {MAX_RECEIVERS} receivers"));
         let place = self.receivers.clone().try_acquire_owned().map_err(too_many)?;
         receive::serve(self.driver.clone(), self.versions.clone(), place, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn stand_by(&self, request: Request<StandByRequest>) -> Result<Response<Self::StandByStream>, Status> {
+        standby::serve(self.driver.clone(), request.into_inner().name).map(Response::new)
     }
 
     async fn status(&self, request: Request<StatusRequest>) -> Result<Response<GroupStatus>, Status> {

@@ -9,11 +9,11 @@ use bytes::Bytes;
 use tokio_stream::StreamExt;
 use tonic::{Request, Response, Status, Streaming, body::Body, codegen::BoxStream};
 use treecast_proto::{
-    BulkFrame, BulkRequest, EchoReply, EchoRequest, Filler, Frame, GaugeRequest, UptakesReply, UptakesRequest,
-    id::HostId, peer_server::Peer,
+    BulkFrame, BulkRequest, EchoReply, EchoRequest, Filler, Frame, GaugeRequest, SignOfLife, UptakesReply,
+    UptakesRequest, WatchRequest, id::HostId, peer_server::Peer,
 };
 
-use super::Services;
+use super::{Services, standby};
 use crate::net::{
     congestion::Congestion,
     encode::Frames,
@@ -40,6 +40,7 @@ impl Peer for Services {
     type LinkStream = tokio_stream::Empty<Result<Frame, Status>>;
     type BulkStream = BoxStream<BulkFrame>;
     type GaugeStream = BoxStream<Filler>;
+    type WatchStream = BoxStream<SignOfLife>;
 
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
         let outbox = link::accept(self.driver.clone(), request.into_inner()).await?;
@@ -58,6 +59,10 @@ impl Peer for Services {
 
     async fn echo(&self, _: Request<EchoRequest>) -> Result<Response<EchoReply>, Status> {
         Ok(Response::new(EchoReply { joined: self.driver.vitals().cluster.is_some() }))
+    }
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
+        Ok(Response::new(standby::signs_of_life(self.driver.clone(), request.into_inner())))
     }
 
     async fn uptakes(&self, request: Request<UptakesRequest>) -> Result<Response<UptakesReply>, Status> {

@@ -91,6 +91,7 @@ impl Subscriber {
             outputs: &self.outputs,
             options,
             follow: true,
+            latency: None,
             replace_folder: self.replace_folder,
             appends_live: true,
             patience: shunned.map(|(_, pause)| pause),

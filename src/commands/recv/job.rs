@@ -13,6 +13,7 @@ use treecast::{Announcement, Block, Client, Event, ReceiveOptions, Received, Rec
 use super::{
     output::{self, Mode, Output},
     pace::Pacer,
+    playout::Playout,
 };
 use crate::{
     endpoint::Endpoint,
@@ -27,6 +28,8 @@ pub struct Job<'a> {
     pub options: ReceiveOptions,
     /// Outlive the end of a live stream.
     pub follow: bool,
+    /// Write a live stream at this steady delay.
+    pub latency: Option<Duration>,
     pub replace_folder: bool,
     /// Add a live stream to what its file holds already.
     pub appends_live: bool,
@@ -39,7 +42,9 @@ pub struct Job<'a> {
 #[derive(Default)]
 pub struct Ending {
     pub bytes: u64,
+    /// Live blocks that never came, and those that came too late for the latency.
     pub skipped: u64,
+    pub late: u64,
     /// A complete stream that arrived whole.
     pub received: Option<Received>,
     pub saved: Option<Saved>,
@@ -63,6 +68,8 @@ struct Reception<'a> {
     bar: ProgressBar,
     ending: &'a mut Ending,
     warned: Option<Instant>,
+    /// For a live stream with a latency.
+    playout: Option<Playout>,
 }
 
 impl Job<'_> {
@@ -81,7 +88,8 @@ impl Job<'_> {
             error = &mut stop => return Err(error.unwrap_or_else(interrupted)),
         };
         let bar = ProgressBar::hidden();
-        let mut reception = Reception { job: self, outputs: Vec::new(), run: None, bar, ending, warned: None };
+        let mut reception =
+            Reception { job: self, outputs: Vec::new(), run: None, bar, ending, warned: None, playout: None };
         let ended = tokio::select! {
             result = reception.receive(&mut receiver) => Some(result),
             error = stop => error.map(Err),
@@ -118,7 +126,16 @@ impl Reception<'_> {
         loop {
             let event = match first.take() {
                 Some(event) => event,
-                None => receiver.next().await?,
+                None => tokio::select! {
+                    biased;
+                    block = next_due(&mut self.playout) => {
+                        if self.write(block).await? {
+                            break;
+                        }
+                        continue;
+                    }
+                    event = receiver.next() => event?,
+                },
             };
             match event {
                 Event::Begin(announcement) => {
@@ -127,13 +144,17 @@ impl Reception<'_> {
                         return Ok(());
                     }
                 }
+                Event::Block(block) if self.playout.is_some() => self.hold_back(block),
                 Event::Block(block) => {
                     let ended = self.write(block).await?;
                     if ended {
                         break;
                     }
                 }
-                Event::Skipped(blocks) => self.skipped(blocks),
+                Event::Skipped(blocks) => {
+                    self.ending.skipped += blocks;
+                    self.warn_of_gaps();
+                }
                 _ => {}
             }
         }
@@ -181,6 +202,10 @@ impl Reception<'_> {
         }
         let Announcement { live, datagrams, .. } = announcement;
         let pacer = Pacer::new(live);
+        match (self.job.latency.filter(|_| live), &mut self.playout) {
+            (Some(_), Some(playout)) => playout.restart(),
+            (latency, playout) => *playout = latency.map(|latency| Playout::new(latency, Instant::now())),
+        }
         let run = Run { announcement, started: vec![false; descriptions], unfinished: descriptions, pacer };
         let carries_on = self.run.replace(run).is_some_and(|earlier| live && earlier.announcement.live);
         if carries_on {
@@ -214,10 +239,12 @@ impl Reception<'_> {
     async fn write(&mut self, block: Block) -> anyhow::Result<bool> {
         let run = self.run.as_mut().context("a block came before its stream")?;
         let Announcement { live, datagrams, .. } = &run.announcement;
-        let description = block.description as usize;
+        // A block that was held back may be of an earlier sender, which had more descriptions.
+        let description = (block.description as usize).min(run.started.len() - 1);
         let index = description.min(self.outputs.len() - 1);
         let output = &mut self.outputs[index];
-        if output.wants_pacing(*live)
+        if self.playout.is_none()
+            && output.wants_pacing(*live)
             && let Some(due) = run.pacer.due(block.stamp_us, Instant::now())
         {
             tokio::time::sleep_until(due.into()).await;
@@ -235,12 +262,31 @@ impl Reception<'_> {
         Ok(run.unfinished == 0 && !(*live && self.job.follow))
     }
 
-    fn skipped(&mut self, blocks: u64) {
-        self.ending.skipped += blocks;
+    fn hold_back(&mut self, block: Block) {
+        let is_in_time = self.playout.as_mut().is_some_and(|playout| playout.push(Instant::now(), block));
+        if !is_in_time {
+            self.ending.late += 1;
+            self.warn_of_gaps();
+        }
+    }
+
+    fn warn_of_gaps(&mut self) {
         if self.warned.is_none_or(|warned| warned.elapsed().as_secs() >= 10) {
             self.warned = Some(Instant::now());
-            let (stream, total) = (self.job.stream, self.ending.skipped);
-            self.bar.suspend(|| warn!(stream, total, "skipped blocks that could not be repaired in time"));
+            let stream = self.job.stream;
+            let Ending { skipped: total, late, .. } = *self.ending;
+            self.bar.suspend(|| match late {
+                0 => warn!(stream, total, "skipped blocks that could not be repaired in time"),
+                _ => warn!(stream, late, lost = total, "dropped blocks that missed the latency"),
+            });
         }
+    }
+}
+
+/// With no playout, it waits for ever.
+async fn next_due(playout: &mut Option<Playout>) -> Block {
+    match playout {
+        Some(playout) => playout.next().await,
+        None => std::future::pending().await,
     }
 }

@@ -3,8 +3,9 @@
 mod job;
 mod output;
 mod pace;
+mod playout;
 
-use std::io;
+use std::{io, time::Duration};
 
 pub use job::{Ending, Job};
 pub use output::{check as check_output, label as output_label};
@@ -17,6 +18,7 @@ use crate::{
     exit::BadInput,
     terminal::{self, LogFormat, LogLevel, count},
     timeout::Timeout,
+    units::Time,
 };
 
 #[derive(clap::Args)]
@@ -36,6 +38,9 @@ pub struct Args {
     /// When a live stream's input ends, wait for its next sender. A UDP output always does
     #[arg(long)]
     follow: bool,
+    /// Write a live stream this long after it could have come at the soonest, and drop what comes later
+    #[arg(long, value_name = "TIME", value_parser = parse_latency)]
+    latency: Option<Duration>,
     /// Replace a folder that treecast did not make, and delete all that is in it
     #[arg(long)]
     replace_folder: bool,
@@ -49,6 +54,12 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     access: Access,
+}
+
+fn parse_latency(text: &str) -> Result<Duration, String> {
+    let Time(latency) = text.parse()?;
+    let is_usable = !latency.is_zero() && latency <= playout::MAX_LATENCY;
+    is_usable.then_some(latency).ok_or("expected a time above zero and of at most 10s, such as 400ms".into())
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -69,6 +80,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         outputs: &args.out,
         options,
         follow: args.follow || args.out.iter().any(|out| matches!(out, Endpoint::Udp(_))),
+        latency: args.latency,
         replace_folder: args.replace_folder,
         appends_live: false,
         patience: None,
@@ -89,6 +101,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         result?;
         if ending.skipped > 0 {
             eprintln!("warning: {} could not be repaired in time", count(ending.skipped as usize, "block"));
+        }
+        if ending.late > 0 {
+            eprintln!("warning: {} missed the latency", count(ending.late as usize, "block"));
         }
         if args.json { print_json(&client, &args.stream, &ending).await } else { Ok(()) }
     })
@@ -119,7 +134,9 @@ async fn print_json(client: &Client, stream: &str, ending: &Ending) -> anyhow::R
             let version = client.version_of(received).await.map(|version| version.number);
             json!({"name": name, "version": version, "folder": folder, "size": checksum.size, "hash": checksum.hash})
         }
-        None => json!({"name": stream, "live": true, "size": ending.bytes, "skipped_blocks": ending.skipped}),
+        None => {
+            json!({"name": stream, "live": true, "size": ending.bytes, "skipped_blocks": ending.skipped, "late_blocks": ending.late})
+        }
     };
     Ok(terminal::print(&format!("{json:#}\n"))?)
 }

@@ -3,7 +3,7 @@
 use std::{
     fs::File,
     io::{self, Write},
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::SocketAddr,
     os::fd::AsFd,
     path::Path,
 };
@@ -14,6 +14,7 @@ use treecast_content::{Foreign, StagedFile, Target};
 use crate::{
     endpoint::{Endpoint, datagrams},
     exit::BadInput,
+    udp,
 };
 
 /// Bytes with no boundaries of their own go out as seven MPEG-TS packets at a time, as players expect.
@@ -29,6 +30,7 @@ pub enum Output {
     Udp {
         socket: UdpSocket,
         to: SocketAddr,
+        packet_bytes: usize,
     },
 }
 
@@ -42,7 +44,13 @@ pub enum Mode {
 
 /// Finds an output that cannot be written before the stream is waited for. It leaves no file of its own.
 pub fn check(endpoint: &Endpoint, replace_folder: bool) -> Result<(), BadInput> {
-    let Endpoint::Path(path) = endpoint else { return Ok(()) };
+    let path = match endpoint {
+        Endpoint::Path(path) => path,
+        Endpoint::Udp(to) => {
+            return udp::open_sender(to).map(drop).map_err(|error| BadInput(format!("cannot write {to}: {error}")));
+        }
+        Endpoint::Standard => return Ok(()),
+    };
     let foreign = if replace_folder { Foreign::Replace } else { Foreign::Spare };
     let checked = Target::find(path, foreign).and_then(|target| target.as_ref().map_or(Ok(()), Target::check));
     checked.map_err(|error| {
@@ -86,10 +94,12 @@ impl Output {
                 options.open(path).await?.into_std().await
             }
             Endpoint::Udp(to) => {
-                let any: SocketAddr =
-                    if to.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
-                // Not connected, so that a player that is not listening yet is no error.
-                return Ok(Self::Udp { socket: UdpSocket::bind(any).await?, to: *to });
+                let socket = udp::open_sender(to)?.try_into()?;
+                return Ok(Self::Udp {
+                    socket,
+                    to: to.address,
+                    packet_bytes: to.packet_bytes.unwrap_or(UDP_PAYLOAD_BYTES),
+                });
             }
         };
         Ok(if file.metadata()?.is_file() { Self::File(file) } else { Self::Pipe(file.into()) })
@@ -120,9 +130,9 @@ impl Output {
                 pipe.write_all(bytes).await?;
                 pipe.flush().await
             }
-            Self::Udp { socket, to } => {
+            Self::Udp { socket, to, packet_bytes } => {
                 let parts: Vec<_> =
-                    if framed { datagrams(data).collect() } else { data.chunks(UDP_PAYLOAD_BYTES).collect() };
+                    if framed { datagrams(data).collect() } else { data.chunks(*packet_bytes).collect() };
                 for datagram in parts {
                     socket.send_to(datagram, *to).await?;
                 }

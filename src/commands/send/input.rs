@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{self, Read},
-    net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket},
+    net::IpAddr,
     os::{fd::AsFd, unix::fs::FileTypeExt},
     path::PathBuf,
     sync::Arc,
@@ -13,7 +13,6 @@ use std::{
 use anyhow::Context;
 use bytes::Bytes;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use socket2::{Domain, Socket, Type};
 use tokio::{
     runtime::Handle,
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
@@ -22,7 +21,11 @@ use treecast::Block;
 use treecast_content::{Cutter, Stamp};
 
 use super::mpegts::Marker;
-use crate::{endpoint::Endpoint, exit::BadInput};
+use crate::{
+    endpoint::Endpoint,
+    exit::BadInput,
+    udp::{Drops, Listener},
+};
 
 /// How much is read ahead. UDP cannot be held back, so it gets room for a node's restart.
 const READ_AHEAD_BYTES: usize = 2 << 20;
@@ -43,7 +46,7 @@ enum Source {
     Folder(treecast_content::Source),
     /// Opening one waits for its writer.
     Fifo(PathBuf),
-    Udp(UdpSocket),
+    Udp(Listener),
 }
 
 impl Input {
@@ -55,10 +58,13 @@ impl Input {
                 kind if kind.is_fifo() => Ok(Source::Fifo(path.clone())),
                 _ => File::open(path).map(Source::File),
             }),
-            Endpoint::Udp(address) => listen(*address).map(Source::Udp),
+            Endpoint::Udp(address) => Listener::open(address).map(Source::Udp),
         };
         let name = endpoint.name_as_input();
         let source = source.map_err(|error| BadInput(format!("cannot read {name}: {error}")))?;
+        if let Source::Udp(Listener { warning: Some(warning), .. }) = &source {
+            eprintln!("warning: {name}: {warning}");
+        }
         Ok(Self { name, source })
     }
 
@@ -76,22 +82,6 @@ impl Input {
         let position = io::Seek::stream_position(&mut &*file).ok()?;
         file.metadata().ok().filter(fs::Metadata::is_file)?.len().checked_sub(position).filter(|&size| size > 0)
     }
-}
-
-/// A multicast address is joined, so that a local group can be carried to places that it does not reach.
-fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    // The system grants what it allows.
-    let _ = socket.set_recv_buffer_size(8 << 20);
-    socket.set_nonblocking(true)?;
-    socket.set_reuse_address(address.ip().is_multicast())?;
-    socket.bind(&address.into())?;
-    match address.ip() {
-        IpAddr::V4(group) if group.is_multicast() => socket.join_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED)?,
-        IpAddr::V6(group) if group.is_multicast() => socket.join_multicast_v6(&group, 0)?,
-        _ => {}
-    }
-    Ok(socket.into())
 }
 
 /// A small block, with its share of the read-ahead.
@@ -112,9 +102,10 @@ impl Intake {
             let room = if matches!(source, Source::Udp(_)) { UDP_AHEAD_BYTES } else { READ_AHEAD_BYTES };
             let feed = Feed { queue: queue.clone(), room: Arc::new(Semaphore::new(room)), name, description };
             let file = match source {
-                Source::Udp(socket) => {
+                Source::Udp(Listener { socket, sources, .. }) => {
+                    tokio::spawn(Drops::of(&socket)?.watch(feed.name.clone()));
                     let socket = socket.try_into()?;
-                    tokio::spawn(async move { feed.end(feed.read_datagrams(socket).await) });
+                    tokio::spawn(async move { feed.end(feed.read_datagrams(socket, &sources).await) });
                     continue;
                 }
                 Source::Folder(folder) => {
@@ -240,11 +231,13 @@ impl Feed {
         Ok(())
     }
 
-    async fn read_datagrams(&self, socket: tokio::net::UdpSocket) -> io::Result<()> {
+    async fn read_datagrams(&self, socket: tokio::net::UdpSocket, sources: &[IpAddr]) -> io::Result<()> {
         let (mut buffer, mut marker) = (vec![0; u16::MAX.into()], Marker::default());
         loop {
-            let length = socket.recv(&mut buffer).await?;
-            self.push(marker.frame(&buffer[..length])).await;
+            let (length, from) = socket.recv_from(&mut buffer).await?;
+            if sources.is_empty() || sources.contains(&from.ip()) {
+                self.push(marker.frame(&buffer[..length])).await;
+            }
         }
     }
 }

@@ -1,17 +1,20 @@
 //! `treecast send`
 
+mod fit;
 mod input;
 mod mpegts;
+mod paced;
 mod report;
 
 use std::time::Duration;
 
 use anyhow::{anyhow, bail};
 use indicatif::ProgressBar;
-use input::{Input, Intake};
+use input::Input;
+use paced::PacedInput;
 use report::tally;
-use tokio::time::{Instant, sleep_until, timeout};
-use treecast::{SendOptions, Sender};
+use tokio::time::timeout;
+use treecast::{Client, Error, SendOptions, Sender};
 use treecast_proto::MAX_LANES;
 
 use crate::{
@@ -23,11 +26,8 @@ use crate::{
     units::parse_rate,
 };
 
-/// How far a paced input may catch up after a pause. An encoder's output comes in bursts, and a file's does not.
-const FILE_BURST: Duration = Duration::from_millis(50);
-const PIPE_BURST: Duration = Duration::from_secs(1);
-/// A paced live stream is cut into blocks of this much time.
-const LIVE_BLOCK_SECONDS: f64 = 0.01;
+/// A standby that was refused waits this long, in case it is refused again at once.
+const STANDBY_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -51,6 +51,9 @@ pub struct Args {
     /// Bound the delay, and skip what cannot be repaired in time. UDP is always live
     #[arg(long)]
     live: bool,
+    /// Drop the input while another host sends this live stream, and take over when that sender dies
+    #[arg(long, conflicts_with = "wait")]
+    standby: bool,
     #[command(flatten)]
     timeout: Timeout,
     /// Print the size, the hash and each receiver's result as JSON
@@ -73,7 +76,10 @@ impl Args {
         options.descriptions = inputs > 1;
         options.trees = self.trees.unwrap_or(inputs as u32);
         options.parity = self.parity;
-        if udp > 0 && udp < inputs {
+        options.standby = self.standby;
+        if self.standby && !options.live {
+            bad("only a live stream can have a standby sender: give a UDP input, or --live")
+        } else if udp > 0 && udp < inputs {
             bad("descriptions are either all UDP or all files and pipes")
         } else if inputs > 1 && !options.live {
             bad(
@@ -106,64 +112,95 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         eprintln!("warning: --parity has no effect on a file, whose chunks can come from any parent");
     }
     let client = args.access.client()?;
-    terminal::start_logs(LogFormat::Text, LogLevel::Warn);
+    terminal::start_logs(LogFormat::Text, if args.standby { LogLevel::Info } else { LogLevel::Warn });
     access::block_on(async {
-        let mut timed_out = std::pin::pin!(args.timeout.passed("every receiver had the stream"));
-        let mut sender = tokio::select! {
-            sender = client.send(&args.stream, options.clone()) => sender?,
-            error = &mut timed_out => return Err(error),
-        };
         let mut interrupts = Interrupts::catch()?;
         let bar = terminal::progress(options.size);
+        let mut sender = None;
+        let send = async {
+            match args.standby {
+                true => stand_by_and_send(&client, &args.stream, &options, inputs, &mut sender, &bar).await,
+                false => {
+                    let sender = sender.insert(client.send(&args.stream, options.clone()).await?);
+                    await_receivers(sender, args.wait, &bar).await?;
+                    transmit(sender, &mut PacedInput::start(inputs, &options)?, &bar).await
+                }
+            }
+        };
         let ended = tokio::select! {
-            ended = transmit(&mut sender, inputs, &options, args.wait, &bar) => Some(ended),
-            error = timed_out => Some(Err(error)),
+            ended = send => Some(ended),
+            () = fit::watch(&client, &args.stream), if options.live => unreachable!("it never returns"),
+            error = args.timeout.passed("every receiver had the stream") => Some(Err(error)),
             () = interrupts.next() => None,
         };
         bar.finish_and_clear();
-        let has_ended = matches!(ended, Some(Ok(())));
-        let receivers = sender.receivers();
-        if args.json {
-            let checksum = Some(sender.checksum()).filter(|_| has_ended && !options.live);
-            report::print_json(&args.stream, &options, checksum, &receivers)?;
-        } else if has_ended || matches!(ended, Some(Err(_))) {
-            report::print_lines(&receivers)?;
+        if let Some(sender) = sender {
+            conclude(sender, &args, &options, ended.as_ref().map(Result::is_ok)).await?;
         }
-        if has_ended {
-            return report::verdict(&receivers, &args.stream, options.live);
-        }
-        let _ = timeout(Duration::from_secs(1), sender.withdraw()).await;
         match ended {
-            Some(failed) => failed,
+            Some(result) => result,
             None if options.live => Ok(()),
             None => Err(anyhow!("interrupted before every receiver had the stream")),
         }
     })
 }
 
-async fn transmit(
-    sender: &mut Sender,
-    inputs: Vec<Input>,
+/// Prints the results, and withdraws a stream that has not ended well. `ended_well` is `None` after an interrupt.
+async fn conclude(sender: Sender, args: &Args, options: &SendOptions, ended_well: Option<bool>) -> anyhow::Result<()> {
+    let receivers = sender.receivers();
+    if args.json {
+        let checksum = Some(sender.checksum()).filter(|_| ended_well == Some(true) && !options.live);
+        report::print_json(&args.stream, options, checksum, &receivers)?;
+    } else if ended_well.is_some() {
+        report::print_lines(&receivers)?;
+    }
+    if ended_well == Some(true) {
+        return report::verdict(&receivers, &args.stream, options.live);
+    }
+    let _ = timeout(Duration::from_secs(1), sender.withdraw()).await;
+    Ok(())
+}
+
+/// Sends whenever no other host does, until the input ends. `sender` is set meanwhile.
+async fn stand_by_and_send(
+    client: &Client,
+    stream: &str,
     options: &SendOptions,
-    wait: usize,
+    inputs: Vec<Input>,
+    sender: &mut Option<Sender>,
     bar: &ProgressBar,
 ) -> anyhow::Result<()> {
-    if wait > 0 {
-        bar.set_message(format!("waiting for {}", count(wait, "receiver")));
-        if timeout(terminal::QUIET_WAIT, sender.wait_for_receivers(wait)).await.is_err() {
-            bar.suspend(|| eprintln!("waiting for {}; so far {}", count(wait, "receiver"), tally(&sender.receivers())));
+    let mut input = PacedInput::start(inputs, options)?;
+    loop {
+        *sender = None;
+        let started = tokio::select! {
+            started = client.send(stream, options.clone()) => started?,
+            ended = input.discard() => return ended,
+        };
+        tracing::info!(stream, "taking over");
+        let Err(error) = transmit(sender.insert(started), &mut input, bar).await else { return Ok(()) };
+        // The node refuses a sender when another has taken over. Anything else is this process's own trouble.
+        let Some(Error::Failed(reason)) = error.downcast_ref() else { return Err(error) };
+        tracing::info!(stream, "{reason}");
+        tokio::time::sleep(STANDBY_PAUSE).await;
+    }
+}
+
+async fn await_receivers(sender: &Sender, wanted: usize, bar: &ProgressBar) -> anyhow::Result<()> {
+    if wanted > 0 {
+        bar.set_message(format!("waiting for {}", count(wanted, "receiver")));
+        if timeout(terminal::QUIET_WAIT, sender.wait_for_receivers(wanted)).await.is_err() {
+            bar.suspend(|| {
+                eprintln!("waiting for {}; so far {}", count(wanted, "receiver"), tally(&sender.receivers()))
+            });
         }
-        sender.wait_for_receivers(wait).await?;
+        sender.wait_for_receivers(wanted).await?;
         bar.reset();
     }
-    let bytes_per_second = Some(options.rate_mbps * 125e3).filter(|&rate| rate > 0.0 && !options.datagrams);
-    let burst = if options.live && inputs[0].size().is_none() { PIPE_BURST } else { FILE_BURST };
-    let block_bytes = match bytes_per_second.filter(|_| options.live) {
-        Some(rate) => ((rate * LIVE_BLOCK_SECONDS) as usize).clamp(1316, sender.block_bytes()),
-        None => sender.block_bytes(),
-    };
-    let mut intake = Intake::start(inputs, block_bytes, options.live)?;
-    let mut due = Instant::now() - burst;
+    Ok(())
+}
+
+async fn transmit(sender: &mut Sender, input: &mut PacedInput, bar: &ProgressBar) -> anyhow::Result<()> {
     let mut redraw = tokio::time::interval(Duration::from_millis(250));
     redraw.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
     loop {
@@ -174,16 +211,10 @@ async fn transmit(
                 bar.set_message(tally(&sender.receivers()));
                 continue;
             }
-            block = intake.next_block() => block?,
+            block = input.next_block() => block?,
             error = sender.failure() => return Err(error.into()),
         };
         let Some(block) = block else { break };
-        if let Some(rate) = bytes_per_second {
-            due = due.max(Instant::now() - burst) + Duration::from_secs_f64(block.data.len() as f64 / rate);
-            if due > Instant::now() {
-                sleep_until(due).await;
-            }
-        }
         bar.inc(block.data.len() as u64);
         sender.write_block(block).await?;
     }

@@ -113,7 +113,7 @@ pub fn cluster_report(
 /// What probes have shown of the cluster.
 pub fn probed_capacity(cx: &Context, stream: &Stream, hosts: &[Host], directory: &Directory) -> ClusterCapacity {
     let topology = Topology::of_cluster(cx.state);
-    let lone_mbps = lone_uplink_mbps(cx.state).filter(|_| stream.uses_mesh());
+    let lone_mbps = lone_uplink_mbps(cx.state);
     let upload_mbps = |host: &Host| {
         let probed_mbps = topology.mbps(host.id.uplink()).or(lone_mbps);
         probed_mbps.into_iter().chain(host.upload_cap.map(|cap| cap.0)).reduce(f64::min)

@@ -64,6 +64,7 @@ async fn run(
         biased;
         end = send_reports(attendance.report.clone(), accepted, &replies) => end,
         () = replies.closed() => End::Broken,
+        status = session::until_displaced(&driver, &attendance) => End::Refused(status),
         end = take => end,
     };
     match end {

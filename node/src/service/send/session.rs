@@ -1,6 +1,9 @@
 //! Starting, resuming and withdrawing a local sender's session.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use tokio::sync::watch;
 use tonic::Status;
@@ -10,7 +13,7 @@ use treecast_proto::{Announcement, id::SessionId, send_request::Start};
 use crate::{
     driver::{Driver, State},
     local::{Report, Session},
-    tuning::{MAX_SENDERS, RESTART_GRACE},
+    tuning::{DISPLACED_PATIENCE, MAX_SENDERS, RESTART_GRACE, STREAM_POLL_PERIOD},
     versions::Versions,
 };
 
@@ -23,11 +26,15 @@ pub struct Attendance {
     pub report: watch::Receiver<Report>,
     /// How many live blocks the session had when the call began.
     pub live_blocks: u64,
+    /// The sender stands by again if another takes over.
+    pub is_standby: bool,
 }
 
 /// Starts a session, or takes over the one that `start` resumes.
 pub fn attend(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> {
     let mut is_new = false;
+    let replaces = SessionId::from_wire(start.replaces).filter(|_| start.live);
+    let is_standby = start.standby;
     let attendance = driver.with(|state| {
         let is_known = |id: &SessionId| state.senders.0.get(id).is_some_and(|old| old.announcement.name == start.name);
         let resumed = SessionId::from_wire(start.resume).filter(is_known);
@@ -45,13 +52,18 @@ pub fn attend(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> 
             announcement: session.announcement.clone(),
             report: session.report.subscribe(),
             live_blocks: session.blocks,
+            is_standby,
         };
         if is_new && !attendance.announcement.live {
             // Before the member hears of the file, as it may at once begin a local receiver.
             state.spool(driver.spools.begin((*attendance.announcement).clone()));
         }
         if was_unattended {
-            state.input(Input::Announce((*attendance.announcement).clone()));
+            let announcement = (*attendance.announcement).clone();
+            state.input(match replaces {
+                Some(from) => Input::TakeOver { announcement, from },
+                None => Input::Announce(announcement),
+            });
         }
         Ok::<_, Status>(attendance)
     })?;
@@ -124,4 +136,26 @@ pub fn withdraw(state: &mut State, id: SessionId, call: Option<u64>) -> Option<A
     state.senders.0.get(&id).filter(|session| session.call == call)?;
     state.input(Input::Withdraw(id));
     state.senders.0.remove(&id).map(|session| session.announcement)
+}
+
+/// Waits until receivers have moved on to a later session of a live stream, and says so.
+pub async fn until_displaced(driver: &Arc<Driver>, attendance: &Attendance) -> Status {
+    if !attendance.announcement.live {
+        return std::future::pending().await;
+    }
+    let patience = if attendance.is_standby { Duration::ZERO } else { DISPLACED_PATIENCE };
+    let mut displaced_since = None;
+    loop {
+        tokio::time::sleep(STREAM_POLL_PERIOD).await;
+        let name = &attendance.announcement.name;
+        let newest = driver.with(|state| state.member().newest(name).cloned());
+        let is_another = |newest: &Announcement| newest.session != attendance.session.to_wire() && !newest.finished;
+        let Some(other) = newest.filter(is_another) else {
+            displaced_since = None;
+            continue;
+        };
+        if displaced_since.get_or_insert_with(Instant::now).elapsed() >= patience {
+            return Status::failed_precondition(format!("{} has taken over the stream {name:?}", other.source_name));
+        }
+    }
 }
