@@ -27,6 +27,7 @@ mod score;
 mod sender;
 #[cfg(test)]
 mod stories;
+mod tcp;
 mod time;
 mod trees;
 mod tuning;

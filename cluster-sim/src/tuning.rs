@@ -18,6 +18,12 @@ pub const ROUTER_QUEUE: Micros = 50 * MILLISECOND;
 pub const RETRANSMIT: Micros = 200 * MILLISECOND;
 /// A connection's first message crosses the path this often: TCP and TLS each take a round trip before it.
 pub const FIRST_MESSAGE_TRIPS: Micros = 5;
+/// The data in one packet on Ethernet.
+pub const SEGMENT_BYTES: f64 = 1448.0;
+/// Linux's first window.
+pub const INITIAL_WINDOW_BYTES: f64 = 10.0 * SEGMENT_BYTES;
+/// From this round trip on, the daemon asks for BBR.
+pub const LONG_PATH: Micros = 15 * MILLISECOND;
 /// The two hosts' own stacks, so that no message arrives in no time.
 pub const STACK_DELAY: Micros = 20;
 /// A link whose bandwidth the network does not give is as wide as a server's.
@@ -35,6 +41,12 @@ pub const DOUBTFUL_RTT: Range<Micros> = MILLISECOND..100 * MILLISECOND;
 pub const EXTRA_PINGS: Micros = 4;
 /// That far apart.
 pub const PING_GAP: Micros = 100 * MILLISECOND;
+/// A queue that has stood for this long outlasts those pings too.
+pub const STANDING_QUEUE: Micros = EXTRA_PINGS * PING_GAP;
+/// Even the quickest echo may wait this long for the two hosts to wake. A guess.
+pub const HOST_JITTER: Micros = 100;
+/// Other people's traffic adds up to this share of the round trip. A guess.
+pub const PATH_JITTER: f64 = 0.03;
 /// It gives up on a timed transfer that does not start after this.
 pub const TRANSFER_TIMEOUT: Micros = 3 * SECOND;
 /// A transfer is timed for this long, or for ten round trips if those are longer.

@@ -14,10 +14,11 @@ use treecast_underlay::{Hop, Network, Routes};
 
 use crate::{
     files::Parcel,
+    tcp::{Congestion, Window},
     time::Micros,
     tuning::{
-        EFFICIENCY, FILE_FIELD_BYTES, FIRST_MESSAGE_TRIPS, FRAMING_BYTES, RETRANSMIT, ROUTER_QUEUE, STACK_DELAY,
-        UNLIMITED_MBPS,
+        EFFICIENCY, FILE_FIELD_BYTES, FIRST_MESSAGE_TRIPS, FRAMING_BYTES, RETRANSMIT, ROUTER_QUEUE, SEGMENT_BYTES,
+        STACK_DELAY, UNLIMITED_MBPS,
     },
 };
 
@@ -36,10 +37,14 @@ pub struct Wire<'a> {
 pub struct Link {
     pub mbps: f64,
     pub busy_until: Micros,
+    /// When its backlog was last empty.
+    pub busy_since: Micros,
     /// The same for control messages alone, which cannot overtake each other.
     control_until: Micros,
     /// Bandwidth probes under way.
     pub transfers: u32,
+    /// Those of them for which it is the narrowest link, so that they fill it.
+    pub filling_transfers: u32,
 }
 
 /// Two hosts have a connection for each.
@@ -75,6 +80,9 @@ impl Cargo {
 pub struct Path {
     pub hops: Box<[Hop]>,
     pub delay: Micros,
+    /// The share of its packets that are lost.
+    loss: f64,
+    window: Window,
     /// When the last of each [`Class`] arrives; `None` before its connection is made.
     last_arrivals: [Option<Micros>; 2],
     /// Chunks that wait for the one before them, and their bytes.
@@ -111,7 +119,10 @@ impl<'a> Wire<'a> {
         let path = self.paths.entry((from as u32, to as u32)).or_insert_with(|| {
             let hops = self.routes.route(from, to).or_else(|| self.routes.quickest(from, to)).unwrap_or_default();
             let delay = (self.network.delay_ms(&hops) * 1e3) as Micros + STACK_DELAY;
+            let kept = |hop: &Hop| (1.0 - self.loss) * (1.0 - self.network.loss(hop.link()));
             Path {
+                loss: 1.0 - hops.iter().map(kept).product::<f64>(),
+                window: Window::default(),
                 hops: hops.into(),
                 delay,
                 last_arrivals: [None; 2],
@@ -140,7 +151,6 @@ impl<'a> Wire<'a> {
         rng: &mut impl Rng,
     ) -> Micros {
         let network = self.network;
-        let loss = self.loss;
         let bytes = if self.is_control_free && class == Class::Control { 0 } else { bytes };
         let bits = (bytes + FRAMING_BYTES) as f64 * 8.0 / EFFICIENCY;
         let (path, links) = self.path_and_links(from, to);
@@ -148,29 +158,52 @@ impl<'a> Wire<'a> {
         for &hop in &path.hops {
             clear = clear.max(links[network.channel(hop)].carry(now, bits, class));
         }
+        let rtt = 2 * path.delay;
         if class == Class::Data {
+            clear = clear.max(path.window.send(now, bytes, rtt, path.loss, Congestion::of_path(rtt)));
             path.free_at = clear;
         }
         let last_arrival = &mut path.last_arrivals[class as usize];
         let trips = if last_arrival.is_none() { FIRST_MESSAGE_TRIPS } else { 1 };
-        let mut arrival = clear + trips * path.delay;
-        if loss > 0.0 && rng.random_bool(1.0 - (1.0 - loss).powi(path.hops.len() as i32)) {
-            arrival += RETRANSMIT + 2 * path.delay;
-        }
+        let arrival = clear + trips * path.delay + resending(bytes, rtt, path.loss, rng);
         // A connection keeps its order.
         *last_arrival.insert(arrival.max(last_arrival.unwrap_or(0)))
     }
 }
 
+/// The time that lost packets cost. Later ones show a loss within a round trip, but that of the last takes a timeout.
+fn resending(bytes: usize, rtt: Micros, loss: f64, rng: &mut impl Rng) -> Micros {
+    let earlier_packets = (bytes as f64 / SEGMENT_BYTES) as i32;
+    if loss == 0.0 {
+        0
+    } else if rng.random_bool(loss) {
+        RETRANSMIT + rtt
+    } else if rng.random_bool((1.0 - loss).powi(earlier_packets)) {
+        0
+    } else {
+        rtt
+    }
+}
+
 impl Link {
+    /// How long a packet waits at its router now. A timed transfer fills the queue.
+    pub fn queue(&self, now: Micros) -> Micros {
+        if self.filling_transfers > 0 { ROUTER_QUEUE } else { self.busy_until.saturating_sub(now).min(ROUTER_QUEUE) }
+    }
+
     /// Adds to the backlog, and says when that has crossed the link.
     fn carry(&mut self, now: Micros, bits: f64, class: Class) -> Micros {
         let start = self.busy_until.max(now);
+        if start == now {
+            self.busy_since = now;
+        }
         let takes = (bits / self.mbps) as Micros;
-        self.busy_until = start + takes;
         if class == Class::Data {
+            // Each timed transfer that fills the link takes as large a share as the data.
+            self.busy_until = start + takes * Micros::from(1 + self.filling_transfers);
             return self.busy_until;
         }
+        self.busy_until = start + takes;
         self.control_until = self.control_until.max(now) + takes;
         self.control_until.max(start.min(now + ROUTER_QUEUE) + takes)
     }

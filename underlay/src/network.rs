@@ -97,6 +97,8 @@ pub struct Network {
     host_of: Vec<Option<usize>>,
     links: Vec<Link>,
     link_of: HashMap<(usize, usize), usize>,
+    /// By link, for those that lose packets.
+    losses: BTreeMap<usize, f64>,
     paths: Option<BTreeMap<(usize, usize), Vec<Hop>>>,
 }
 
@@ -167,6 +169,21 @@ impl Network {
         self.link_of.insert((link.a.min(link.b), link.a.max(link.b)), self.links.len());
         self.links.push(link);
         Ok(self.links.len() - 1)
+    }
+
+    /// Sets the share of packets that a link loses, in each direction. Only the simulator heeds it.
+    pub fn set_loss(&mut self, link: usize, share: f64) -> Result<(), NetworkError> {
+        if !(0.0..1.0).contains(&share) {
+            refuse!("the loss must be at least 0, and less than all packets");
+        }
+        self.losses.remove(&link);
+        self.losses.extend((share > 0.0).then_some((link, share)));
+        Ok(())
+    }
+
+    /// The share of packets that a link loses.
+    pub fn loss(&self, link: usize) -> f64 {
+        self.losses.get(&link).copied().unwrap_or(0.0)
     }
 
     /// Joins two nodes by name, adding those that are new, with the same bandwidth each way.

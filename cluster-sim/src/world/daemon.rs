@@ -101,7 +101,8 @@ impl World<'_> {
         let Some(target) = self.answering_host(host, to) else {
             return self.input_at(self.now + PING_TIMEOUT, host, Input::Probed { id, trace: None });
         };
-        let (trace, takes) = probes::trace(&mut self.wire, self.scenario, host, target, depth);
+        let (trace, takes) =
+            probes::trace(self.now, &mut self.wire, self.scenario, (host, target), depth, &mut self.rng);
         self.input_at(self.now + takes, host, Input::Probed { id, trace: Some(trace) });
     }
 

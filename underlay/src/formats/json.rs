@@ -37,6 +37,8 @@ struct Entry {
     mbps: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     mbps_back: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    loss: Option<f64>,
     #[serde(flatten, skip_serializing)]
     unknown: BTreeMap<String, IgnoredAny>,
 }
@@ -101,7 +103,11 @@ pub(super) fn read(text: &str) -> Result<Loaded, NetworkError> {
             let link =
                 Link { a, b, delay_ms: entry.delay_ms.unwrap_or(1.0), mbps: entry.mbps, mbps_back: entry.mbps_back };
             loops += usize::from(a == b);
-            if a == b { Ok(()) } else { network.add_link(link).map(drop) }
+            if a == b {
+                return Ok(());
+            }
+            let number = network.add_link(link)?;
+            network.set_loss(number, entry.loss.unwrap_or(0.0))
         };
         add().map_err(|error| {
             error.at(format_args!("links[{index}] ({} to {})", excerpt(&entry.a.0), excerpt(&entry.b.0)))
@@ -173,12 +179,13 @@ pub fn to_json(network: &Network) -> String {
         let (zone, max_children, upload_mbps) = (host.zone.clone(), host.max_children, host.upload_mbps);
         (name(host.node).0, Settings { zone, max_children, upload_mbps, receive_only: false })
     });
-    let entry = |link: &Link| Entry {
+    let entry = |(number, link): (usize, &Link)| Entry {
         a: name(link.a),
         b: name(link.b),
         delay_ms: Some(link.delay_ms),
         mbps: link.mbps,
         mbps_back: link.mbps_back.filter(|_| network.duplex),
+        loss: Some(network.loss(number)).filter(|&share| share > 0.0),
         unknown: BTreeMap::new(),
     };
     let paths = network.paths().map(|paths| {
@@ -193,7 +200,7 @@ pub fn to_json(network: &Network) -> String {
         source: network.hosts().get(network.source()).map(|host| name(host.node)),
         hosts: network.hosts().iter().map(|host| name(host.node)).collect(),
         host_settings: settings.filter(|(_, settings)| *settings != Settings::default()).collect(),
-        links: network.links().iter().map(entry).collect(),
+        links: network.links().iter().enumerate().map(entry).collect(),
         paths,
         unknown: BTreeMap::new(),
     };

@@ -7,12 +7,13 @@ use crate::network::refuse;
 use crate::{Link, Network, NetworkError};
 
 /// The names that each column may have, in lower case with only letters and digits.
-const COLUMNS: [&[&str]; 5] = [
+const COLUMNS: [&[&str]; 6] = [
     &["a", "from", "source", "src", "node1", "nodea"],
     &["b", "to", "target", "dst", "dest", "destination", "node2", "nodeb"],
     &["delayms", "delay", "latencyms", "latency", "ms"],
     &["mbps", "mbits", "bandwidth", "bandwidthmbps", "bandwidthmbits", "capacity", "capacitymbps", "capacitymbits"],
     &["mbpsback", "backmbps", "bandwidthback"],
+    &["losspercent"],
 ];
 /// How far down the header is looked for, below titles and notes.
 const MAX_TITLE_LINES: usize = 50;
@@ -23,7 +24,7 @@ pub(super) struct Header {
     delimiter: u8,
     width: usize,
     /// Where each of [`COLUMNS`] is.
-    columns: [Option<usize>; 5],
+    columns: [Option<usize>; 6],
     ignored: Vec<String>,
     repeated: Option<String>,
 }
@@ -54,7 +55,7 @@ pub(super) fn find_header(text: &str) -> Option<Header> {
                 offset,
                 delimiter,
                 width: titles.len(),
-                columns: [None; 5],
+                columns: [None; 6],
                 ignored: Vec::new(),
                 repeated: None,
             };
@@ -156,12 +157,13 @@ pub(super) fn read(text: &str, header: Header) -> Result<Loaded, NetworkError> {
     }
     let decimal = decimal_of(rows.iter().flat_map(|(_, cells)| &cells[2..]).map(String::as_str));
     let mut table = Table { network: Network::new(true), rows: BTreeMap::new(), parallel: 0, loops: 0 };
-    for (line, [a, b, delay, mbps, back]) in &rows {
+    for (line, [a, b, delay, mbps, back, loss]) in &rows {
         let number = |what, text| number(what, text, decimal, header.delimiter).map_err(on_line(*line));
         let row = Row {
             delay_ms: number("the delay", delay)?,
             mbps: number("the bandwidth", mbps)?,
             back: number("the bandwidth", back)?,
+            loss_percent: number("the loss", loss)?,
         };
         table.add(a, b, row).map_err(on_line(*line))?;
     }
@@ -180,6 +182,7 @@ struct Row {
     delay_ms: Option<f64>,
     mbps: Option<f64>,
     back: Option<f64>,
+    loss_percent: Option<f64>,
 }
 
 struct Table {
@@ -207,6 +210,7 @@ impl Table {
                 delay_ms,
                 mbps: sum(old.mbps, row.mbps),
                 back: sum(old.back.or(old.mbps), row.back.or(row.mbps)),
+                loss_percent: old.loss_percent.or(row.loss_percent),
             };
             self.parallel += 1;
         }
@@ -229,7 +233,10 @@ impl Table {
             let delay_ms = delays.reduce(|there, back| (there + back) / 2.0);
             no_delay += usize::from(delay_ms.is_none());
             let mbps_back = reverse.and_then(|reverse| reverse.mbps).or(row.back);
-            self.network.add_link(Link { a, b, delay_ms: delay_ms.unwrap_or(1.0), mbps: row.mbps, mbps_back })?;
+            let link = Link { a, b, delay_ms: delay_ms.unwrap_or(1.0), mbps: row.mbps, mbps_back };
+            let number = self.network.add_link(link)?;
+            let loss_percent = row.loss_percent.or(reverse.and_then(|reverse| reverse.loss_percent));
+            self.network.set_loss(number, loss_percent.unwrap_or(0.0) / 100.0)?;
         }
         let counted = [
             (no_delay, "No delay: 1 ms is assumed"),
