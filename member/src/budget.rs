@@ -21,6 +21,11 @@ impl Budget {
         Self { bytes_per_second, span, full_at: Duration::ZERO }
     }
 
+    /// For what is spent from now on.
+    pub fn set_rate(&mut self, bytes_per_second: f64) {
+        self.bytes_per_second = bytes_per_second.max(MIN_BYTES_PER_SECOND);
+    }
+
     /// How long until something is left.
     pub fn wait(&self, now: Duration) -> Duration {
         self.full_at.saturating_sub(now + self.span)

@@ -211,8 +211,14 @@ pub const MAX_GAPS_FETCHED: usize = 8;
 pub const MAX_RECOVERY_NEIGHBOURS: usize = 4;
 /// How long a recovery neighbour gets before the next is asked, beside the round trip.
 pub const FETCH_PATIENCE: Duration = ms(60);
-/// What a lane spends on other hosts' repairs, so that they cannot crowd out its own children.
-pub const REPAIR_BYTES_PER_SECOND: f64 = 2e6;
+/// Once every host has been asked, the answers may only be queued. So that wait doubles each round, up to this often.
+pub const MAX_FETCH_DOUBLINGS: usize = 3;
+/// A lane spends its own rate on other hosts' repairs, so they cost a host one more copy at most, and no more than this.
+pub const MAX_REPAIR_BYTES_PER_SECOND: f64 = 2e6;
+/// A lane whose rate is not measured yet, or that has stalled, still has this much for them.
+pub const MIN_REPAIR_BYTES_PER_SECOND: f64 = 32e3;
+/// It may spend the allowance of this long at once, as the hosts below one gap all ask together.
+pub const REPAIR_BURST: Duration = seconds(4);
 /// Data that the parent says it sent, and that has not come a round trip and this later, was lost with a connection.
 pub const TAIL_LOSS_AFTER: Duration = ms(500);
 /// The longest that is added to that wait while nothing new comes.

@@ -18,7 +18,7 @@ use std::{sync::Arc, time::Duration};
 
 use buffer::{Buffer, MAX_SEQ};
 use children::{Children, OwnStatus};
-use repair::{GapRepair, TailLoss};
+use repair::{GapRepair, RepairAllowance, TailLoss};
 use treecast_proto::{
     Chunk,
     id::{HostId, Seq},
@@ -29,12 +29,11 @@ use upstream::{Followed, Upstream};
 
 use crate::{
     api::Counters,
-    budget::Budget,
     lifecycle::Lifecycle,
     outbox::Outbox,
     random::Random,
     time::Alarm,
-    tuning::{BACKOFF, CORRUPT_BACKOFF, REPAIR_BYTES_PER_SECOND},
+    tuning::{BACKOFF, CORRUPT_BACKOFF},
     uplink::{Uplink, wire_bytes},
     wire::{Fetch, FlowReport, Keepalive, LaneAssignment, LaneId, Pull, Refusal, Starvation},
 };
@@ -70,8 +69,7 @@ pub struct Flow {
     children: Children,
     gap_repair: GapRepair,
     tail_loss: TailLoss,
-    /// For other hosts' repairs.
-    repair_budget: Budget,
+    repair_allowance: RepairAllowance,
     /// When the last new chunk came.
     progressed: Duration,
     /// A lane that is whole has let its parent go, but still reports where it came from.
@@ -101,7 +99,7 @@ impl Flow {
             children: Children::new(lane),
             gap_repair: GapRepair::new(now, lane),
             tail_loss: TailLoss::new(now),
-            repair_budget: Budget::new(REPAIR_BYTES_PER_SECOND, Duration::from_secs(1)),
+            repair_allowance: RepairAllowance::new(),
             progressed: now,
             last_parent: None,
         }
@@ -258,10 +256,10 @@ impl Flow {
     /// Repairs come from memory alone, within a budget.
     pub fn on_fetch(&mut self, cx: &mut Context, from: Peer, fetch: Fetch) {
         for held in self.buffer.held_in(fetch.gap) {
-            if !self.repair_budget.has_room(cx.now) || !cx.uplink.poll_ready(cx.now, cx.alarm) {
+            if !self.repair_allowance.has_room(cx.now) || !cx.uplink.poll_ready(cx.now, cx.alarm) {
                 break;
             }
-            self.repair_budget.spend(cx.now, wire_bytes(&held.chunk) as u64);
+            self.repair_allowance.spend(cx.now, wire_bytes(&held.chunk), self.upstream.rate());
             cx.uplink.send_live(cx.now, from, held.chunk.clone(), cx.outbox);
         }
     }

@@ -5,14 +5,18 @@
 
 use std::time::Duration;
 
-use treecast_proto::id::Seq;
+use treecast_proto::id::{Mbps, Seq};
 use treecast_swarm::Peer;
 
 use super::buffer::Buffer;
 use crate::{
+    budget::Budget,
     outbox::Outbox,
     time::Since,
-    tuning::{FETCH_PATIENCE, MAX_RECOVERY_NEIGHBOURS, MAX_TAIL_LOSS_BACKOFF, TAIL_LOSS_AFTER},
+    tuning::{
+        FETCH_PATIENCE, MAX_FETCH_DOUBLINGS, MAX_RECOVERY_NEIGHBOURS, MAX_REPAIR_BYTES_PER_SECOND,
+        MAX_TAIL_LOSS_BACKOFF, MIN_REPAIR_BYTES_PER_SECOND, REPAIR_BURST, TAIL_LOSS_AFTER,
+    },
     wire::{Fetch, LaneId},
 };
 
@@ -60,7 +64,8 @@ impl GapRepair {
         if now < self.next_attempt {
             return self.next_attempt;
         }
-        let turn = self.attempts % (self.recovery_neighbours.len() + 1);
+        let hosts = self.recovery_neighbours.len() + 1;
+        let turn = self.attempts % hosts;
         let neighbour = self.recovery_neighbours.get(turn).copied();
         if let Some(host) = neighbour.or(parent.map(|parent| parent.peer)) {
             for gap in buffer.gaps() {
@@ -68,8 +73,28 @@ impl GapRepair {
             }
         }
         self.attempts += 1;
-        self.next_attempt = now + FETCH_PATIENCE + parent.map_or(Duration::ZERO, |parent| parent.rtt);
+        let doublings = (self.attempts / hosts).min(MAX_FETCH_DOUBLINGS);
+        let rtt = parent.map_or(Duration::ZERO, |parent| parent.rtt);
+        self.next_attempt = now + FETCH_PATIENCE * (1 << doublings) + rtt;
         self.next_attempt
+    }
+}
+
+/// What a lane may spend on other hosts' repairs, which no child's window bounds.
+pub struct RepairAllowance(Budget);
+
+impl RepairAllowance {
+    pub fn new() -> Self {
+        Self(Budget::new(MIN_REPAIR_BYTES_PER_SECOND * REPAIR_BURST.as_secs_f64(), REPAIR_BURST))
+    }
+
+    pub fn has_room(&self, now: Duration) -> bool {
+        self.0.has_room(now)
+    }
+
+    pub fn spend(&mut self, now: Duration, bytes: usize, lane_rate: Mbps) {
+        self.0.set_rate(lane_rate.bytes_per_second().clamp(MIN_REPAIR_BYTES_PER_SECOND, MAX_REPAIR_BYTES_PER_SECOND));
+        self.0.spend(now, bytes as u64);
     }
 }
 
@@ -130,6 +155,37 @@ mod tests {
         }
         let fetch_from = |host| (host, Fetch { lane: LANE, gap: Seq(1)..Seq(3) }.into());
         assert_eq!(sent(&mut outbox), [peer(7), peer(8), PARENT.peer].map(fetch_from));
+    }
+
+    #[test]
+    fn a_gap_that_stays_open_is_asked_for_ever_less_often() {
+        let mut buffer = Buffer::new(1);
+        buffer.insert(START, chunk(0, 1));
+        buffer.insert(START, chunk(3, 1));
+        let mut repair = GapRepair::new(START, LANE);
+        repair.assign(&[peer(7)]);
+
+        let mut now = START;
+        let waits = [(); 8].map(|()| {
+            let next = repair.fetch(now, &buffer, Some(PARENT), &mut Outbox::new(ME.id));
+            next - std::mem::replace(&mut now, next)
+        });
+        assert_eq!(waits, [1, 2, 2, 4, 4, 8, 8, 8].map(|times| FETCH_PATIENCE * times));
+    }
+
+    #[test]
+    fn repairs_cost_a_host_one_more_copy_of_the_lane() {
+        let mut allowance = RepairAllowance::new();
+        let mut bytes_by = |now| {
+            let mut bytes = 0;
+            while allowance.has_room(now) {
+                allowance.spend(now, 1000, Mbps(1.0));
+                bytes += 1000;
+            }
+            bytes
+        };
+        bytes_by(START);
+        assert_eq!(bytes_by(START + Duration::from_secs(1)), 125_000);
     }
 
     #[test]
