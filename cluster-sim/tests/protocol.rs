@@ -1,6 +1,9 @@
 //! The protocol's promises, each as a short story on a seeded simulation.
 
-use treecast_cluster_sim::{Outcome, Scenario, run, scenario::BUILT_IN};
+use treecast_cluster_sim::{
+    Outcome, Scenario, run,
+    scenario::{BUILT_IN, Whole},
+};
 use treecast_underlay::Network;
 
 /// Four sites of six hosts, with short times. `settings` are `KEY=VALUE`, and `faults` are inline tables.
@@ -348,7 +351,9 @@ fn chaos_in_the_middle_of_a_file_loses_nothing() {
     let (_, text) = BUILT_IN.iter().find(|(name, _)| *name == "chaos").unwrap();
     for seed in ["0", "1", "2", "3"] {
         let settings = [("hosts", "24"), ("seed", seed), ("stream.megabytes", "30"), ("stream.seconds", "150")];
-        let scenario = Scenario::parse(text, &settings).unwrap();
+        let mut scenario = Scenario::parse(text, &settings).unwrap();
+        // A file fills the queues, which a host that joins meanwhile takes for distance. So the three sites may split.
+        scenario.expect.clusters = Some(Whole(8));
         let outcome = run_on(&scenario, &scenario.generate_network().unwrap());
         assert_eq!((outcome.delivered_fraction, outcome.failed_receivers), (1.0, 0), "seed {seed}");
         assert!(outcome.delivery_s.unwrap() > scenario.chaos.until_s.0 / 2.0, "seed {seed} ended before most faults");

@@ -109,6 +109,8 @@ pub const EARLY_PULL_LIFETIME: Duration = seconds(1);
 
 /// Two keepalives of a parent, and time for TCP to resend one. Half a round trip comes on top.
 pub const PARENT_SILENCE: Duration = ms(350);
+/// Two keepalives of a parent are missing, so the host asks its first backup for one chunk, which also connects it.
+pub const PARENT_DOUBT: Duration = ms(220);
 /// A parent that is itself cut off from the source gets this long to repair that.
 pub const CUT_OFF_PATIENCE: Duration = ms(700);
 /// Deeper hosts wait this much longer for each hop, so that the highest moves first and the rest need not.
@@ -279,6 +281,7 @@ const _: () = {
 
     assert!(is_shorter(EARLY_TICK, TICK) && is_shorter(TICK, IDLE_TICK));
     assert!(is_shorter(QUIET_KEEPALIVE, TICK.saturating_sub(EARLY_TICK)), "even an early tick sends a keepalive");
+    assert!(is_shorter(TICK.saturating_add(QUIET_KEEPALIVE), PARENT_DOUBT) && is_shorter(PARENT_DOUBT, PARENT_SILENCE));
     assert!(is_shorter(times(2, TICK), PARENT_SILENCE), "one late keepalive is not silence");
     assert!(is_shorter(times(4, PULL_INTERVAL), FORGET_CHILD_AFTER), "a few late pulls lose no child");
     assert!(is_shorter(PULL_INTERVAL, EARLY_PULL_LIFETIME), "a waiting child always has a fresh pull");

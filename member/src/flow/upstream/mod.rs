@@ -42,10 +42,10 @@ use crate::{
     time::Since,
     tuning::{
         ACKS_PER_WINDOW, BACKOFF, CUT_OFF_PATIENCE, CUT_OFF_PATIENCE_PER_HOP, FIRST_HEDGE, HEDGE, MAX_ASSIGNED_PARENTS,
-        MAX_OPEN_CANDIDATES, MAX_PATH_HOSTS, MAX_PATIENT_HOPS, MAX_REFERRALS, PARENT_SILENCE, PULL_INTERVAL,
-        REPORT_ORPHANED_AFTER, REPORT_ORPHANED_AFTER_PLAN, REPORT_ORPHANED_AGAIN,
+        MAX_OPEN_CANDIDATES, MAX_PATH_HOSTS, MAX_PATIENT_HOPS, MAX_REFERRALS, PARENT_DOUBT, PARENT_SILENCE,
+        PULL_INTERVAL, REPORT_ORPHANED_AFTER, REPORT_ORPHANED_AFTER_PLAN, REPORT_ORPHANED_AGAIN,
     },
-    wire::{Keepalive, LaneId, Refusal, Starvation},
+    wire::{Fetch, Keepalive, LaneId, Refusal, Starvation},
 };
 
 pub struct Upstream {
@@ -268,11 +268,13 @@ impl Upstream {
         if self.has_parent_failed(cx.now) {
             self.give_up_on_parent(cx.now, cx.outbox);
         }
+        self.fetch_if_in_doubt(cx);
         if let Some(peer) = self.next_to_ask(cx.now) {
             self.ask_next(cx, peer);
         }
         self.repeat_pulls(cx);
         match self.state.parent() {
+            Some(parent) if !parent.is_doubted() => Some(parent.link.last_heard + PARENT_DOUBT),
             Some(parent) => Some(parent.link.last_heard + silence_limit(parent)),
             None => (self.next_ask > cx.now).then_some(self.next_ask),
         }
@@ -286,6 +288,19 @@ impl Upstream {
         let is_silent = now.since(parent.link.last_heard) >= silence_limit(parent);
         let stays_cut_off = parent.path.is_empty() && now.since(parent.last_fed) >= cut_off_limit;
         is_silent || stays_cut_off
+    }
+
+    /// Asks the first backup for the next chunk, so that connecting to it overlaps the rest of the parent's silence.
+    fn fetch_if_in_doubt(&mut self, cx: &mut Context) {
+        let Some(parent) = self.state.parent_mut() else { return };
+        if parent.is_doubted() || cx.now.since(parent.link.last_heard) < PARENT_DOUBT {
+            return;
+        }
+        parent.doubted_since = Some(parent.link.last_heard);
+        let backup = self.assigned.iter().find(|peer| peer.id != parent.link.peer.id);
+        if let Some((&backup, position)) = backup.zip(cx.position) {
+            cx.outbox.send(backup, Fetch { lane: self.lane, gap: position.head..position.head.next() });
+        }
     }
 
     fn give_up_on_parent(&mut self, now: Duration, outbox: &mut Outbox) {
@@ -365,7 +380,7 @@ impl Upstream {
         self.detach(cx.outbox);
         self.referrals.clear();
         link.pull_as_parent(cx, self.pull_terms());
-        let parent = Parent { link, path: Vec::new(), last_fed: cx.now, unacknowledged_bytes: 0 };
+        let parent = Parent { link, path: Vec::new(), last_fed: cx.now, doubted_since: None, unacknowledged_bytes: 0 };
         self.state = State::Attached { parent };
     }
 

@@ -28,8 +28,16 @@ pub struct Parent {
     pub path: Vec<HostId>,
     /// When the parent last had a path.
     pub last_fed: Duration,
+    /// The start of the last silence in which a backup was asked for a chunk.
+    pub doubted_since: Option<Duration>,
     /// Received since the last pull.
     pub unacknowledged_bytes: usize,
+}
+
+impl Parent {
+    pub fn is_doubted(&self) -> bool {
+        self.doubted_since == Some(self.link.last_heard)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -1,6 +1,6 @@
 //! Stories of one host and its parents. The test plays the parents.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use super::*;
 use crate::{
@@ -24,6 +24,7 @@ struct Story {
     outbox: Outbox,
     /// The last pull at each host that has not been left since.
     pulls: BTreeMap<HostId, Pull>,
+    fetches: Vec<(Peer, Range<Seq>)>,
 }
 
 impl Story {
@@ -35,6 +36,7 @@ impl Story {
             random: random(),
             outbox: Outbox::new(ME.id),
             pulls: BTreeMap::new(),
+            fetches: Vec::new(),
         };
         story.assign(&[PLANNED, BACKUP, LAST_BACKUP]);
         story
@@ -52,10 +54,11 @@ impl Story {
         let result = step(&mut self.upstream, &mut cx);
         for (to, body) in sent(&mut self.outbox) {
             match wire::decode(body) {
-                Some(Incoming::Stream(StreamMessage::Pull(pull))) => self.pulls.insert(to.id, pull),
-                Some(Incoming::Stream(StreamMessage::Leave(_))) => self.pulls.remove(&to.id),
-                _ => panic!("a child only pulls and leaves"),
-            };
+                Some(Incoming::Stream(StreamMessage::Pull(pull))) => _ = self.pulls.insert(to.id, pull),
+                Some(Incoming::Stream(StreamMessage::Leave(_))) => _ = self.pulls.remove(&to.id),
+                Some(Incoming::Stream(StreamMessage::Fetch(fetch))) => self.fetches.push((to, fetch.gap)),
+                _ => panic!("a child only fetches, pulls and leaves"),
+            }
         }
         result
     }
@@ -289,4 +292,16 @@ fn a_new_parent_hears_at_the_next_tick_of_chunks_that_the_old_one_still_delivere
     story.head = story.head.plus(3);
     story.wait(TICK);
     assert_eq!(story.pulls[&PLANNED.id].next, Some(story.head));
+}
+
+#[test]
+fn the_first_backup_is_asked_for_one_chunk_while_a_silent_parent_is_still_waited_for() {
+    let mut story = Story::attached();
+    story.wait(TICK);
+    assert_eq!(story.fetches, []);
+
+    story.wait(PARENT_DOUBT - TICK);
+    story.wait(TICK);
+    assert_eq!(story.fetches, [(BACKUP, Seq(100)..Seq(101))]);
+    story.assert_pulls_from(&[PLANNED]);
 }
