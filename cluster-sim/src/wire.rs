@@ -47,11 +47,12 @@ pub struct Link {
     pub filling_transfers: u32,
 }
 
-/// Two hosts have a connection for each.
+/// Two hosts have a connection for control messages, and one for data.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Class {
     Control,
-    Data,
+    Live,
+    File,
 }
 
 /// What a data connection carries.
@@ -61,6 +62,13 @@ pub enum Cargo {
 }
 
 impl Cargo {
+    pub fn class(&self) -> Class {
+        match self {
+            Self::Live(_) => Class::Live,
+            Self::File(_) => Class::File,
+        }
+    }
+
     pub fn data_bytes(&self) -> usize {
         match self {
             Self::Live(chunk) => chunk.data.len(),
@@ -83,7 +91,7 @@ pub struct Path {
     /// The share of its packets that are lost.
     loss: f64,
     window: Window,
-    /// When the last of each [`Class`] arrives; `None` before its connection is made.
+    /// When the last control message arrives, and the last data; `None` before that connection is made.
     last_arrivals: [Option<Micros>; 2],
     /// Chunks that wait for the one before them, and their bytes.
     pub queue: VecDeque<Cargo>,
@@ -159,11 +167,15 @@ impl<'a> Wire<'a> {
             clear = clear.max(links[network.channel(hop)].carry(now, bits, class));
         }
         let rtt = 2 * path.delay;
-        if class == Class::Data {
+        let is_data = class != Class::Control;
+        if class == Class::Live {
+            path.window.skip_slow_start(now);
+        }
+        if is_data {
             clear = clear.max(path.window.send(now, bytes, rtt, path.loss, Congestion::of_path(rtt)));
             path.free_at = clear;
         }
-        let last_arrival = &mut path.last_arrivals[class as usize];
+        let last_arrival = &mut path.last_arrivals[usize::from(is_data)];
         let trips = if last_arrival.is_none() { FIRST_MESSAGE_TRIPS } else { 1 };
         let arrival = clear + trips * path.delay + resending(bytes, rtt, path.loss, rng);
         // A connection keeps its order.
@@ -198,7 +210,7 @@ impl Link {
             self.busy_since = now;
         }
         let takes = (bits / self.mbps) as Micros;
-        if class == Class::Data {
+        if class != Class::Control {
             // Each timed transfer that fills the link takes as large a share as the data.
             self.busy_until = start + takes * Micros::from(1 + self.filling_transfers);
             return self.busy_until;

@@ -153,7 +153,7 @@ impl World<'_> {
         if self.is_served(number, content, fetch.session) {
             let bytes = fetch.bytes_left.min(FETCH_PIECE_BYTES);
             fetch.bytes_left -= bytes;
-            next_step = self.wire.transmit(now, holder, number, bytes as usize, Class::Data, &mut self.rng);
+            next_step = self.wire.transmit(now, holder, number, bytes as usize, Class::File, &mut self.rng);
             fetch.progressed = next_step;
         } else if now >= fetch.progressed + patience {
             return self.tell_catalog(number, Input::FetchFailed(content));

@@ -88,7 +88,7 @@ impl World<'_> {
         };
         path.queued_bytes -= cargo.data_bytes();
         let has_more = !path.queue.is_empty();
-        let at = self.wire.transmit(self.now, from, target, cargo.encoded_bytes(), Class::Data, &mut self.rng);
+        let at = self.wire.transmit(self.now, from, target, cargo.encoded_bytes(), cargo.class(), &mut self.rng);
         if has_more {
             let free_at = self.wire.path(from, target).free_at;
             self.schedule(free_at, Event::Drain { host: from, to: Box::new(to) });
