@@ -99,7 +99,7 @@ impl Target {
         if self.may_delete(&found) || fs::read_dir(&self.path)?.next().is_none() {
             return Ok(Some(found));
         }
-        let reason = "it is a directory that treecast did not make; name a new path, or give --replace-folder to delete all in it";
+        let reason = "it is a directory that treecast did not make; name a path inside it or a new one, or give --replace-folder to delete all in it";
         Err(io::Error::new(io::ErrorKind::IsADirectory, reason))
     }
 

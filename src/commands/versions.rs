@@ -113,12 +113,16 @@ pub fn host_state(host: &HostVersion) -> String {
         (HostState::Offline, _) => "offline".into(),
         _ if !host.subscribed => "received once".into(),
         (HostState::Lagging, _) => "lagging".into(),
+        _ if host.version.is_none() => "waiting for a version".into(),
         _ => "current".into(),
     }
 }
 
 /// How many of a name's subscribers are in each state, in words.
 pub fn tally(rollout: &Rollout) -> String {
+    if rollout.versions.is_empty() {
+        return format!("{} waiting", rollout.hosts.len());
+    }
     let states = [
         (HostState::Current, "current"),
         (HostState::Lagging, "lagging"),

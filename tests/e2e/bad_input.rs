@@ -56,6 +56,7 @@ fn a_bad_input_or_output_is_found_before_anything_is_sent() {
         |arguments: &[&str], words| group.spawn(&[arguments, &["--node", "127.0.0.1:1"]].concat()).fails(2, words);
     fails(&["send", "s", "absent"], "cannot read absent");
     fails(&["send", "s", ".", "--live"], "cannot be live");
+    fails(&["publish", "s@1", "key"], "would pass for a version");
     fails(&["publish", "s", "absent"], "cannot read absent");
     fails(&["publish", "s", "/dev/null"], "neither a regular file nor a folder");
     fails(&["publish", "s", "key", "--sign", "key"], "not a publisher's key");

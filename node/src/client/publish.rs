@@ -39,6 +39,9 @@ struct Content {
 
 pub async fn publish(node: &Connector, name: &str, path: &Path, options: &PublishOptions) -> Result<Version, Error> {
     check_name(name).map_err(Error::Invalid)?;
+    if ends_with_number(name) {
+        return Err(Error::Invalid(format!("{name:?} would pass for a version of another name; leave out the @")));
+    }
     let content = upload(node, name, path, options).await?;
     add(node, record(name, content), options.key.as_ref()).await
 }
@@ -71,7 +74,12 @@ async fn kept_versions(node: &Connector, name: &str) -> Result<Vec<treecast_cata
     check_name(name).map_err(Error::Invalid)?;
     let mut versions = version::history(node, name).await?.versions;
     versions.retain(|version| version.has_content());
-    if versions.is_empty() { Err(Error::Failed(format!("{name:?} has no version"))) } else { Ok(versions) }
+    let hint = if ends_with_number(name) { "; give the name alone, with no @" } else { "" };
+    if versions.is_empty() { Err(Error::Failed(format!("{name:?} has no version{hint}"))) } else { Ok(versions) }
+}
+
+fn ends_with_number(name: &str) -> bool {
+    name.rsplit_once('@').is_some_and(|(_, number)| number.parse::<u64>().is_ok())
 }
 
 /// A record with all that the node does not fill in.

@@ -86,7 +86,10 @@ pub async fn list(node: &Connector, name: Option<&str>) -> Result<Rollouts, Erro
     for listed in reply.uptakes {
         let Some(name) = listed.uptake.as_ref().map(|uptake| uptake.name.clone()) else { continue };
         let host = host_version(listed, histories.get(&name).map_or(&[], Vec::as_slice));
-        if host.subscribed || rollouts.contains_key(&name) {
+        // A single `recv` is of interest only while its host runs and its version is kept.
+        let versions = rollouts.get(&name).map_or(&[][..], |rollout| &rollout.versions);
+        let is_kept = versions.iter().any(|version| Some(version.number) == host.version.or(host.failed_version));
+        if host.subscribed || is_kept && host.state != HostState::Offline {
             rollouts.entry(name).or_default().hosts.push(host);
         }
     }

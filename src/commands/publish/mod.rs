@@ -4,7 +4,7 @@ mod wait;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use bytesize::ByteSize;
 use serde_json::json;
 use tokio::sync::watch;
@@ -102,7 +102,7 @@ impl Common {
             let version = tokio::select! {
                 version = publish(&client, &options) => version?,
                 () = show_progress(read_bytes) => unreachable!("the options keep the channel open"),
-                error = &mut stop => return Err(error).context("the version is not known to be durable; `versions` tells"),
+                error = &mut stop => bail!("{error}; the version may still become durable, as `treecast versions` shows"),
             };
             if !self.json {
                 terminal::print(&describe(&version))?;
@@ -115,7 +115,10 @@ impl Common {
             self.print_hosts(&version, &hosts)?;
             let done = wait::count_done(&version, &hosts);
             waited.with_context(|| {
-                format!("version {} is durable, but {done} of {} hosts have it", version.number, self.wait)
+                format!(
+                    "version {} is durable, but {done} of the {} hosts waited for have it",
+                    version.number, self.wait
+                )
             })
         })
     }

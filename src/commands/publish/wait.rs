@@ -21,6 +21,7 @@ pub async fn for_hosts(
 ) -> anyhow::Result<()> {
     let began = Instant::now();
     let mut has_said_so = false;
+    let mut lacks_signature = false;
     let mut version = version.clone();
     while count_done(&version, hosts) < wanted {
         if is_hopeless(&version, wanted, hosts) {
@@ -28,6 +29,11 @@ pub async fn for_hosts(
         }
         if began.elapsed() >= terminal::QUIET_WAIT && !std::mem::replace(&mut has_said_so, true) {
             eprintln!("waiting for {}; so far {}", count(wanted, "host"), count_done(&version, hosts));
+            if lacks_signature {
+                eprintln!(
+                    "warning: this version is not signed as earlier ones are, so hosts with --trust pass it over"
+                );
+            }
         }
         tokio::time::sleep((began.elapsed() / 10).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
         // A group that is between leaders answers the next time.
@@ -37,9 +43,12 @@ pub async fn for_hosts(
             Err(error) => return Err(error.into()),
         };
         if let Some(rollout) = rollout {
+            lacks_signature =
+                version.signed_by.is_none() && rollout.versions.iter().any(|other| other.signed_by.is_some());
             // Its number rises if another publisher turns out to have taken it first.
             version = rollout.versions.into_iter().find(|listed| listed.id == version.id).unwrap_or(version);
             *hosts = rollout.hosts;
+            hosts.retain(|host| host.subscribed || host.version.max(host.failed_version) >= Some(version.number));
         }
     }
     Ok(())

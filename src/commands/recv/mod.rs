@@ -92,7 +92,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let stop = async {
             tokio::select! {
                 () = interrupts.next() => None,
-                error = args.timeout.passed("the stream was whole") => Some(error),
+                error = args.timeout.passed("it had arrived") => Some(error),
             }
         };
         let mut ending = Ending::default();

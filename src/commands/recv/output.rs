@@ -73,7 +73,7 @@ pub fn label(endpoint: &Endpoint) -> String {
 pub fn replaceable(endpoint: &Endpoint, is_folder: bool) -> io::Result<Option<&Path>> {
     let Endpoint::Path(path) = endpoint else { return Ok(None) };
     if !is_folder && path.as_os_str().as_encoded_bytes().ends_with(b"/") {
-        return Err(io::ErrorKind::IsADirectory.into());
+        return Err(io::Error::other("the stream is a file, and only a folder's path ends with a slash"));
     }
     Ok(Target::find(path, Foreign::Spare)?.map(|_| path.as_path()))
 }
