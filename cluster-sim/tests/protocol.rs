@@ -119,10 +119,11 @@ fn one_copy_crosses_a_shared_trunk_and_with_silent_routers_about_two_at_worst() 
     };
     // The spokes allow 20 Mbit/s, of which spare edges take a little. Two copies on the trunk would allow 12.
     let has_one_copy = |outcome: &Outcome| outcome.bandwidth_mbps >= Some(18.0) && outcome.delivery_s.unwrap() < 10.0;
-    assert!(on_seeds(0.0).iter().all(has_one_copy));
-    // No trace shows the trunk then, so it is left to the estimates from the transfer.
-    let blind = on_seeds(1.0);
-    assert!(blind.iter().any(has_one_copy) && blind.iter().all(|outcome| outcome.bandwidth_mbps >= Some(10.0)));
+    for silent in [0.0, 1.0] {
+        for outcome in on_seeds(silent) {
+            assert!(has_one_copy(&outcome), "{outcome:?}");
+        }
+    }
 }
 
 #[test]
