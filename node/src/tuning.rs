@@ -118,6 +118,8 @@ pub const YIELD_GROWTH: f64 = 0.12;
 /// The share that it loses in a round trip with twice that queue. Larger steps make slow connections swing, since the
 /// kernel's round trip lags by several acknowledgements.
 pub const YIELD_CUT: f64 = 0.06;
+/// A further share that is lost there, but hardly nearer the target. Without it, a thin uplink's buffer overflows.
+pub const YIELD_HARD_CUT: f64 = 0.28;
 /// A chunk in about two seconds, so that a child does not take its parent for dead.
 pub const MIN_YIELD_BYTES_PER_SECOND: f64 = 16_000.0;
 

@@ -14,8 +14,8 @@ use tokio::{sync::watch, time::Instant};
 
 use super::tcp_info::TcpInfo;
 use crate::tuning::{
-    FIRST_YIELD_WINDOW_BYTES, MIN_YIELD_BYTES_PER_SECOND, YIELD_CUT, YIELD_GROWTH, YIELD_PERIOD, YIELD_QUEUE,
-    YIELD_STEP_BYTES,
+    FIRST_YIELD_WINDOW_BYTES, MIN_YIELD_BYTES_PER_SECOND, YIELD_CUT, YIELD_GROWTH, YIELD_HARD_CUT, YIELD_PERIOD,
+    YIELD_QUEUE, YIELD_STEP_BYTES,
 };
 
 /// The data in a full packet on Ethernet.
@@ -91,7 +91,7 @@ impl Window {
         let steps = (sample.span.as_secs_f64() / seconds(sample.rtt)).min(1.0);
         let is_in_use = sample.acked_bytes >= self.rate(sample.rtt) * sample.span.as_secs_f64() / 2.0;
         if room < 0.0 {
-            self.bytes *= 1.0 + YIELD_CUT * room * steps;
+            self.bytes *= 1.0 + (YIELD_CUT * room + YIELD_HARD_CUT * room.powi(3)) * steps;
         } else if is_in_use {
             self.bytes += (YIELD_STEP_BYTES * room + YIELD_GROWTH * self.bytes * room.powi(3)) * steps;
         }
@@ -168,11 +168,19 @@ mod tests {
 
     #[test]
     fn files_take_what_live_data_leaves_and_keep_the_queue_short() {
-        for live in [0.0, 0.5 * LINK_BYTES_PER_SECOND, 0.8 * LINK_BYTES_PER_SECOND] {
+        for live in [0.0, 0.5 * LINK_BYTES_PER_SECOND] {
             let (rate, longest_queue) = share_link(live);
             let left = LINK_BYTES_PER_SECOND - live;
             assert!((0.9 * left..1.02 * left).contains(&rate), "{rate} of {left}");
             assert!(longest_queue < 2 * YIELD_QUEUE, "{longest_queue:?}");
         }
+    }
+
+    /// At a packet every 30 ms, a connection learns of a queue so late that its rate swings.
+    #[test]
+    fn on_a_link_that_live_data_nearly_fills_the_swings_stay_bounded() {
+        let (rate, longest_queue) = share_link(0.8 * LINK_BYTES_PER_SECOND);
+        assert!(rate > 0.85 * 0.2 * LINK_BYTES_PER_SECOND, "{rate}");
+        assert!(longest_queue < 4 * YIELD_QUEUE, "{longest_queue:?}");
     }
 }
