@@ -23,6 +23,8 @@ spec:
   selector: {app.kubernetes.io/name: treecast}
   ports:
     - {name: grpc, port: 7400}
+    # It answers once gateway/kubernetes-patch.yaml has been applied.
+    - {name: gateway, port: 7481}
 ---
 apiVersion: apps/v1
 kind: DaemonSet

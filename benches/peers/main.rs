@@ -37,6 +37,10 @@ const NATS: Need =
 const TORRENT: Need =
     (&[torrent::PYTHON, "-c", "import libtorrent"], "libtorrent: install Debian's package python3-libtorrent");
 const RSYNC: Need = (&["rsync", "--version"], "rsync on the PATH: install Debian's package rsync");
+const NGINX: Need = (&["nginx", "-v"], "nginx on the PATH: Debian's package nginx puts it in /usr/sbin");
+const CURL: Need = (&["curl", "--version"], "curl on the PATH: install Debian's package curl");
+const REGISTRY: Need = (&["docker-registry", "--version"], "Debian's package docker-registry");
+const SKOPEO: Need = (&["skopeo", "--version"], "Debian's package skopeo");
 const SHAPING: Need = (&["tc", "-V"], "tc on the PATH: install Debian's package iproute2");
 const NAMESPACES: Need = (&["unshare", "--net", "true"], "network namespaces: run it as root, with util-linux");
 const TUN: Need = (&["test", "-w", "/dev/net/tun"], "TUN devices: load the kernel's module tun, and run it as root");
@@ -71,11 +75,14 @@ fn part(word: &str) -> Result<Part, String> {
         ("large", None) => Ok(Part::new("large", &[], parts::large::run)),
         ("lab", None) => Ok(Part::new("lab", &[NATS, TORRENT, SHAPING, NAMESPACES], parts::lab::run)),
         ("idle", None) => Ok(Part::new("idle", &[NATS, SHAPING, NAMESPACES], parts::idle::run)),
+        ("image", None) => Ok(Part::new("image", &[REGISTRY, SKOPEO, SHAPING, NAMESPACES], parts::image::run)),
+        ("cached", None) => Ok(Part::new("cached", &[NGINX, CURL], parts::cached::run)),
         ("delivery", list) => delivery(list.unwrap_or_default()),
         ("soak", length) => soak(length),
-        _ => {
-            Err(format!("{word} is not one of {}, delivery=LIST, large, soak and soak=LENGTH", USUAL_PARTS.join(", ")))
-        }
+        _ => Err(format!(
+            "{word} is not one of {}, delivery=LIST, image, cached, large, soak and soak=LENGTH",
+            USUAL_PARTS.join(", ")
+        )),
     }
 }
 

@@ -1,4 +1,4 @@
-//! Users' files and folders: reading one as blocks, and putting one in place all at once.
+//! Users' data: reading a file, a folder or MPEG-TS as blocks, and putting a file or a folder in place all at once.
 //!
 //! Internal to treecast: this API may change in any release.
 //!
@@ -6,7 +6,9 @@
 //! format. An item has only its own name, never a path, so no run can name anything outside its folder.
 
 mod cutter;
+mod datagrams;
 mod limits;
+mod mpegts;
 mod ownership;
 mod pack;
 mod source;
@@ -18,6 +20,8 @@ mod unpack;
 mod walk;
 
 pub use cutter::Cutter;
+pub use datagrams::{datagrams, push_datagram};
+pub use mpegts::{Marker, rtp_payload};
 pub use source::Source;
 pub use staged_file::StagedFile;
 pub use staged_folder::{Replaced, StagedFolder};

@@ -17,6 +17,7 @@ use treecast_swarm::Event;
 use crate::{
     Error, Options,
     address::{self, DEFAULT_PORT},
+    backend::{Backend, Cache, CacheFolder, Catalog, LiveStreams, is_cache_stream},
     disk::{DataDir, Write},
     driver::{Driver, Parts, Queues},
     files::{ChunkStore, HeldFolder, Restored, Spools},
@@ -32,6 +33,7 @@ use crate::{
 /// A node that has started.
 pub struct Running {
     pub driver: Arc<Driver>,
+    pub backend: Backend,
     threads: Vec<thread::JoinHandle<()>>,
     directory: DataDir,
 }
@@ -75,6 +77,7 @@ pub async fn launch(mut options: Options, data_runtime: Handle) -> Result<Runnin
     let signer = Signer::new(&opened.identity.signing_key);
     let chunks = Arc::new(ChunkStore::open(directory.path().join("chunks"), options.spool_limit).map_err(failed)?);
     let (held_folder, held) = HeldFolder::open(directory.path(), chunks.clone()).map_err(failed)?;
+    let cached = Arc::new(CacheFolder::open(directory.path(), chunks.clone()).map_err(failed)?);
     let (spools, restored) =
         Spools::open(directory.path(), chunks.clone(), &config.name, &signer, inbox.clone()).map_err(failed)?;
     let spools = Arc::new(spools);
@@ -97,6 +100,12 @@ pub async fn launch(mut options: Options, data_runtime: Handle) -> Result<Runnin
         catalog_messages,
     });
     let versions = Versions::new(driver.clone(), settings, held_folder, opened.histories, held);
+    set_evictor(&spools, &cached, &versions);
+    let backend = Backend {
+        cache: Cache::new(driver.clone(), cached),
+        catalog: Catalog::new(versions.clone(), spools.clone()),
+        live: LiveStreams(driver.clone()),
+    };
     restored.into_iter().for_each(|file| restore(&driver, &versions, file));
 
     let named = |name: &str| thread::Builder::new().name(name.into());
@@ -107,7 +116,7 @@ pub async fn launch(mut options: Options, data_runtime: Handle) -> Result<Runnin
         threads.push(named("store").spawn(move || store.run(&write_queue, on_written)).map_err(failed)?);
     }
 
-    let (services, health) = Services::new(driver.clone(), versions.clone());
+    let (services, health) = Services::new(driver.clone(), versions.clone(), backend.cache.clone());
     health.set_service_status("", ServingStatus::NotServing).await;
     data_runtime.spawn(versions.run(catalog_queue));
     tokio::spawn(listen::serve(tcp.try_into().map_err(failed)?, options.keys.clone(), services, data_runtime));
@@ -119,7 +128,16 @@ pub async fn launch(mut options: Options, data_runtime: Handle) -> Result<Runnin
         tokio::spawn(seeds::refresh(driver.clone(), options.join, options.found_if_first));
     }
     info!(name = driver.name, listen = %options.listen, %advertised, founder, "node started");
-    Ok(Running { driver, threads, directory })
+    Ok(Running { driver, backend, threads, directory })
+}
+
+/// Cached objects make room for anything. Versions make room for anything but those.
+fn set_evictor(spools: &Arc<Spools>, cached: &Arc<CacheFolder>, versions: &Arc<Versions>) {
+    let (weak_spools, cached, versions) = (Arc::downgrade(spools), cached.clone(), Arc::downgrade(versions));
+    spools.set_evictor(move |needy| {
+        let (Some(spools), Some(versions)) = (weak_spools.upgrade(), versions.upgrade()) else { return false };
+        cached.evict(&spools) || !is_cache_stream(&needy.announcement) && versions.evict(needy)
+    });
 }
 
 /// Tells whoever asked for a write that it is on disk.

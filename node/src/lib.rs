@@ -3,6 +3,7 @@
 //! Internal to treecast: this API may change in any release.
 
 mod address;
+pub mod backend;
 mod bulk;
 mod client;
 mod disk;

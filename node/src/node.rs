@@ -16,6 +16,7 @@ use treecast_proto::GroupStatus;
 
 use crate::{
     Client, Error, Options,
+    backend::Backend,
     driver::Driver,
     launch::{failed, launch},
     tuning::{MAX_DATA_THREADS, SHUTDOWN_TIMEOUT},
@@ -25,6 +26,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Node {
     driver: Arc<Driver>,
+    backend: Backend,
     /// Closes once the node has let go of its port and its data directory.
     ended: watch::Receiver<()>,
 }
@@ -45,7 +47,7 @@ impl Node {
                 Ok(running) => running,
                 Err(error) => return drop(started.send(Err(error))),
             };
-            let _ = started.send(Ok(Self { driver: running.driver.clone(), ended }));
+            let _ = started.send(Ok(Self { driver: running.driver.clone(), backend: running.backend.clone(), ended }));
             runtime.block_on(until_done(&running.driver, &alive));
             runtime.shutdown_background();
             // This waits, so that nothing writes to the data directory once it is let go.
@@ -111,6 +113,12 @@ impl Node {
         let _closed = self.ended.clone().changed().await;
         let result = self.driver.stopped.borrow().clone();
         result.unwrap_or_else(|| Err(Error::internal()))
+    }
+}
+
+impl From<&Node> for Backend {
+    fn from(node: &Node) -> Self {
+        node.backend.clone()
     }
 }
 

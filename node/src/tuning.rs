@@ -277,3 +277,38 @@ const _: () = {
     assert!(RESERVE_BYTES > 2 * SPACE_CHECK_BYTES);
     assert!(DOWNLOAD_IDLE_SWEEPS > UPLOAD_WAITING_SWEEPS && LINK_IDLE_SWEEPS > LINK_WAITING_SWEEPS);
 };
+
+// The gateway's cache.
+
+/// The hosts that know where one object is. Two may die, or be outranked by new members, before it is forgotten.
+pub const REGISTRARS: usize = 3;
+/// About 30 MB at a registrar that is full.
+pub const MAX_REGISTERED_OBJECTS: usize = 50_000;
+/// Enough that one is often in the asker's cluster, and that some outlive a loss of hosts.
+pub const MAX_LISTED_HOLDERS: usize = 16;
+/// How often a holder tells the registrars again of an object that is in use.
+pub const REGISTRATION_PERIOD: Duration = Duration::from_secs(60);
+/// However long an origin calls content fresh, it is fetched again after this if it has no validator.
+pub const LONGEST_GENERATION: Duration = Duration::from_secs(30 * 24 * 3600);
+/// How long the list of members serves for choosing registrars. Asking for it takes a call of every leader.
+pub const MEMBERS_LIFETIME: Duration = Duration::from_secs(5);
+/// A handshake and a call take three round trips, and a holder may wait for `STALL_CHECK_PERIOD`.
+pub const CACHE_CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// With no help from the group for this long, a host turns to the origin. Some clients give up after 10 s.
+pub const GROUP_PATIENCE: Duration = Duration::from_secs(6);
+/// With no new chunk for this long, a host asks whether the one that it follows is still there.
+pub const STALL_CHECK_PERIOD: Duration = Duration::from_millis(500);
+/// A fetch or an offer ends once nobody has wanted it for this long.
+pub const UNWANTED_PATIENCE: Duration = Duration::from_secs(15);
+/// How often a follower says that it still wants an offer. Two such calls may fail.
+pub const OFFER_RENEWAL: Duration = Duration::from_secs(4);
+/// Each is a stream, which takes a place in the host's record.
+pub const MAX_OFFERS: usize = 128;
+/// An object up to this size travels in one reply, which is quicker than planning a stream.
+pub const SMALL_OBJECT_BYTES: u64 = 128 << 10;
+/// Each has a manifest in memory, and eviction looks at them all.
+pub const MAX_CACHED_OBJECTS: usize = 20_000;
+/// The longest that fetched bytes wait for their page to fill. Each page costs a signature and some memory.
+pub const FETCH_FLUSH_PERIOD: Duration = Duration::from_millis(50);
+/// What a reader takes from the disk at once. It stays within a processor's cache until it is sent.
+pub const READ_BYTES: u64 = 256 << 10;

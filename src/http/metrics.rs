@@ -9,12 +9,13 @@ use prometheus_client::{
     registry::Registry,
 };
 use treecast::{FlowVitals, Node, Vitals};
+use treecast_gateway::Totals;
 
 /// Prometheus's own format, which unlike OpenMetrics every collector and promtool read.
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub fn encode(node: &Node) -> String {
-    Scrape { name: node.name().into(), ready: node.is_ready(), vitals: node.vitals() }.into_text()
+pub fn encode(node: &Node, gateway: Totals) -> String {
+    Scrape { name: node.name().into(), ready: node.is_ready(), vitals: node.vitals(), gateway }.into_text()
 }
 
 #[derive(Debug)]
@@ -22,6 +23,7 @@ struct Scrape {
     name: String,
     ready: bool,
     vitals: Vitals,
+    gateway: Totals,
 }
 
 impl Scrape {
@@ -35,7 +37,7 @@ impl Scrape {
 
 impl Collector for Scrape {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
-        let Self { name, ready, vitals } = self;
+        let Self { name, ready, vitals, gateway } = self;
         let cluster = vitals.cluster.map(|id| format!("{id:016x}")).unwrap_or_default();
         let labels = [("name", label(name)), ("cluster_id", cluster), ("version", env!("CARGO_PKG_VERSION").into())];
         let mut info = out.encode_descriptor("node_info", "The node's name, cluster and version.", None, Gauge)?;
@@ -55,14 +57,25 @@ impl Collector for Scrape {
             ("repaired_chunks_total", Counter, totals.repaired_chunks, "Chunks from a neighbour that filled a gap."),
             ("skipped_blocks_total", Counter, totals.skipped_blocks, "Live blocks that local receivers missed."),
             ("parent_changes_total", Counter, totals.parent_changes, "Moves from one parent to another."),
+            ("gateway_fetched_bytes_total", Counter, gateway.fetched, "Data that the gateway read from origins."),
         ] {
             // This writes the name as it is. The encoder for counters would add OpenMetrics' suffix to it.
             out.encode_descriptor(name, help, None, kind)?.encode_gauge(&(value as f64))?;
         }
 
+        encode_served(&mut out, gateway)?;
         encode_trees(&mut out, &vitals.flows)?;
         encode_parents(&mut out, &vitals.flows)
     }
+}
+
+fn encode_served(out: &mut DescriptorEncoder, gateway: &Totals) -> fmt::Result {
+    let help = "Data that the gateway gave to its clients, by where it came from.";
+    let mut family = out.encode_descriptor("gateway_served_bytes_total", help, None, Counter)?;
+    let sources = [("origin", gateway.from_origin), ("peers", gateway.from_peers), ("store", gateway.from_store)];
+    sources
+        .into_iter()
+        .try_for_each(|(source, bytes)| family.encode_family(&[("source", source)])?.encode_gauge(&(bytes as f64)))
 }
 
 fn encode_trees(out: &mut DescriptorEncoder, flows: &[FlowVitals]) -> fmt::Result {
@@ -141,7 +154,7 @@ mod tests {
             (flow.received_bytes, flow.buffered_bytes) = (received_bytes, buffered_bytes);
             vitals.flows.push(flow);
         }
-        let text = Scrape { name: "n".into(), ready: true, vitals }.into_text();
+        let text = Scrape { name: "n".into(), ready: true, vitals, gateway: Totals::default() }.into_text();
         text.lines().filter_map(|line| Some(line.strip_prefix("treecast_stream_")?.into())).collect()
     }
 

@@ -8,7 +8,7 @@ mod watch;
 
 use std::{
     convert::Infallible,
-    net::{IpAddr, Ipv4Addr, SocketAddr},
+    net::{Ipv4Addr, SocketAddr},
     str::FromStr,
     sync::{Arc, OnceLock},
     time::Duration,
@@ -17,10 +17,11 @@ use std::{
 use anyhow::Context;
 use bytes::Bytes;
 use http_body_util::Full;
-use hyper::{Method, Request, StatusCode, body::Incoming, header, http::uri::Authority, server::conn::http1};
+use hyper::{Method, Request, StatusCode, body::Incoming, header, server::conn::http1};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 use treecast::Node;
+use treecast_gateway::{Traffic, cannot_be_rebound};
 use watch::Watch;
 
 use crate::{access, commands::status};
@@ -64,6 +65,8 @@ pub struct Server {
     pub url: String,
     loopback: bool,
     node: OnceLock<Node>,
+    /// Set if the node has a gateway.
+    traffic: OnceLock<Traffic>,
     watch: Watch,
 }
 
@@ -74,7 +77,8 @@ impl Server {
         listener.set_nonblocking(true)?;
         let (url, loopback) = (url(listener.local_addr()?), address.ip().to_canonical().is_loopback());
         tracing::info!(%url, "serving HTTP");
-        let server = Arc::new(Self { url, loopback, node: OnceLock::new(), watch: Watch::default() });
+        let server =
+            Arc::new(Self { url, loopback, node: OnceLock::new(), traffic: OnceLock::new(), watch: Watch::default() });
         let serving = server.clone();
         std::thread::Builder::new().name("http".into()).spawn(move || {
             if let Err(error) = access::block_on(serving.serve(listener)) {
@@ -85,7 +89,10 @@ impl Server {
     }
 
     /// Until this is called, the node counts as alive and not ready.
-    pub fn show(self: &Arc<Self>, node: Node) {
+    pub fn show(self: &Arc<Self>, node: Node, traffic: Option<Traffic>) {
+        if let Some(traffic) = traffic {
+            self.traffic.get_or_init(|| traffic);
+        }
         let (server, node) = (self.clone(), self.node.get_or_init(|| node).clone());
         let client = node.client();
         tokio::spawn(async move { server.watch.run(|| node.status(false), || client.versions(None)).await });
@@ -123,6 +130,7 @@ impl Server {
             response.headers_mut().insert(header::ALLOW, header::HeaderValue::from_static("GET, HEAD"));
             return response;
         }
+        let gateway = self.traffic.get().map(Traffic::totals);
         let ok = |kind, body: Bytes| respond(StatusCode::OK, kind, body);
         let unavailable = |reason: &str| text(StatusCode::SERVICE_UNAVAILABLE, reason);
         match (request.uri().path(), self.node.get()) {
@@ -135,27 +143,21 @@ impl Server {
             (_, None) => unavailable("the node is starting"),
             ("/readyz", Some(node)) if node.is_ready() => text(StatusCode::OK, "ready"),
             ("/readyz", _) => unavailable("the node has no leader"),
-            ("/metrics", Some(node)) => ok(metrics::CONTENT_TYPE, metrics::encode(node).into()),
+            ("/metrics", Some(node)) => {
+                ok(metrics::CONTENT_TYPE, metrics::encode(node, gateway.unwrap_or_default()).into())
+            }
             ("/status.json", _) => match &*self.watch.latest().await {
                 watch::Sight { failure: Some(reason), .. } => unavailable(reason),
                 sight => ok("application/json", format!("{}\n", status::to_json(&sight.status)).into()),
             },
             ("/", Some(node)) => {
                 let query = request.uri().query().unwrap_or_default();
-                ok("text/html; charset=utf-8", dashboard::page(node.name(), &*self.watch.latest().await, query).into())
+                let page = dashboard::page(node.name(), &*self.watch.latest().await, gateway, query);
+                ok("text/html; charset=utf-8", page.into())
             }
             _ => text(StatusCode::NOT_FOUND, "the pages are /, /status.json, /metrics, /healthz and /readyz"),
         }
     }
-}
-
-/// A web site can point its own name at 127.0.0.1 and then read this port through a visitor's browser. Its requests
-/// still carry that name.
-fn cannot_be_rebound(host: &[u8]) -> bool {
-    Authority::try_from(host).is_ok_and(|authority| {
-        let host = authority.host();
-        host.eq_ignore_ascii_case("localhost") || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-    })
 }
 
 fn text(status: StatusCode, line: &str) -> Response {

@@ -92,6 +92,12 @@ impl Drop for Process {
     }
 }
 
+/// `IP:PORT` of a node's gateway.
+pub fn gateway_address(node: &Process) -> String {
+    let find = |log: &str| Some(log.split_once("the gateway url=http://")?.1.split_once('/')?.0.to_owned());
+    wait_for("the gateway's port", || find(&node.log()))
+}
+
 struct Node {
     address: String,
     flags: Vec<String>,

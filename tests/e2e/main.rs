@@ -9,6 +9,7 @@ mod discovery;
 mod faults;
 mod ffmpeg;
 mod fleet;
+mod gateway;
 mod harness;
 mod http;
 mod live;

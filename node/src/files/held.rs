@@ -9,6 +9,7 @@ use std::{
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     sync::Arc,
+    time::SystemTime,
 };
 
 use prost::Message;
@@ -105,6 +106,16 @@ impl HeldFolder {
         File::open(self.path_of(content))?.sync_all()?;
         // The folders themselves may be new too.
         self.path.ancestors().take(2).try_for_each(|folder| File::open(folder)?.sync_all())
+    }
+
+    /// When some content was held, or last touched.
+    pub fn used(&self, content: ContentId) -> SystemTime {
+        fs::metadata(self.path_of(content)).and_then(|file| file.modified()).unwrap_or(SystemTime::UNIX_EPOCH)
+    }
+
+    /// Records a use. If that fails, the content only seems older after a restart.
+    pub fn touch(&self, content: ContentId) {
+        let _ = File::open(self.path_of(content)).and_then(|file| file.set_modified(SystemTime::now()));
     }
 
     /// Deletes a manifest. The chunks go when its spool has been retired and dropped.

@@ -253,6 +253,13 @@ impl Spool {
         contents.held.prefix() == contents.manifest.chunks()
     }
 
+    /// How many bytes are here before the first chunk that is not.
+    pub fn bytes_in_order(&self) -> u64 {
+        let contents = lock(&self.contents);
+        let first_missing = contents.manifest.entry(ChunkIndex(contents.held.prefix()));
+        first_missing.map_or(contents.manifest.bytes(), |entry| entry.offset)
+    }
+
     /// Whether the file has ended, and every chunk of it has come.
     pub fn has_arrived(&self) -> bool {
         self.with_manifest(Manifest::is_complete) && self.has_all_listed()

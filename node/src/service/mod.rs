@@ -1,6 +1,6 @@
 //! The gRPC services on the node's port.
 
-mod ingest;
+pub mod ingest;
 mod opening;
 mod peer;
 mod receive;
@@ -25,13 +25,16 @@ use treecast_catalog::Input;
 use treecast_proto::{
     DESCRIPTORS, GroupStatus, ListReply, ListRequest, PublishReply, PublishRequest, ReceiveReply, ReceiveRequest,
     SendReply, SendRequest, StandByReply, StandByRequest, StatusRequest, UploadReply, UploadRequest, Uptake,
-    UptakeReply, check_name,
+    UptakeReply,
+    cache_server::CacheServer,
+    check_name,
     peer_server::PeerServer,
     treecast_server::{Treecast, TreecastServer},
     versions_server::{self, VersionsServer},
 };
 
 use crate::{
+    backend::Cache,
     driver::Driver,
     net::congestion::Congestion,
     tuning::{MAX_BANDWIDTH_PROBES, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, MAX_RECEIVERS},
@@ -42,6 +45,7 @@ use crate::{
 pub struct Services {
     driver: Arc<Driver>,
     versions: Arc<Versions>,
+    cache: Cache,
     bandwidth_probes: Arc<Semaphore>,
     receivers: Arc<Semaphore>,
     health: HealthReporter,
@@ -50,11 +54,12 @@ pub struct Services {
 }
 
 impl Services {
-    pub fn new(driver: Arc<Driver>, versions: Arc<Versions>) -> (Self, HealthReporter) {
+    pub fn new(driver: Arc<Driver>, versions: Arc<Versions>, cache: Cache) -> (Self, HealthReporter) {
         let health = HealthReporter::new();
         let services = Self {
             driver,
             versions,
+            cache,
             bandwidth_probes: Arc::new(Semaphore::new(MAX_BANDWIDTH_PROBES)),
             receivers: Arc::new(Semaphore::new(MAX_RECEIVERS)),
             health: health.clone(),
@@ -93,6 +98,7 @@ impl hyper::service::Service<hyper::Request<Incoming>> for Services {
             "treecast.v1.Versions" => {
                 VersionsServer::new(self.clone()).max_decoding_message_size(MAX_CHUNK_BYTES).call(request)
             }
+            "treecast.v1.Cache" => CacheServer::new(self.cache.clone()).call(request),
             "grpc.health.v1.Health" => {
                 HealthServer::new(HealthService::from_health_reporter(self.health.clone())).call(request)
             }

@@ -105,8 +105,6 @@ impl Versions {
             deadline_moved: Notify::new(),
         });
         held.into_iter().for_each(|(content, spool)| versions.on_held(content, spool));
-        let weak = Arc::downgrade(&versions);
-        versions.driver.spools.set_evictor(move |needy| weak.upgrade().is_some_and(|versions| versions.evict(needy)));
         versions
     }
 
@@ -269,7 +267,7 @@ impl Versions {
     }
 
     /// Deletes the content that is needed least, and says whether there was any.
-    fn evict(self: &Arc<Self>, needy: &Spool) -> bool {
+    pub fn evict(self: &Arc<Self>, needy: &Spool) -> bool {
         let name = stream::name_of_version(&needy.announcement);
         let evicted = self.with(|state, now| {
             let content = state.catalog.evict(now, name)?;

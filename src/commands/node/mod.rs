@@ -7,10 +7,12 @@ mod subscriber;
 
 use std::{io, path::PathBuf};
 
+use anyhow::Context;
 use settings::{Settings, Subscription};
 use subscriber::Subscriber;
 use tracing::info;
 use treecast::Node;
+use treecast_gateway::{Gateway, Origin};
 
 use crate::{
     access::{self, Interrupts},
@@ -38,6 +40,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         treecast_proto::check_name(stream).map_err(|reason| BadInput(format!("bad subscription: {reason}")))?;
         recv::check_output(out, settings.replace_folder.unwrap_or(false))?;
     }
+    let origins = settings.origins()?;
     let options = settings.options(access::keys(settings.key_file.as_deref())?);
     terminal::start_logs(settings.log_format.unwrap_or_default(), settings.log_level.unwrap_or_default());
     access::raise_file_limit();
@@ -50,6 +53,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     // Before the node, so that a supervisor sees it as alive while it starts.
     let server = settings.http.map(http::Server::start).transpose()?;
+    let gateway = settings.gateway.map(|address| bind_gateway(address, origins)).transpose()?;
     access::block_on(async {
         let mut interrupts = Interrupts::catch()?;
         let any_port = options.listen.port() == 0;
@@ -60,8 +64,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         if any_port {
             terminal::print(&format!("{}\n", node.address()))?;
         }
+        let traffic = gateway.map(|gateway| gateway.start((&node).into())).transpose();
+        let traffic = traffic.context("cannot start the gateway")?;
         if let Some(server) = server {
-            server.show(node.clone());
+            server.show(node.clone(), traffic);
             if settings.http.is_some_and(|address| address.0.port() == 0) {
                 terminal::print(&format!("{}\n", server.url))?;
             }
@@ -85,6 +91,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             () = insist => anyhow::bail!("interrupted before the hand-over was done"),
         }
     })
+}
+
+fn bind_gateway(http::Address(address): http::Address, origins: Vec<Origin>) -> anyhow::Result<Gateway> {
+    let listed = format!("{origins:?}");
+    let gateway = Gateway::bind(address, origins).with_context(|| format!("cannot open the gateway on {address}"))?;
+    info!(url = %http::url(gateway.address()?), origins = %listed, "serving the gateway");
+    Ok(gateway)
 }
 
 /// A node that has lost one of its tasks would look alive to its group while doing no work.

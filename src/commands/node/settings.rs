@@ -11,6 +11,7 @@ use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
 use serde::{Deserialize, Deserializer, de::Error as _};
 use treecast::{DEFAULT_PORT, Keys, Options, TrustedKey};
+use treecast_gateway::Origin;
 
 use crate::{
     endpoint::Endpoint,
@@ -27,7 +28,7 @@ macro_rules! settings {
         switches { $($(#[$switch_meta:meta])* $switch:ident,)* }
         lists { $($(#[$list_meta:meta])* $list:ident: $list_type:ty,)* }
     ) => {
-        #[derive(Debug, Default, clap::Args, Deserialize)]
+        #[derive(Default, clap::Args, Deserialize)]
         #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
         pub struct Settings {
             $($(#[$value_meta])* #[arg(long)] pub $value: Option<$value_type>,)*
@@ -77,6 +78,10 @@ settings! {
         #[arg(env = "TREECAST_HTTP", value_name = "[IP:]PORT")]
         #[serde(deserialize_with = "like_a_flag")]
         http: http::Address,
+        /// Serve origins, published files and live streams over HTTP, to anyone who can connect. A bare port is on 127.0.0.1
+        #[arg(env = "TREECAST_GATEWAY", value_name = "[IP:]PORT", help_heading = GATEWAY)]
+        #[serde(deserialize_with = "like_a_flag")]
+        gateway: http::Address,
         /// A cap on the stream data that this host sends to others, in Mbit/s or with k, M or G
         #[arg(env = "TREECAST_MAX_UPLOAD", value_name = "MBPS", help_heading = "Limits")]
         #[serde(deserialize_with = "like_a_flag")]
@@ -142,10 +147,15 @@ settings! {
         /// Subscriptions take only versions that this publisher has signed; may be repeated
         #[arg(env = "TREECAST_TRUST", value_name = "PUBLIC_KEY", value_delimiter = ',', help_heading = SUBSCRIPTIONS)]
         trust: Trusted,
+        /// Fetch /origin/NAME/ from this URL, once for the group; /v2/ mirrors the one named `registry`; may be repeated
+        #[arg(env = "TREECAST_ORIGIN", value_name = "NAME=URL", value_delimiter = ',', help_heading = GATEWAY)]
+        #[arg(hide_env_values = true)]
+        origin: String,
     }
 }
 
 const CLUSTERS: &str = "Clusters (give every host the same values)";
+const GATEWAY: &str = "Gateway";
 const SUBSCRIPTIONS: &str = "Subscriptions";
 
 /// A publisher's public key, which the config file holds as text.
@@ -225,6 +235,21 @@ impl Settings {
             *relative = path.with_file_name(&*relative);
         }
         Ok(settings)
+    }
+
+    /// They are parsed here and not by clap, whose error would repeat a URL's password.
+    pub fn origins(&self) -> Result<Vec<Origin>, BadInput> {
+        let mut origins: Vec<Origin> = Vec::new();
+        for text in self.origin.iter().filter(|text| !text.trim().is_empty()) {
+            let origin: Origin = text.parse().map_err(|reason| BadInput(format!("bad origin: {reason}")))?;
+            if origins.iter().any(|earlier| earlier.name() == origin.name()) {
+                return Err(BadInput(format!("two origins are called {}", origin.name())));
+            } else if self.gateway.is_none() {
+                return Err(BadInput("--origin needs --gateway, such as --gateway 7481".into()));
+            }
+            origins.push(origin);
+        }
+        Ok(origins)
     }
 
     pub fn options(&self, keys: Keys) -> Options {

@@ -9,13 +9,9 @@ use std::{
 };
 
 use tokio::{io::AsyncWriteExt, net::UdpSocket};
-use treecast_content::{Foreign, StagedFile, Target};
+use treecast_content::{Foreign, StagedFile, Target, datagrams};
 
-use crate::{
-    endpoint::{Endpoint, datagrams},
-    exit::BadInput,
-    udp,
-};
+use crate::{endpoint::Endpoint, exit::BadInput, udp};
 
 /// Bytes with no boundaries of their own go out as seven MPEG-TS packets at a time, as players expect.
 const UDP_PAYLOAD_BYTES: usize = 1316;

@@ -18,9 +18,8 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
 };
 use treecast::Block;
-use treecast_content::{Cutter, Stamp};
+use treecast_content::{Cutter, Marker, Stamp};
 
-use super::mpegts::Marker;
 use crate::{
     endpoint::Endpoint,
     exit::BadInput,

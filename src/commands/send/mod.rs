@@ -2,7 +2,6 @@
 
 mod fit;
 mod input;
-mod mpegts;
 mod paced;
 mod report;
 

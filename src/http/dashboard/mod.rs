@@ -3,6 +3,7 @@
 //! What a viewer has chosen is in the URL. Every list has a limit, so the page stays small in a group of any size.
 
 mod clusters;
+mod gateway;
 mod layout;
 mod parents;
 mod rollouts;
@@ -18,6 +19,7 @@ use std::{
 };
 
 use treecast::GroupStatus;
+use treecast_gateway::Totals;
 
 use super::watch::Sight;
 use crate::terminal::plain;
@@ -27,7 +29,7 @@ pub const SCRIPT: &str = include_str!("dashboard.js");
 /// How many colours the style sheet has for clusters.
 const COLOURS: usize = 8;
 
-pub fn page(node: &str, sight: &Sight, query: &str) -> String {
+pub fn page(node: &str, sight: &Sight, gateway: Option<Totals>, query: &str) -> String {
     let (status, query) = (&sight.status, Vec::from_iter(form_urlencoded::parse(query.as_bytes())));
     let asked = |key: &str| query.iter().find(|(name, _)| name == key).map_or("", |(_, value)| value);
     let clusters = status.clusters.iter().enumerate();
@@ -38,7 +40,7 @@ pub fn page(node: &str, sight: &Sight, query: &str) -> String {
     let exact = homes.get_key_value(sought).map(|(name, _)| name);
     let host = exact.or_else(similar).copied().filter(|_| !sought.is_empty());
     let (stream, tree) = (asked("stream"), asked("tree").parse().unwrap_or(1));
-    Page { node, sight, status, homes, sought, choice: Choice { stream, tree, host } }.to_string()
+    Page { node, sight, gateway, status, homes, sought, choice: Choice { stream, tree, host } }.to_string()
 }
 
 /// A name from a user, as text in HTML or in a quoted attribute.
@@ -69,6 +71,8 @@ impl Display for Choice<'_> {
 struct Page<'a> {
     node: &'a str,
     sight: &'a Sight,
+    /// This node's, if it has one.
+    gateway: Option<Totals>,
     status: &'a GroupStatus,
     /// Each host's cluster, as an index.
     homes: HashMap<&'a str, usize>,
@@ -103,6 +107,7 @@ impl Display for Page<'_> {
         self.takeovers(out)?;
         self.streams(out)?;
         self.rollouts(out)?;
+        self.gateway(out)?;
         self.clusters(out)?;
         writeln!(out, "</main></body></html>")
     }

@@ -40,12 +40,12 @@ fn group(clusters: usize, size: usize, fan: usize, prefix: &str) -> GroupStatus 
 #[test]
 fn the_page_of_ten_thousand_hosts_is_small_and_finds_any_of_them() {
     let sight = Sight::default().after(Ok(group(200, 50, 3, "site")));
-    let (whole, found) = (page("n", &sight, ""), page("n", &sight, "host=e177-49&tree=9"));
+    let (whole, found) = (page("n", &sight, None, ""), page("n", &sight, None, "host=e177-49&tree=9"));
     assert!(whole.len() < 200_000 && found.len() < 200_000, "{} and {} bytes", whole.len(), found.len());
     assert!(whole.contains("<dd>10000</dd>") && whole.contains("14 hosts behind"));
     assert_eq!(whole.matches(r#"class="narrow""#).count(), 1);
     assert!(!whole.contains("site177-49") && found.contains("<title>site177-49</title>"));
-    assert!(page("n", &sight, "host=nobody").contains("No host has “nobody”"));
+    assert!(page("n", &sight, None, "host=nobody").contains("No host has “nobody”"));
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn a_file_is_one_picture_and_a_short_table_of_parents() {
     let file = &mut status.streams[0];
     file.live = false;
     file.trees[1].edges.iter_mut().for_each(|edge| (edge.parent, edge.mbps) = ("s0-0".into(), 2.0));
-    let page = page("n", &Sight::default().after(Ok(status)), "tree=2&host=s177-49");
+    let page = page("n", &Sight::default().after(Ok(status)), None, "tree=2&host=s177-49");
     assert!(page.len() < 200_000 && page.contains("10.0 Mbit/s"), "{page}");
     assert!(!page.contains("Tree 2") && !page.contains("behind"), "{page}");
     let first_row = page.split("<tr>").nth(2).unwrap();
@@ -89,7 +89,7 @@ fn names_stay_text() {
     status.clusters[0].leader = format!("{name}0-2");
     let sight = before.after(Ok(status)).after(Err(treecast::Error::Failed(name.into())));
     for query in ["", "host=%22%3E%3Cx%3E", "stream=%22%3E%3Cx%3E&host=%22%3E%3Cx%3Enobody"] {
-        let page = page(name, &sight, query);
+        let page = page(name, &sight, None, query);
         assert!(!page.contains("<x") && !page.contains('\u{202e}'), "{page}");
         assert!(page.contains(r"took over from &quot;&gt;&lt;x&gt;&amp;\u{202e}0-1"), "{page}");
     }

@@ -73,9 +73,22 @@ impl Lab {
         lab
     }
 
+    /// Like [`Self::start`], on a network whose other hosts run no node.
+    #[allow(dead_code, reason = "a benchmark uses it")]
+    pub fn on_some_hosts(net: Net, hosts: Vec<String>, flags: &[&str]) -> Self {
+        let lab = Self::launch_on(net, hosts, flags);
+        lab.wait_for_sites(&lab.hosts[0], &lab.hosts);
+        lab
+    }
+
     fn launch(file: &str, family: Family, flags: &[&str]) -> Self {
         let net = Net::build(file, family);
-        let mut lab = Self { hosts: net.hosts(), nodes: BTreeMap::new(), net, folder: TempDir::new().unwrap() };
+        let hosts = net.hosts();
+        Self::launch_on(net, hosts, flags)
+    }
+
+    fn launch_on(net: Net, hosts: Vec<String>, flags: &[&str]) -> Self {
+        let mut lab = Self { hosts, nodes: BTreeMap::new(), net, folder: TempDir::new().unwrap() };
         fs::write(lab.folder.path().join("key"), Command::new(BINARY).arg("keygen").output().unwrap().stdout).unwrap();
         let seed = lab.address(&lab.hosts[0]);
         for host in lab.hosts.clone() {

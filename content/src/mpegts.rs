@@ -5,9 +5,9 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use treecast::Block;
+use treecast_proto::Block;
 
-use crate::endpoint::push_datagram;
+use crate::datagrams::push_datagram;
 
 const PACKET: usize = 188;
 const SYNC: u8 = 0x47;
@@ -19,6 +19,7 @@ const RTP_HEADER: usize = 12;
 /// With no keyframe in this many PATs, about ten seconds, the video is scrambled or refreshes gradually.
 const PATS_WITHOUT_KEYFRAME: u32 = 100;
 
+/// Follows one stream, and finds its entries.
 #[derive(Default)]
 pub struct Marker {
     /// The PAT and the PMTs that it lists, by PID.
@@ -176,7 +177,8 @@ fn starts_keyframe(stream_type: u8, pes: &[u8]) -> Option<bool> {
     }))
 }
 
-fn rtp_payload(datagram: &[u8]) -> Option<&[u8]> {
+/// The transport packets in a datagram, if that is RTP.
+pub fn rtp_payload(datagram: &[u8]) -> Option<&[u8]> {
     let first = *datagram.first().filter(|&first| first >> 6 == 2)?;
     let rest = datagram.get(RTP_HEADER + 4 * usize::from(first & 0x0f)..)?;
     let extension = if first & 0x10 != 0 { 4 + 4 * usize::from(word_at(rest, 2)?) } else { 0 };
@@ -205,7 +207,7 @@ fn crc(bytes: &[u8]) -> u32 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::endpoint::datagrams;
+    use crate::datagrams::datagrams;
 
     fn packet(pid: u16, payload: &[u8]) -> Vec<u8> {
         let mut packet = [&[SYNC, 0x40 | (pid >> 8) as u8, pid as u8, 0x10], payload].concat();
