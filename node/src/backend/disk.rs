@@ -14,6 +14,12 @@ pub struct Disk {
 }
 
 impl Disk {
+    /// Whether the byte at `offset` has yet to come. It does not block.
+    pub fn awaits(&self, spool: &Spool, offset: u64) -> bool {
+        let hash = spool.with_manifest(|manifest| manifest.hash(chunk_at(manifest, offset)?));
+        offset >= spool.bytes_in_order() && !hash.is_some_and(|hash| self.store.has_all([hash].into_iter()))
+    }
+
     /// Up to `most` bytes from `offset` on, as far as they are here and sound. It blocks.
     pub fn read(&self, spool: &Spool, offset: u64, most: u64) -> Vec<Bytes> {
         let mut pieces = Vec::new();

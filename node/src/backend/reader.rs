@@ -121,9 +121,13 @@ impl Reader {
             let mut changes = spool.changes();
             let session = spool.session;
             let is_at_end = spool.with_manifest(|manifest| manifest.is_complete() && offset >= manifest.bytes());
-            let disk = self.disk.clone();
-            let read = tokio::task::spawn_blocking(move || disk.read(&spool, offset, most.min(READ_BYTES)));
-            let pieces = read.await.map_err(|_| Error::internal())?;
+            let mut pieces = Vec::new();
+            // Chunks come in any order, so most changes bring nothing that is worth another thread's time.
+            if !self.disk.awaits(&spool, offset) {
+                let disk = self.disk.clone();
+                let read = tokio::task::spawn_blocking(move || disk.read(&spool, offset, most.min(READ_BYTES)));
+                pieces = read.await.map_err(|_| Error::internal())?;
+            }
             if is_at_end || !pieces.is_empty() {
                 self.source = source;
                 return Ok((session, pieces));
