@@ -7,6 +7,7 @@
 
 mod cutter;
 mod datagrams;
+mod entries;
 mod limits;
 mod mpegts;
 mod ownership;
@@ -16,6 +17,7 @@ mod staged_file;
 mod staged_folder;
 mod stamp;
 mod target;
+mod twin;
 mod unpack;
 mod walk;
 
@@ -24,6 +26,6 @@ pub use datagrams::{datagrams, push_datagram};
 pub use mpegts::{Marker, rtp_payload};
 pub use source::Source;
 pub use staged_file::StagedFile;
-pub use staged_folder::{Replaced, StagedFolder};
+pub use staged_folder::{Installed, StagedFolder};
 pub use stamp::Stamp;
 pub use target::{Foreign, Target};

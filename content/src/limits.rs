@@ -20,3 +20,5 @@ pub const COMPARED_FILE_BYTES: u64 = 1 << 20;
 pub const FLUSH_BYTES: u64 = 2 << 20;
 /// As many as Linux follows.
 pub const MAX_LINKS: usize = 40;
+/// A smaller folder is built from nothing in some 30 ms, and needs no twin.
+pub const TWIN_ITEMS: u64 = 2000;

@@ -12,13 +12,22 @@ use std::{
     time::SystemTime,
 };
 
-/// Leaves room in a name for the dot and the extension.
+/// What most file systems allow.
+const MAX_NAME_BYTES: usize = 255;
+/// It leaves room in a name for two dots and an extension.
 const MAX_STEM_BYTES: usize = 240;
 
 fn mark_of(folder: &Path) -> PathBuf {
+    hidden_beside(folder, "treecast")
+}
+
+/// `.NAME.EXTENSION`, beside the folder `NAME`.
+pub fn hidden_beside(folder: &Path, extension: &str) -> PathBuf {
     let name = folder.file_name().unwrap_or_default().as_encoded_bytes();
     let stem = &name[..name.len().min(MAX_STEM_BYTES)];
-    folder.with_file_name(OsString::from_vec([b".", stem, b".treecast"].concat()))
+    let hidden = [b".", stem, b".", extension.as_bytes()].concat();
+    assert!(hidden.len() <= MAX_NAME_BYTES, "an extension is short");
+    folder.with_file_name(OsString::from_vec(hidden))
 }
 
 fn identity(folder: &Metadata) -> String {

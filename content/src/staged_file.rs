@@ -13,6 +13,7 @@ use crate::{
     limits::FLUSH_BYTES,
     ownership,
     target::{Target, inherit},
+    twin,
 };
 
 /// It is deleted if it is dropped before [`Self::commit`].
@@ -73,6 +74,7 @@ impl StagedFile {
             self.target.sync_folder()?;
             // The old folder now has the staged name.
             let _ = fs::remove_dir_all(self.file.path());
+            twin::remove(self.target.path());
             return ownership::mark(self.target.path(), &[]);
         }
         self.file.persist(self.target.path())?;

@@ -9,24 +9,51 @@ use std::{
 use tempfile::TempDir;
 
 use crate::{
+    limits::TWIN_ITEMS,
     ownership,
     target::{Target, inherit},
+    twin,
     unpack::unpack,
 };
 
 /// It is deleted if it is dropped before [`Self::commit`].
 pub struct StagedFolder {
+    staging: Staging,
+    target: Target,
+    items: u64,
+}
+
+/// A folder that is in place. Programs that are inside the one that it replaced can go on until this is dropped, which
+/// deletes that.
+#[derive(Debug)]
+pub struct Installed {
+    target: Target,
+    items: u64,
+    replaced: Option<Replaced>,
+}
+
+#[derive(Debug)]
+struct Replaced {
+    folder: TempDir,
+    /// The same folder, if it could be opened and locked.
+    root: Option<File>,
+    was_ours: bool,
+}
+
+/// A folder beside the target, which is deleted with this.
+struct Staging {
     folder: TempDir,
     /// The same folder, open and locked.
     root: File,
-    target: Target,
 }
 
-/// The folder that was replaced. Programs that are inside it can go on until this is dropped, which deletes it.
-#[derive(Debug)]
-pub struct Replaced {
-    _folder: TempDir,
-    _lock: Option<File>,
+impl Staging {
+    fn empty(target: &Target) -> io::Result<Self> {
+        let folder = Target::namer().permissions(Permissions::from_mode(0o777)).tempdir_in(target.folder())?;
+        let root = File::open(folder.path())?;
+        let _ = root.lock();
+        Ok(Self { folder, root })
+    }
 }
 
 impl StagedFolder {
@@ -34,41 +61,69 @@ impl StagedFolder {
     pub fn unpack(target: Target, packed: impl BufRead) -> io::Result<Self> {
         let old = target.existing()?.filter(fs::Metadata::is_dir);
         target.remove_leftovers();
-        let folder = Target::namer().permissions(Permissions::from_mode(0o777)).tempdir_in(target.folder())?;
-        let root = File::open(folder.path())?;
-        let _ = root.lock();
+        let mut staging = Staging::empty(&target)?;
+        match twin::take(target.path(), staging.folder.path()) {
+            Some(twin) => staging.root = twin,
+            None => twin::remove(target.path()),
+        }
         if let Some(old) = &old {
-            inherit(&root, old)?;
+            inherit(&staging.root, old)?;
         }
         // Files of anyone else's folder may have other owners and modes, which a link would keep.
         let previous = old.filter(|old| ownership::is_ours(target.path(), old));
         let previous = previous.and_then(|_| File::open(target.path()).ok());
-        unpack(packed, root.as_fd(), previous.as_ref().map(AsFd::as_fd))?;
-        Ok(Self { folder, root, target })
+        let items = unpack(packed, staging.root.as_fd(), previous.as_ref().map(AsFd::as_fd))?;
+        Ok(Self { staging, target, items })
     }
 
     /// Puts the folder in place, where it outlasts a power cut.
-    pub fn commit(self) -> io::Result<Option<Replaced>> {
-        let Self { mut folder, root, target } = self;
+    pub fn commit(self) -> io::Result<Installed> {
+        let Self { staging: Staging { mut folder, root }, target, items } = self;
         sync_all_in(&root)?;
         let new = root.metadata()?;
         let old = target.existing()?;
         // Both are marked first, so that a crash on either side of the swap leaves a marked folder.
         let still_ours = old.as_ref().filter(|old| ownership::is_ours(target.path(), old));
+        let was_ours = still_ours.is_some();
         ownership::mark(target.path(), &Vec::from_iter(still_ours.into_iter().chain([&new])))?;
         let Some(old) = old else {
             fs::rename(folder.path(), target.path())?;
             folder.disable_cleanup(true);
-            return target.sync_folder().map(|()| None);
+            target.sync_folder()?;
+            return Ok(Installed { target, items, replaced: None });
         };
-        let lock = File::open(target.path()).ok().filter(|old| old.try_lock().is_ok());
+        let old_root = File::open(target.path()).ok().filter(|old| old.try_lock().is_ok());
         target.exchange(folder.path())?;
         target.sync_folder()?;
-        if old.is_dir() {
-            Ok(Some(Replaced { _folder: folder, _lock: lock }))
-        } else {
-            fs::remove_file(folder.path()).map(|()| None)
+        if !old.is_dir() {
+            fs::remove_file(folder.path())?;
+            return Ok(Installed { target, items, replaced: None });
         }
+        Ok(Installed { target, items, replaced: Some(Replaced { folder, root: old_root, was_ours }) })
+    }
+}
+
+impl Installed {
+    /// Leaves a twin beside a folder of many items, in which its next version is built far sooner.
+    pub fn leave_twin(self) -> io::Result<()> {
+        let Self { target, items, replaced } = self;
+        if items < TWIN_ITEMS {
+            return Ok(());
+        }
+        let reusable = replaced.filter(|old| old.was_ours);
+        let reused = reusable.and_then(|old| Some(Staging { root: old.root?, folder: old.folder }));
+        let Staging { mut folder, root } = reused.map_or_else(|| Staging::empty(&target), Ok)?;
+        let original = File::open(target.path())?;
+        let about_original = original.metadata()?;
+        if !ownership::is_ours(target.path(), &about_original) {
+            return Ok(());
+        }
+        inherit(&root, &about_original)?;
+        twin::mirror(original.as_fd(), root.as_fd())?;
+        ownership::mark(target.path(), &[&about_original, &root.metadata()?])?;
+        fs::rename(folder.path(), twin::path_of(target.path()))?;
+        folder.disable_cleanup(true);
+        Ok(())
     }
 }
 

@@ -1,13 +1,13 @@
 //! Turning a packed folder's bytes back into files.
 //!
-//! Every item is made anew, by its own name, in a folder that this code has just made and holds open. No link is
-//! followed and nothing is opened twice, so whatever the bytes say, nothing is written outside the root.
+//! Every item is made by its own name, in a folder that this code holds open. No link is followed, and no file that
+//! exists is written to. So whatever the bytes say, nothing is written outside the root.
 
 use std::{
     ffi::{CStr, CString},
     fs::File,
     io::{self, BufRead, Read, Write},
-    os::fd::{AsFd, BorrowedFd},
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
 };
 
 use bytes::Bytes;
@@ -16,15 +16,57 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags, fstat, linkat, mkdirat, openat
 use treecast_proto::{FolderItem, folder_item, folder_item::Kind};
 
 use crate::{
+    entries::{self, Entry},
     limits::{COMPARED_FILE_BYTES, MAX_DEPTH, MAX_ITEM_BYTES, MAX_ITEMS},
     walk::{is_executable, open_folder},
 };
 
-/// Fills the empty folder `root`. A file that is the same in `previous` is linked to it, and not written again.
-pub fn unpack(input: impl BufRead, root: BorrowedFd, previous: Option<BorrowedFd>) -> io::Result<()> {
+/// Makes `root` hold the packed folder and nothing else, and gives the number of its items. A file that is right already
+/// stays, and one that is the same in `previous` is linked to it.
+pub fn unpack(input: impl BufRead, root: BorrowedFd, previous: Option<BorrowedFd>) -> io::Result<u64> {
     let mut unpacker = Unpacker { input, items: 0, data: Vec::new(), old_data: Vec::new() };
     unpacker.folder(root, previous, 0)?;
-    if unpacker.input.fill_buf()?.is_empty() { Ok(()) } else { Err(malformed("bytes follow its end")) }
+    if unpacker.input.fill_buf()?.is_empty() { Ok(unpacker.items) } else { Err(malformed("bytes follow its end")) }
+}
+
+/// Where an item goes.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    folder: BorrowedFd<'a>,
+    /// The same folder in the version that is being replaced.
+    previous: Option<BorrowedFd<'a>>,
+    name: &'a CStr,
+    /// What has that name now.
+    occupant: Option<Entry>,
+}
+
+impl Place<'_> {
+    fn holds(self, kind: FileType) -> bool {
+        self.occupant.is_some_and(|occupant| occupant.kind == kind)
+    }
+
+    fn clear(self) -> io::Result<()> {
+        self.occupant.map_or(Ok(()), |occupant| entries::remove(self.folder, self.name, occupant))
+    }
+
+    fn create_file(self, executable: bool) -> io::Result<File> {
+        let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        Ok(openat(self.folder, self.name, flags, mode)?.into())
+    }
+
+    fn create_link(self, target: &[u8]) -> io::Result<()> {
+        self.clear()?;
+        Ok(symlinkat(target, self.folder, self.name)?)
+    }
+
+    fn ensure_folder(self) -> io::Result<OwnedFd> {
+        if !self.holds(FileType::Directory) {
+            self.clear()?;
+            mkdirat(self.folder, self.name, Mode::from_raw_mode(0o777))?;
+        }
+        open_folder(self.folder, self.name)
+    }
 }
 
 fn malformed(what: &str) -> io::Error {
@@ -43,12 +85,13 @@ impl<R: BufRead> Unpacker<R> {
         if depth > MAX_DEPTH {
             return Err(malformed("it is too deep"));
         }
+        let mut stale = entries::list(folder)?;
         let mut last_name = Bytes::new();
         loop {
             let FolderItem { name, kind } = self.next_item()?;
             let kind = kind.ok_or_else(|| malformed("an item is of an unknown kind"))?;
             if matches!(kind, Kind::End(_)) {
-                return Ok(());
+                return entries::remove_all(folder, stale);
             }
             if name <= last_name {
                 return Err(malformed("a name is empty, repeated or out of order"));
@@ -56,12 +99,12 @@ impl<R: BufRead> Unpacker<R> {
             last_name = name;
             let name = component(&last_name)?;
             let named = |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", name.to_string_lossy()));
+            let place = Place { folder, previous, name: &name, occupant: stale.remove(&name) };
             match kind {
-                Kind::File(file) => self.file(folder, previous, &name, file).map_err(named)?,
-                Kind::Link(target) => symlinkat(&target[..], folder, &name).map_err(|error| named(error.into()))?,
+                Kind::File(file) => self.file(place, file).map_err(named)?,
+                Kind::Link(target) => place.create_link(&target).map_err(named)?,
                 Kind::Folder(_) | Kind::End(_) => {
-                    mkdirat(folder, &name, Mode::from_raw_mode(0o777)).map_err(|error| named(error.into()))?;
-                    let inner = open_folder(folder, &name)?;
+                    let inner = place.ensure_folder().map_err(named)?;
                     let old = previous.and_then(|previous| open_folder(previous, &name).ok());
                     self.folder(inner.as_fd(), old.as_ref().map(AsFd::as_fd), depth + 1)?;
                 }
@@ -86,33 +129,33 @@ impl<R: BufRead> Unpacker<R> {
         FolderItem::decode(&self.data[..]).map_err(|_| malformed("an item cannot be read"))
     }
 
-    fn file(
-        &mut self,
-        folder: BorrowedFd,
-        previous: Option<BorrowedFd>,
-        name: &CStr,
-        listed: folder_item::File,
-    ) -> io::Result<()> {
+    fn file(&mut self, place: Place, listed: folder_item::File) -> io::Result<()> {
         if listed.size > COMPARED_FILE_BYTES {
-            let mut file = create(folder, name, listed.executable)?;
+            place.clear()?;
+            let mut file = place.create_file(listed.executable)?;
             let copied = io::copy(&mut self.input.by_ref().take(listed.size), &mut file)?;
             return if copied == listed.size { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) };
         }
         self.data.resize(listed.size as usize, 0);
         self.input.read_exact(&mut self.data)?;
+        let Place { folder, previous, name, .. } = place;
+        if place.holds(FileType::RegularFile) && self.is_same(folder, name, listed).unwrap_or(false) {
+            return Ok(());
+        }
+        place.clear()?;
         if let Some(previous) = previous
             && self.is_same(previous, name, listed).unwrap_or(false)
             && linkat(previous, name, folder, name, AtFlags::empty()).is_ok()
         {
             return Ok(());
         }
-        create(folder, name, listed.executable)?.write_all(&self.data)
+        place.create_file(listed.executable)?.write_all(&self.data)
     }
 
     /// By its bytes, since someone may have edited the old file.
-    fn is_same(&mut self, previous: BorrowedFd, name: &CStr, listed: folder_item::File) -> io::Result<bool> {
+    fn is_same(&mut self, folder: BorrowedFd, name: &CStr, listed: folder_item::File) -> io::Result<bool> {
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let mut old = File::from(openat(previous, name, flags, Mode::empty())?);
+        let mut old = File::from(openat(folder, name, flags, Mode::empty())?);
         let stat = fstat(&old)?;
         let is_file = FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile;
         if !is_file || stat.st_size as u64 != listed.size || is_executable(&stat) != listed.executable {
@@ -127,9 +170,4 @@ impl<R: BufRead> Unpacker<R> {
 fn component(name: &[u8]) -> io::Result<CString> {
     let is_plain = name != b"." && name != b".." && !name.contains(&b'/');
     CString::new(name).ok().filter(|_| is_plain).ok_or_else(|| malformed("a name would lead out of its folder"))
-}
-
-fn create(folder: BorrowedFd, name: &CStr, executable: bool) -> io::Result<File> {
-    let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
-    Ok(openat(folder, name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC, mode)?.into())
 }

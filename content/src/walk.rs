@@ -26,7 +26,7 @@ pub struct Found<'a> {
     pub name: &'a CStr,
 }
 
-pub fn open_folder(parent: impl AsFd, name: &CStr) -> io::Result<OwnedFd> {
+pub fn open_folder(parent: impl AsFd, name: impl rustix::path::Arg) -> io::Result<OwnedFd> {
     Ok(openat(parent, name, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?)
 }
 

@@ -226,3 +226,45 @@ fn a_name_for_an_open_file_is_written_in_place() {
         assert!(Target::find(Path::new(path), Foreign::Spare).unwrap().is_none(), "{path}");
     }
 }
+
+#[test]
+fn a_version_that_is_built_in_a_twin_is_exact_whatever_became_of_the_twin() {
+    let work = tempdir().unwrap();
+    let [app, out, twin, outside] = ["app", "out", ".out.treecast-twin", "outside"].map(|name| work.path().join(name));
+    let subscribe = || {
+        let staged = StagedFolder::unpack(target(&out, Foreign::Spare), &blocks(&app).concat()[..]).unwrap();
+        staged.commit().unwrap().leave_twin().unwrap();
+        assert!(listing(&out) == listing(&app) && listing(&twin) == listing(&app));
+    };
+    (0..2000).for_each(|i| write(app.join(format!("many/{i}")), "same"));
+    ["edited", "gone", "to-folder", "to-file/x", "linked/x", "shut/x"]
+        .iter()
+        .for_each(|name| write(app.join(name), "1"));
+    subscribe();
+    let prepared = fs::metadata(twin.join("many")).unwrap().ino();
+
+    write(out.join("edited"), "2");
+    write(twin.join("stray/x"), "");
+    write(outside.join("x"), "mine");
+    fs::remove_dir_all(twin.join("linked")).unwrap();
+    symlink(&outside, twin.join("linked")).unwrap();
+    fs::set_permissions(out.join("shut"), fs::Permissions::from_mode(0o711)).unwrap();
+    ["gone", "to-folder"].iter().for_each(|name| fs::remove_file(app.join(name)).unwrap());
+    fs::remove_dir_all(app.join("to-file")).unwrap();
+    ["to-file", "to-folder/x", "many/7"].iter().for_each(|name| write(app.join(name), "new"));
+    subscribe();
+
+    assert_eq!(fs::metadata(out.join("many")).unwrap().ino(), prepared);
+    assert_eq!(fs::read(outside.join("x")).unwrap(), b"mine");
+    assert_eq!(fs::metadata(twin.join("shut")).unwrap().mode(), fs::metadata(app.join("shut")).unwrap().mode());
+}
+
+#[test]
+fn a_folder_that_only_has_a_twins_name_is_left_alone() {
+    let work = tempdir().unwrap();
+    let [app, out, theirs] = ["app", "out", ".out.treecast-twin"].map(|name| work.path().join(name));
+    write(app.join("new"), "new");
+    write(theirs.join("mine"), "mine");
+    (0..2).for_each(|_| install(&blocks(&app).concat(), &out, Foreign::Spare).unwrap());
+    assert_eq!(fs::read(theirs.join("mine")).unwrap(), b"mine");
+}

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::{Buf, Bytes};
 use tokio::sync::mpsc;
-use treecast_content::{Foreign, Replaced, StagedFile, StagedFolder, Target};
+use treecast_content::{Foreign, Installed, StagedFile, StagedFolder, Target};
 
 use super::receiver::{Event, Receiver};
 use crate::{Error, blocking, tuning::UNPACK_QUEUE};
@@ -15,7 +15,17 @@ use crate::{Error, blocking, tuning::UNPACK_QUEUE};
 /// A stream that is in place. Dropping this deletes the folder that it replaced, in which programs can go on until then.
 #[derive(Debug)]
 pub struct Saved {
-    _replaced: Option<Replaced>,
+    folder: Option<Installed>,
+}
+
+impl Saved {
+    /// For a path that will get more versions. Beside a folder of many files, it leaves a hidden twin of hard links, in
+    /// which the next version is built far sooner.
+    pub async fn prepare_next(self) -> Result<(), Error> {
+        let Some(folder) = self.folder else { return Ok(()) };
+        let left = blocking(move || folder.leave_twin()).await;
+        left.map_err(|error| Error::Failed(format!("cannot make a twin of the folder: {error}")))
+    }
 }
 
 /// Why saving failed.
@@ -71,10 +81,10 @@ async fn save(
     let target = Target::find(path, foreign)?;
     let target = target.ok_or_else(|| io::Error::other("it is neither a regular file nor a folder"))?;
     if receiver.is_folder() {
-        return Ok(Saved { _replaced: save_folder(receiver, target, progress).await? });
+        return Ok(Saved { folder: Some(save_folder(receiver, target, progress).await?) });
     }
     save_file(receiver, target, progress).await?;
-    Ok(Saved { _replaced: None })
+    Ok(Saved { folder: None })
 }
 
 async fn save_file(receiver: &mut Receiver, target: Target, mut progress: impl FnMut(u64)) -> Result<(), Failure> {
@@ -103,7 +113,7 @@ async fn save_folder(
     receiver: &mut Receiver,
     target: Target,
     mut progress: impl FnMut(u64),
-) -> Result<Option<Replaced>, Failure> {
+) -> Result<Installed, Failure> {
     let (blocks, queue) = mpsc::channel(UNPACK_QUEUE);
     let input = io::BufReader::new(Blocks { queue, rest: Bytes::new() });
     let unpack = blocking(move || StagedFolder::unpack(target, input));

@@ -62,7 +62,11 @@ impl Subscriber {
                     pause = FIRST_PAUSE;
                     self.on_received(received).await;
                     // The folder that was replaced stays until now, for the programs that the hook has restarted.
-                    let _ = tokio::task::spawn_blocking(move || drop(ending.saved)).await;
+                    if let Some(saved) = ending.saved
+                        && let Err(error) = saved.prepare_next().await
+                    {
+                        debug!(stream = self.stream, %error, "the next version will be built from nothing");
+                    }
                 }
                 (Ok(()), None) => pause = (pause * 2).min(LONGEST_PAUSE),
                 (Err(error), _) => {
