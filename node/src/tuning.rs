@@ -77,9 +77,9 @@ pub const LINK_WAITING_SWEEPS: u32 = 3;
 /// Between a failure and the next dial, so that a member that retries at once does not spin.
 pub const REDIAL_PAUSE: Duration = Duration::from_millis(100);
 /// Less than this is a message or a live stream's block, and is never held.
-pub const CORK_BULK_BYTES: usize = 32 << 10;
-/// Data of this size gets a write of its own. Smaller frames are gathered, up to as much.
-pub const LARGE_CHUNK_BYTES: usize = 32 << 10;
+pub const CORK_BULK_BYTES: usize = 16 << 10;
+/// Data of this size, as every chunk of a file has, gets a write of its own. Smaller frames are gathered, up to as much.
+pub const LARGE_CHUNK_BYTES: usize = 16 << 10;
 /// Holds the small frames of one write.
 pub const ENCODE_BUFFER_BYTES: usize = 8 << 10;
 /// From this round trip on, a path is long.
@@ -166,6 +166,13 @@ pub const PACK_BYTES: u32 = 256 << 20;
 pub const RESERVE_BYTES: u64 = 64 << 20;
 /// The free space is looked at again after this many bytes.
 pub const SPACE_CHECK_BYTES: u64 = 16 << 20;
+/// A file that brings this much in a period, which is 200 Mbit/s, is left in its receiver's output until that has ended.
+/// A slower one is stored at once: a disk keeps up with two copies of it, and fetching it again after a crash takes long.
+pub const FAST_BYTES: u64 = 6 << 20;
+/// See [`FAST_BYTES`].
+pub const FAST_PERIOD: Duration = Duration::from_millis(250);
+/// How many chunks are copied from an output at a time, while no other can be stored.
+pub const REPAID_CHUNKS: usize = 16;
 /// A few windows of a short path. The buffers that the chunks arrived in take up to three times as much.
 pub const CACHE_BYTES: usize = 10 << 20;
 /// What a chunk is counted as at least, since it may hold on to the buffer that it arrived in.
@@ -249,8 +256,11 @@ pub const RESTART_PATIENCE: Duration = Duration::from_secs(30);
 pub const RETRY_EVERY: Duration = Duration::from_millis(100);
 /// The node answers sooner unless it is stuck: it waits for its group, and then for other leaders.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(20);
-/// A publisher's blocks travel in messages of about this size. With one more block, that is within the node's limit.
-pub const UPLOAD_BATCH_BYTES: u64 = 512 << 10;
+/// A publisher's small blocks are gathered into messages of this size. The buffers of much larger ones leave holes in the
+/// node's heap, between the manifest's pages: 12 MB for each GB with messages of 512 kB.
+pub const UPLOAD_BATCH_BYTES: u64 = 16 << 10;
+/// How many such messages are read ahead.
+pub const UPLOAD_QUEUE: usize = 64;
 /// Blocks that wait for the thread that unpacks a folder.
 pub const UNPACK_QUEUE: usize = 32;
 

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     Error, PublisherKey, TrustedKey,
     net::Purpose,
-    tuning::{MAX_SEQUENCE, START_PATIENCE, UPLOAD_BATCH_BYTES},
+    tuning::{MAX_SEQUENCE, START_PATIENCE, UPLOAD_BATCH_BYTES, UPLOAD_QUEUE},
 };
 
 /// How to publish a version.
@@ -109,7 +109,7 @@ async fn upload(node: &Connector, name: &str, path: &Path, options: &PublishOpti
     let (channel, ()) = node.call(Purpose::BulkClient, START_PATIENCE, |_| async { Ok(()) }).await?;
 
     let opening = UploadRequest { name: name.into(), size: Some(source.size()), ..UploadRequest::default() };
-    let (batches, queue) = mpsc::channel(4);
+    let (batches, queue) = mpsc::channel(UPLOAD_QUEUE);
     let progress = options.progress.clone();
     let read = crate::blocking(move || read_batches(source, &batches, progress));
     let mut stub = connection::versions(channel);

@@ -6,12 +6,14 @@
 mod cache;
 mod format1;
 mod held;
+mod output;
 mod pack;
 mod spool;
 mod spools;
 mod store;
 
 pub use held::HeldFolder;
-pub use spool::Spool;
+pub use output::Output;
+pub use spool::{Lending, Spool};
 pub use spools::{Command, Restored, Spools};
 pub use store::ChunkStore;

@@ -23,18 +23,19 @@ const RECORD_BYTES: usize = HASH_BYTES + 8;
 /// Where a chunk lies in its pack.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Extent {
-    pub offset: u32,
+    pub offset: u64,
     pub length: u32,
 }
 
 impl Extent {
     pub fn range(self) -> Range<u64> {
-        u64::from(self.offset)..u64::from(self.offset) + u64::from(self.length)
+        self.offset..self.offset + u64::from(self.length)
     }
 }
 
 pub struct Pack {
-    path: PathBuf,
+    /// `None` for a borrowed file, which is only read.
+    path: Option<PathBuf>,
     data: File,
     /// Whether it may hold chunks that have not been flushed.
     is_dirty: AtomicBool,
@@ -45,7 +46,16 @@ impl Pack {
     pub fn open(folder: &Path, number: u32) -> io::Result<Self> {
         let path = folder.join(format!("{number}.pack"));
         let data = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path)?;
-        Ok(Self { path, data, is_dirty: AtomicBool::new(true) })
+        Ok(Self { path: Some(path), data, is_dirty: AtomicBool::new(true) })
+    }
+
+    /// Someone else's file, in which chunks happen to lie.
+    pub fn borrowed(data: File) -> Self {
+        Self { path: None, data, is_dirty: AtomicBool::new(false) }
+    }
+
+    pub fn is_borrowed(&self) -> bool {
+        self.path.is_none()
     }
 
     /// The numbers of the packs in a folder, in the order in which they were written.
@@ -71,7 +81,7 @@ impl Pack {
             let (numbers, _) = numbers.as_chunks();
             (
                 ChunkHash(*hash),
-                Extent { offset: u32::from_le_bytes(numbers[0]), length: u32::from_le_bytes(numbers[1]) },
+                Extent { offset: u32::from_le_bytes(numbers[0]).into(), length: u32::from_le_bytes(numbers[1]) },
             )
         };
         let (records, _torn) = index.as_chunks();
@@ -81,7 +91,7 @@ impl Pack {
 
     pub fn read(&self, extent: Extent) -> io::Result<Bytes> {
         let mut data = vec![0; extent.length as usize];
-        self.data.read_exact_at(&mut data, extent.offset.into())?;
+        self.data.read_exact_at(&mut data, extent.offset)?;
         Ok(data.into())
     }
 
@@ -106,7 +116,7 @@ impl Pack {
     /// comes back when the whole pack is deleted.
     pub fn free(&self, range: Range<u64>) {
         #[cfg(target_os = "linux")]
-        {
+        if !self.is_borrowed() {
             use rustix::fs::{FallocateFlags, fallocate};
             let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
             let _ = fallocate(&self.data, flags, range.start, range.end - range.start);
@@ -115,7 +125,8 @@ impl Pack {
 
     /// The index goes first, so that a crash leaves a pack that the next start finds and deletes.
     pub fn delete(&self) {
-        for path in [self.index_path(), self.path.clone()] {
+        let Some(own_path) = self.path.clone() else { return };
+        for path in [self.index_path(), own_path] {
             if let Err(error) = fs::remove_file(&path)
                 && error.kind() != io::ErrorKind::NotFound
             {
@@ -125,7 +136,7 @@ impl Pack {
     }
 
     fn index_path(&self) -> PathBuf {
-        self.path.with_extension("index")
+        self.path.as_ref().expect("a borrowed file is only read").with_extension("index")
     }
 }
 
@@ -152,11 +163,11 @@ impl PackWriter {
         let mut extents = Vec::new();
         let mut records = Vec::new();
         for (hash, data) in chunks {
-            let extent = Extent { offset: self.size, length: data.len() as u32 };
-            self.size += extent.length;
+            let extent = Extent { offset: self.size.into(), length: data.len() as u32 };
             records.extend(hash.0);
-            records.extend(extent.offset.to_le_bytes());
+            records.extend(self.size.to_le_bytes());
             records.extend(extent.length.to_le_bytes());
+            self.size += extent.length;
             extents.push(extent);
         }
         let not_empty = chunks.iter().filter(|(_, data)| !data.is_empty());

@@ -8,6 +8,7 @@ use std::{
     os::unix::fs::OpenOptionsExt,
     path::PathBuf,
     sync::{Arc, Mutex, OnceLock},
+    time::Instant,
 };
 
 use bytes::{Buf, Bytes};
@@ -16,7 +17,10 @@ use tokio::sync::watch;
 use treecast_proto::{Announcement, SignedPage, id::SessionId};
 use treecast_swarm::{ChunkHash, ChunkIndex, ChunkSet, Entry, Manifest, Page};
 
-use super::store::ChunkStore;
+use super::{
+    output::{Output, Speed},
+    store::{ChunkStore, Loan},
+};
 use crate::{lock, signing::open_page};
 
 pub struct Spool {
@@ -31,7 +35,30 @@ pub struct Spool {
     disk: Mutex<Disk>,
     /// Never held during I/O.
     contents: Mutex<Contents>,
+    /// It is taken after `disk`.
+    borrowed: Mutex<Option<Borrowed>>,
     changes: watch::Sender<()>,
+}
+
+/// The output in which chunks that come fast are left.
+struct Borrowed {
+    output: Arc<Output>,
+    loan: Loan,
+    speed: Speed,
+}
+
+/// A receiver's output is standing in for the store, until [`Self::end`].
+pub struct Lending {
+    spool: Arc<Spool>,
+    loan: Loan,
+}
+
+impl Lending {
+    /// Has the store take its own copy. It blocks on the disk.
+    pub fn end(self) -> io::Result<()> {
+        *lock(&self.spool.borrowed) = None;
+        self.spool.store.repay(&self.loan)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -83,6 +110,7 @@ impl Spool {
             store,
             disk: Mutex::new(Disk::Unwritten),
             contents: Mutex::default(),
+            borrowed: Mutex::default(),
             changes: watch::Sender::new(()),
         }
     }
@@ -187,7 +215,9 @@ impl Spool {
     pub fn add_chunks(&self, indexes: &[ChunkIndex], chunks: &[(ChunkHash, Bytes)]) -> io::Result<()> {
         let disk = lock(&self.disk);
         if *disk == Disk::Written {
-            self.store.put(chunks)?;
+            if !self.leave_in_output(indexes, chunks) {
+                self.store.put(chunks)?;
+            }
             let mut contents = lock(&self.contents);
             contents.add(indexes);
             indexes.iter().for_each(|&chunk| _ = contents.written.insert(chunk));
@@ -195,6 +225,33 @@ impl Spool {
             self.changes.send_replace(());
         }
         Ok(())
+    }
+
+    /// Lets an output stand in for the store, if it can and no other does.
+    pub fn borrow(self: &Arc<Self>, output: &Arc<Output>) -> Option<Lending> {
+        let loan = self.store.borrow(output.file())?;
+        let mut borrowed = lock(&self.borrowed);
+        if borrowed.is_some() {
+            return None;
+        }
+        *borrowed = Some(Borrowed { output: output.clone(), loan: loan.clone(), speed: Speed::new(Instant::now()) });
+        Some(Lending { spool: self.clone(), loan })
+    }
+
+    /// Says whether the chunks need no other copy for now. An output's failure is for its own thread to report.
+    fn leave_in_output(&self, indexes: &[ChunkIndex], chunks: &[(ChunkHash, Bytes)]) -> bool {
+        let mut borrowed = lock(&self.borrowed);
+        let Some(Borrowed { output, loan, speed }) = &mut *borrowed else { return false };
+        let bytes = chunks.iter().map(|(_, data)| data.len() as u64).sum();
+        // A chunk that comes again may have been lost because the output was changed.
+        if !speed.is_fast_after(Instant::now(), bytes) || indexes.iter().any(|&index| output.has(index)) {
+            return false;
+        }
+        let offset_of = |&index| self.with_manifest(|manifest| manifest.entry(index)).map(|entry| entry.offset);
+        let Some(offsets) = indexes.iter().map(offset_of).collect::<Option<Vec<_>>>() else { return false };
+        let mut placed = indexes.iter().zip(&offsets).zip(chunks);
+        let written = placed.try_for_each(|((&index, &offset), (_, data))| output.write(index, offset, data));
+        written.and_then(|()| self.store.put_borrowed(loan, chunks, &offsets)).is_ok()
     }
 
     /// Deletes the manifest, and the chunks that no other file has.

@@ -15,20 +15,56 @@ use prost::{
     encoding::{WireType, encode_key, encode_varint},
 };
 use tokio_stream::Stream;
-use treecast_proto::{Chunk, Frame, frame::Body};
+use treecast_proto::{BulkFrame, Frame, bulk_frame, frame::Body};
 
 use crate::tuning::{ENCODE_BUFFER_BYTES, LARGE_CHUNK_BYTES};
 
-/// The field numbers of [`Chunk::data`], and of a chunk in a [`Frame`].
-const DATA_FIELD: u32 = 4;
+/// The field number of a live chunk in a [`Frame`], and of a file's in a [`BulkFrame`].
 const CHUNK_FIELD: u32 = 3;
+/// The field number of the data in each.
+const LIVE_DATA_FIELD: u32 = 4;
+const FILE_DATA_FIELD: u32 = 3;
 
-/// Writes all that comes before the chunk's data, and gives the data.
-fn head(mut chunk: Chunk, buffer: &mut impl BufMut) -> Bytes {
-    let data = std::mem::take(&mut chunk.data);
-    chunk.encode_raw(buffer);
-    open_field(DATA_FIELD, data.len(), buffer);
-    data
+/// A message that may hold a chunk.
+pub trait Carrier: Message {
+    /// Writes the whole message, or else all that comes before a large chunk's data, which it gives.
+    fn encode_around_data(self, buffer: &mut BytesMut) -> Option<Bytes>;
+}
+
+impl Carrier for Frame {
+    fn encode_around_data(self, buffer: &mut BytesMut) -> Option<Bytes> {
+        match self.body {
+            Some(Body::Chunk(mut chunk)) if chunk.data.len() >= LARGE_CHUNK_BYTES => {
+                open_field(CHUNK_FIELD, chunk.encoded_len(), buffer);
+                let data = std::mem::take(&mut chunk.data);
+                chunk.encode_raw(buffer);
+                open_field(LIVE_DATA_FIELD, data.len(), buffer);
+                Some(data)
+            }
+            _ => encode_whole(&self, buffer),
+        }
+    }
+}
+
+impl Carrier for BulkFrame {
+    fn encode_around_data(self, buffer: &mut BytesMut) -> Option<Bytes> {
+        match self.body {
+            Some(bulk_frame::Body::Data(mut chunk)) if chunk.data.len() >= LARGE_CHUNK_BYTES => {
+                open_field(CHUNK_FIELD, chunk.encoded_len(), buffer);
+                let data = std::mem::take(&mut chunk.data);
+                chunk.encode_raw(buffer);
+                open_field(FILE_DATA_FIELD, data.len(), buffer);
+                Some(data)
+            }
+            _ => encode_whole(&self, buffer),
+        }
+    }
+}
+
+fn encode_whole(message: &impl Message, buffer: &mut BytesMut) -> Option<Bytes> {
+    buffer.reserve(message.encoded_len());
+    message.encode_raw(buffer);
+    None
 }
 
 fn open_field(number: u32, length: usize, buffer: &mut impl BufMut) {
@@ -51,25 +87,15 @@ impl<S> Frames<S> {
         Self { frames: Some(frames), buffer: BytesMut::with_capacity(ENCODE_BUFFER_BYTES), data: None, ended: false }
     }
 
-    fn push(&mut self, frame: Frame) {
-        let length = frame.encoded_len();
+    fn push(&mut self, frame: impl Carrier) {
         // Not compressed.
         self.buffer.put_u8(0);
-        self.buffer.put_u32(length as u32);
-        match frame.body {
-            Some(Body::Chunk(chunk)) if chunk.data.len() >= LARGE_CHUNK_BYTES => {
-                open_field(CHUNK_FIELD, chunk.encoded_len(), &mut self.buffer);
-                self.data = Some(head(chunk, &mut self.buffer));
-            }
-            _ => {
-                self.buffer.reserve(length);
-                frame.encode_raw(&mut self.buffer);
-            }
-        }
+        self.buffer.put_u32(frame.encoded_len() as u32);
+        self.data = frame.encode_around_data(&mut self.buffer);
     }
 }
 
-impl<S: Stream<Item = Frame> + Unpin> hyper::body::Body for Frames<S> {
+impl<S: Stream<Item: Carrier> + Unpin> hyper::body::Body for Frames<S> {
     type Data = Bytes;
     type Error = Infallible;
 
@@ -103,16 +129,13 @@ mod tests {
 
     use bytes::Buf;
     use hyper::body::Body as _;
-    use treecast_proto::Bye;
+    use treecast_proto::{Bye, Chunk};
 
     use super::*;
 
-    #[test]
-    fn frames_of_any_size_decode_as_they_were() {
-        let chunk = |size| Body::Chunk(Chunk { seq: 7, data: vec![1; size].into(), last: true, ..Chunk::default() });
-        let sizes = [0, 1316, LARGE_CHUNK_BYTES, 1 << 20, LARGE_CHUNK_BYTES - 1, LARGE_CHUNK_BYTES - 1, 5];
-        let bodies = sizes.map(chunk).into_iter().chain([Body::Bye(Bye {})]);
-        let frames: Vec<_> = bodies.map(|body| Frame { body: Some(body) }).collect();
+    const SIZES: [usize; 7] = [0, 1316, LARGE_CHUNK_BYTES, 1 << 20, LARGE_CHUNK_BYTES - 1, LARGE_CHUNK_BYTES - 1, 5];
+
+    fn assert_decode_as_they_were<F: Carrier + Clone + Default + PartialEq + std::fmt::Debug + Unpin>(frames: Vec<F>) {
         let (mut body, mut pieces) = (Frames::new(tokio_stream::iter(frames.clone())), Vec::new());
         while let Poll::Ready(Some(Ok(piece))) = Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()))
         {
@@ -122,8 +145,22 @@ mod tests {
         let mut bytes: Bytes = pieces.into_iter().flat_map(|piece| piece.into_data().unwrap()).collect();
         for frame in frames {
             let (compressed, length) = (bytes.get_u8(), bytes.get_u32());
-            assert_eq!((compressed, Frame::decode(bytes.split_to(length as usize))), (0, Ok(frame)));
+            assert_eq!((compressed, F::decode(bytes.split_to(length as usize))), (0, Ok(frame)));
         }
         assert!(bytes.is_empty());
+    }
+
+    #[test]
+    fn live_frames_of_any_size_decode_as_they_were() {
+        let chunk = |size| Body::Chunk(Chunk { seq: 7, data: vec![1; size].into(), last: true, ..Chunk::default() });
+        let bodies = SIZES.map(chunk).into_iter().chain([Body::Bye(Bye {})]);
+        assert_decode_as_they_were(bodies.map(|body| Frame { body: Some(body) }).collect());
+    }
+
+    #[test]
+    fn a_files_frames_of_any_size_decode_as_they_were() {
+        let chunk =
+            |size| bulk_frame::Body::Data(bulk_frame::Data { session: 9, index: 7, data: vec![1; size].into() });
+        assert_decode_as_they_were(SIZES.map(|size| BulkFrame { body: Some(chunk(size)) }).to_vec());
     }
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use tokio_stream::StreamExt;
+use tokio_stream::{Empty, Stream};
 use tonic::{Request, Response, Status, Streaming, body::Body, codegen::BoxStream};
 use treecast_proto::{
     BulkFrame, BulkRequest, EchoReply, EchoRequest, Filler, Frame, GaugeRequest, SignOfLife, UptakesReply,
@@ -16,37 +16,41 @@ use treecast_proto::{
 use super::{Services, standby};
 use crate::net::{
     congestion::Congestion,
-    encode::Frames,
-    link::{self, Outbox},
+    encode::{Carrier, Frames},
+    link,
 };
 
 use crate::tuning::{MAX_FILLER_BYTES, MAX_FILLER_TIME};
 
 static FILLER: [u8; 16_000] = [0; 16_000];
 
-/// A link's frames, on their way round tonic's encoder. An extension has to be `Clone` and `Sync`.
-type Bypass = Arc<Mutex<Option<Outbox>>>;
+/// A response's real body, on its way round tonic's encoder. An extension has to be `Clone` and `Sync`.
+type Bypass = Arc<Mutex<Option<Body>>>;
 
-/// Gives a link's response its real body.
+/// A response that is empty until [`with_frames`] has seen it.
+fn bypass<F: Carrier>(frames: impl Stream<Item = F> + Send + Unpin + 'static) -> Response<Empty<Result<F, Status>>> {
+    let mut response = Response::new(tokio_stream::empty());
+    response.extensions_mut().insert::<Bypass>(Arc::new(Mutex::new(Some(Body::new(Frames::new(frames))))));
+    response
+}
+
+/// Gives a response that carries chunks its real body.
 pub fn with_frames(mut response: hyper::Response<Body>) -> hyper::Response<Body> {
-    if let Some(outbox) = response.extensions_mut().remove::<Bypass>().and_then(|held| held.lock().ok()?.take()) {
-        *response.body_mut() = Body::new(Frames::new(outbox));
+    if let Some(body) = response.extensions_mut().remove::<Bypass>().and_then(|held| held.lock().ok()?.take()) {
+        *response.body_mut() = body;
     }
     response
 }
 
 #[tonic::async_trait]
 impl Peer for Services {
-    type LinkStream = tokio_stream::Empty<Result<Frame, Status>>;
-    type BulkStream = BoxStream<BulkFrame>;
+    type LinkStream = Empty<Result<Frame, Status>>;
+    type BulkStream = Empty<Result<BulkFrame, Status>>;
     type GaugeStream = BoxStream<Filler>;
     type WatchStream = BoxStream<SignOfLife>;
 
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
-        let outbox = link::accept(self.driver.clone(), request.into_inner()).await?;
-        let mut response = Response::new(tokio_stream::empty());
-        response.extensions_mut().insert::<Bypass>(Arc::new(Mutex::new(Some(outbox))));
-        Ok(response)
+        link::accept(self.driver.clone(), request.into_inner()).await.map(bypass)
     }
 
     async fn bulk(&self, request: Request<BulkRequest>) -> Result<Response<Self::BulkStream>, Status> {
@@ -54,7 +58,7 @@ impl Peer for Services {
         let child = child.ok_or_else(|| Status::invalid_argument("the caller must name itself"))?;
         self.congestion.warn_if_loss_based();
         let frames = self.driver.uploads.frames(child, self.congestion == Congestion::LossBased);
-        Ok(Response::new(Box::pin(frames.map(Ok))))
+        Ok(bypass(Box::pin(frames)))
     }
 
     async fn echo(&self, _: Request<EchoRequest>) -> Result<Response<EchoReply>, Status> {

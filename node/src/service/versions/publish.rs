@@ -93,10 +93,9 @@ async fn secure_content(versions: &Arc<Versions>, record: &Record) -> Result<(),
     if !spool.is_content(&record.digest, record.size) {
         return Err("the record's digest and size are not those of its content".into());
     }
-    // Content that came from a `send` has not been flushed.
     let versions = versions.clone();
-    let synced = tokio::task::spawn_blocking(move || versions.folder.sync(content)).await;
-    synced.map_err(|error| error.to_string())?.map_err(|error| format!("cannot flush the content: {error}"))
+    let synced = crate::blocking(move || versions.folder.sync(content)).await;
+    synced.map_err(|error| format!("cannot flush the content: {error}"))
 }
 
 async fn follow(driver: &Driver, versions: &Versions, id: VersionId, replies: &Replies) -> Result<(), String> {

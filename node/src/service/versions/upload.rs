@@ -77,12 +77,12 @@ impl Upload {
         Ok(())
     }
 
-    /// It blocks until the content is on disk.
+    /// It blocks on the disk. The content is flushed when it is published.
     fn finish(mut self) -> Result<UploadReply, Status> {
         let digest = Bytes::copy_from_slice(self.hasher.finalize().as_bytes());
         self.push(Block { last: true, digest: digest.clone(), ..Block::default() })?;
         let content = ContentId(self.spool.session.to_wire());
-        self.versions.hold(content, &self.spool, true).map_err(|error| self.failure(&error))?;
+        self.versions.hold(content, &self.spool, false).map_err(|error| self.failure(&error))?;
         Ok(UploadReply { content: content.0, digest, size: self.hasher.count() })
     }
 

@@ -4,6 +4,8 @@
 //! stored: the manifests make them again at each start. Whatever is read from disk is checked against its hash, so a
 //! damaged chunk is forgotten and never served.
 
+mod loan;
+
 use std::{
     collections::{BTreeMap, HashMap, HashSet, hash_map::Entry},
     fs::{self, File},
@@ -15,6 +17,7 @@ use std::{
 };
 
 use bytes::Bytes;
+pub use loan::Loan;
 use tokio::sync::watch;
 use treecast_swarm::ChunkHash;
 
@@ -37,6 +40,8 @@ pub struct ChunkStore {
     cache: Mutex<Cache>,
     /// Held while packs are flushed, so that nobody takes a flush that is under way for done.
     syncing: Mutex<()>,
+    /// Held while a borrowed file is copied. It is taken before `writing`.
+    repaying: Mutex<()>,
     damage: watch::Sender<()>,
 }
 
@@ -67,7 +72,19 @@ struct Place {
     extent: Extent,
 }
 
+impl Writing {
+    fn take_number(&mut self) -> u32 {
+        let number = self.next_number;
+        self.next_number = number.wrapping_add(1);
+        number
+    }
+}
+
 impl Index {
+    fn place(&self, hash: &ChunkHash) -> Option<Place> {
+        self.slots.get(hash)?.place
+    }
+
     fn put(&mut self, hash: ChunkHash, place: Place) {
         let replaced = self.slots.entry(hash).or_default().place.replace(place);
         replaced.into_iter().for_each(|old| self.vacate(old));
@@ -101,6 +118,7 @@ impl ChunkStore {
             index: Mutex::new(index),
             cache: Mutex::default(),
             syncing: Mutex::default(),
+            repaying: Mutex::default(),
             damage: watch::Sender::new(()),
         })
     }
@@ -119,7 +137,7 @@ impl ChunkStore {
     /// Whether all these chunks are here, as far as is known without reading them.
     pub fn has_all(&self, mut hashes: impl Iterator<Item = ChunkHash>) -> bool {
         let index = lock(&self.index);
-        hashes.all(|hash| index.slots.get(&hash).is_some_and(|slot| slot.place.is_some()))
+        hashes.all(|hash| index.place(&hash).is_some())
     }
 
     /// Gives up claims, and deletes the chunks that have no other.
@@ -167,26 +185,39 @@ impl ChunkStore {
         }
     }
 
-    /// Stores the chunks that are not here yet. The caller has checked them against their hashes.
+    /// Stores the chunks that are not here yet, or only borrowed. The caller has checked them against their hashes.
     pub fn put(&self, chunks: &[(ChunkHash, Bytes)]) -> io::Result<()> {
         let mut writing = lock(&self.writing);
+        self.check_limit(self.missing_bytes(chunks))?;
         let mut seen = HashSet::new();
         let index = lock(&self.index);
-        let is_new = |hash: &ChunkHash| index.slots.get(hash).is_none_or(|slot| slot.place.is_none());
+        let is_new = |hash: &ChunkHash| index.place(hash).is_none_or(|place| index.packs[&place.pack].0.is_borrowed());
         let new: Vec<_> = chunks.iter().filter(|(hash, _)| is_new(hash) && seen.insert(*hash)).collect();
         drop(index);
-        if !new.is_empty() {
-            self.write(&mut writing, &new)?;
-        }
+        self.write(&mut writing, &new)?;
         drop(writing);
-        let mut cache = lock(&self.cache);
-        chunks.iter().for_each(|(hash, data)| cache.insert(*hash, data.clone()));
+        self.cache(chunks);
         Ok(())
     }
 
+    /// How much these chunks would add to the store.
+    fn missing_bytes(&self, chunks: &[(ChunkHash, Bytes)]) -> u64 {
+        let mut seen = HashSet::new();
+        let index = lock(&self.index);
+        let missing = chunks.iter().filter(|(hash, _)| index.place(hash).is_none() && seen.insert(*hash));
+        missing.map(|(_, data)| data.len() as u64).sum()
+    }
+
+    fn cache(&self, chunks: &[(ChunkHash, Bytes)]) {
+        let mut cache = lock(&self.cache);
+        chunks.iter().for_each(|(hash, data)| cache.insert(*hash, data.clone()));
+    }
+
     fn write(&self, writing: &mut Writing, chunks: &[&(ChunkHash, Bytes)]) -> io::Result<()> {
-        let bytes = chunks.iter().map(|(_, data)| data.len() as u64).sum();
-        self.check_limit(bytes)?;
+        if chunks.is_empty() {
+            return Ok(());
+        }
+        let bytes: u64 = chunks.iter().map(|(_, data)| data.len() as u64).sum();
         writing.unchecked_bytes += bytes;
         if writing.unchecked_bytes > SPACE_CHECK_BYTES {
             self.check_space(0)?;
@@ -207,8 +238,7 @@ impl ChunkStore {
     }
 
     fn start_pack(&self, writing: &mut Writing) -> io::Result<PackWriter> {
-        let number = writing.next_number;
-        writing.next_number = number.wrapping_add(1);
+        let number = writing.take_number();
         let pack = Arc::new(Pack::open(&self.folder, number)?);
         lock(&self.index).packs.insert(number, (pack.clone(), 0));
         PackWriter::new(&pack, number)
@@ -230,7 +260,7 @@ impl ChunkStore {
     /// Like [`Self::get`], but past the cache.
     pub fn read_from_disk(&self, hash: &ChunkHash) -> Option<Bytes> {
         let index = lock(&self.index);
-        let place = index.slots.get(hash)?.place?;
+        let place = index.place(hash)?;
         let pack = index.packs[&place.pack].0.clone();
         drop(index);
         if let Some(data) = pack.read(place.extent).ok().filter(|data| ChunkHash::of(data) == *hash) {
@@ -238,7 +268,9 @@ impl ChunkStore {
         }
         let mut index = lock(&self.index);
         if index.slots.get_mut(hash).and_then(|slot| slot.place.take_if(|now| *now == place)).is_some() {
-            tracing::warn!(pack = place.pack, offset = place.extent.offset, "a stored chunk is damaged");
+            if !pack.is_borrowed() {
+                tracing::warn!(pack = place.pack, offset = place.extent.offset, "a stored chunk is damaged");
+            }
             index.vacate(place);
             self.damage.send_replace(());
         }
@@ -252,6 +284,7 @@ impl ChunkStore {
 
     /// Makes every chunk that is here outlast a power cut.
     pub fn sync(&self) -> io::Result<()> {
+        self.repay_all()?;
         let _syncing = lock(&self.syncing);
         let packs: Vec<_> = lock(&self.index).packs.values().map(|(pack, _)| pack.clone()).collect();
         packs.iter().try_for_each(|pack| pack.sync())?;
@@ -269,7 +302,7 @@ impl ChunkStore {
     }
 
     fn check_limit(&self, more: u64) -> io::Result<()> {
-        if lock(&self.index).bytes.saturating_add(more) <= self.limit {
+        if more == 0 || lock(&self.index).bytes.saturating_add(more) <= self.limit {
             return Ok(());
         }
         let reason = format!("the stream would pass the spool limit of {} bytes", self.limit);
@@ -293,62 +326,4 @@ impl ChunkStore {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::path::Path;
-
-    use super::*;
-
-    fn chunk(fill: u8) -> (ChunkHash, Bytes) {
-        let data = Bytes::from(vec![fill; 10_000]);
-        (ChunkHash::of(&data), data)
-    }
-
-    fn hashes(fills: &[u8]) -> impl Iterator<Item = ChunkHash> {
-        fills.iter().map(|&fill| chunk(fill).0)
-    }
-
-    fn store_file(store: &ChunkStore, fills: &[u8]) -> io::Result<()> {
-        store.claim(hashes(fills));
-        store.put(&Vec::from_iter(fills.iter().copied().map(chunk)))
-    }
-
-    fn open(folder: &Path) -> ChunkStore {
-        ChunkStore::open(folder.into(), 35_000).unwrap()
-    }
-
-    #[test]
-    fn a_shared_chunk_is_stored_once_and_stays_until_its_last_file_goes() {
-        let folder = tempfile::tempdir().unwrap();
-        let store = open(folder.path());
-        store_file(&store, &[1, 2, 2]).unwrap();
-        store_file(&store, &[2, 3]).unwrap();
-        assert!(store.put(&[chunk(4)]).unwrap_err().to_string().contains("spool limit"));
-        store.release(hashes(&[1, 2, 2]));
-        assert_eq!([1, 2].map(|fill| store.get(&chunk(fill).0)), [None, Some(chunk(2).1)]);
-        store_file(&store, &[4]).unwrap();
-        store.release(hashes(&[2, 3, 4]));
-        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
-    }
-
-    #[test]
-    fn damage_of_any_kind_loses_only_its_chunk_which_can_be_stored_again() {
-        type Damage = fn(&mut Vec<u8>);
-        let damages: [(&str, Damage); 4] = [
-            ("0.pack", |bytes| bytes.truncate(bytes.len() - 1)),
-            ("0.pack", |bytes| bytes[15_000] ^= 1),
-            ("0.index", |bytes| bytes.truncate(bytes.len() - 3)),
-            ("0.index", |bytes| bytes[72..].fill(0xff)),
-        ];
-        for (name, damage) in damages {
-            let folder = tempfile::tempdir().unwrap();
-            store_file(&open(folder.path()), &[1, 2]).unwrap();
-            let mut bytes = fs::read(folder.path().join(name)).unwrap();
-            damage(&mut bytes);
-            fs::write(folder.path().join(name), bytes).unwrap();
-            let store = open(folder.path());
-            assert_eq!([1, 2].map(|fill| store.get(&chunk(fill).0)), [Some(chunk(1).1), None]);
-            store_file(&store, &[2]).unwrap();
-            assert_eq!(open(folder.path()).get(&chunk(2).0), Some(chunk(2).1));
-        }
-    }
-}
+mod tests;
