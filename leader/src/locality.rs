@@ -7,7 +7,7 @@ use treecast_underlay::infer::coordinates::{distance, from_wire};
 use crate::{
     Policy,
     model::{Place, Trace},
-    tuning::{CAMPUS_CLUSTERS, CAMPUS_RTT, LONG_HAUL_SHARE},
+    tuning::{CAMPUS_CLUSTERS, CAMPUS_RTT, LAST_MILE_FACTOR, LONG_HAUL_SHARE},
 };
 
 /// A zone's region and site count, and its rack does not.
@@ -20,6 +20,10 @@ pub fn is_near(policy: &Policy, zones: (&str, &str), trace: &Trace, clusters: us
     }
     if is_across_campus(trace) && clusters < CAMPUS_CLUSTERS {
         return false;
+    }
+    if trace.counted && trace.routers.len() == 1 {
+        // The delay is that of their own lines, and every route out is the same for both.
+        return rtt(trace) <= policy.cluster_rtt.mul_f64(LAST_MILE_FACTOR);
     }
     // The ends of a long-haul link have different routes to everywhere else, which one gateway would hide.
     let links = trace.routers.len().saturating_sub(1);
@@ -109,6 +113,12 @@ mod tests {
         assert!(near(("", ""), 100, 2, 500));
         assert!(near(("", "eu/ams"), 8_000, 4, 5));
         assert!(!near(("", ""), 40_000, 1, 5));
+    }
+
+    #[test]
+    fn homes_behind_one_router_stay_together_though_their_lines_are_slow() {
+        assert!(near(("", ""), 24_000, 1, 5));
+        assert!(!near(("", ""), 24_000, 4, 5));
     }
 
     #[test]

@@ -79,6 +79,8 @@ pub const CAMPUS_RTT: Duration = Duration::from_millis(2);
 pub const CAMPUS_CLUSTERS: usize = 48;
 /// Links between routers that take this share of a cluster's round trip each, by default 14 ms, join cities.
 pub const LONG_HAUL_SHARE: f64 = 0.7;
+/// Hosts behind one router may be this multiple of a cluster's round trip apart, since a home's line adds 10 to 15 ms.
+pub const LAST_MILE_FACTOR: f64 = 1.5;
 /// A joiner tries every cluster in a group this small.
 pub const TRY_ALL_CLUSTERS: usize = 12;
 /// In a larger group it tries the likeliest few at each step.

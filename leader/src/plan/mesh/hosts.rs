@@ -253,7 +253,7 @@ impl HostMeshJob {
             (copies > 0).then_some(LinkCopies { link, copies })
         };
         let mut plan = HostMesh {
-            edges: mesh.named_edges(graph),
+            edges: self.at_outer_rate(mesh.named_edges(graph), mesh.mbps),
             spare_edges: mesh.named_spares(graph),
             has_rates: uplinks_known,
             ingresses: Vec::from_iter(self.brief.source.is_none().then_some(graph.ids[graph.root])),
@@ -267,6 +267,13 @@ impl HostMeshJob {
         }
         plan.relieved = self.relieved(graph, mesh, &plan);
         plan
+    }
+
+    /// Takes the headroom out of the edges' rates. A child is never held below its edge's rate, so on a full uplink
+    /// the headroom would go to children in this cluster, at the cost of whole clusters downstream.
+    fn at_outer_rate(&self, edges: Vec<MeshEdge<HostId>>, inner_mbps: f64) -> Vec<MeshEdge<HostId>> {
+        let share = self.brief.outer_mbps.map_or(1.0, |outer_mbps| (outer_mbps / inner_mbps).min(1.0));
+        edges.into_iter().map(|edge| MeshEdge { mbps: edge.mbps * share, ..edge }).collect()
     }
 
     /// The hosts that also listen to another cluster.
