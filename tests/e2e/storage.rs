@@ -1,6 +1,11 @@
 //! Stored content: making room, mending damage, and who can read it.
 
-use std::{fs, os::unix::fs::PermissionsExt, path::Path};
+use std::{
+    fs, io,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use crate::{
     harness::{Group, noise, wait_until},
@@ -42,6 +47,51 @@ fn publishing_fails_if_no_other_host_has_room() {
     group.settle();
     group.write("input", noise(2_000_000));
     group.run("a0", &["publish", "app", "input"]).fails(1, "only 1 of 2 hosts hold it: the spool on a1 failed");
+}
+
+/// A small file system of its own, until this is dropped.
+struct SmallDisk(PathBuf);
+
+impl SmallDisk {
+    fn mount(folder: PathBuf) -> Self {
+        fs::create_dir(&folder).unwrap();
+        let mount =
+            Command::new("mount").args(["-t", "tmpfs", "-o", "size=100m,mode=700", "tmpfs"]).arg(&folder).status();
+        assert!(mount.unwrap().success());
+        Self(folder)
+    }
+
+    /// Takes every free byte, and gives the file that has them.
+    fn fill(&self) -> PathBuf {
+        let ballast = self.0.join("ballast");
+        let error = io::copy(&mut io::repeat(1), &mut fs::File::create(&ballast).unwrap()).unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::StorageFull);
+        ballast
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_disk_fails_what_needs_it_and_the_node_carries_on() {
+    let mut group = Group::of(&["a0"]);
+    let disk = SmallDisk::mount(group.path("a1.data"));
+    group.add("a1", &["--subscribe", "app=installed"]);
+    group.settle();
+
+    let ballast = disk.fill();
+    group.write("input", noise(2_000_000));
+    group.run("a1", &["publish", "app", "input"]).fails(1, "a1 cannot store it");
+    group.run("a0", &["publish", "app", "input"]).fails(1, "the spool on a1 failed");
+
+    fs::remove_file(ballast).unwrap();
+    publish(&group, "a1", noise(2_000_001), &[]);
+    wait_until("the version to be installed", || group.holds("installed", &noise(2_000_001)));
 }
 
 #[test]

@@ -36,7 +36,7 @@ pub fn run() {
     let row = |name: &str, [ours, nats]: [f64; 2], target: &str| {
         format!("{name} | {ours:.0} | {nats:.0} | {:.2} | {target}", ours / nats)
     };
-    let mut rows = vec![row("Added by one hop, median", hop, &format!("ratio {}", at_most(hop[0] / hop[1], 1.5)))];
+    let mut rows = vec![row("Added by one hop, median", hop, &format!("ratio {}", at_most(hop[0] / hop[1], 1.25)))];
     for (chain, name) in [(0, "one relay"), (2, "five relays")] {
         let tail = pooled(chain, 0.99);
         let target = if chain == 0 { at_most(tail[0], 5000.0) } else { "none".into() };

@@ -4,7 +4,9 @@
 
 mod contents;
 mod fetch;
+mod outputs;
 mod scrub;
+mod sent;
 mod stream;
 
 use std::{
@@ -18,19 +20,14 @@ use bytes::Bytes;
 use contents::Contents;
 pub use contents::Supply;
 use tokio::sync::{Notify, mpsc, watch};
-use tracing::warn;
-use treecast_catalog::{
-    Catalog, Config, ContentId, Input, Kind, Neighbours, Output, Position, Record, Stream, Version, VersionId,
-};
-use treecast_member::Input as MemberInput;
-use treecast_proto::{Announcement, CatalogMessage, Contact, Message, id::SessionId, message::Body};
+use treecast_catalog::{Catalog, Config, ContentId, Input, Neighbours, Record, VersionId};
+use treecast_proto::{CatalogMessage, Contact, id::SessionId};
 
 use crate::{
-    disk::Write,
     driver::Driver,
     files::{HeldFolder, Spool},
     lock,
-    tuning::{MAX_RECEIVED_SENDS, PLACE_PERIOD, UNPLACED_PERIOD},
+    tuning::{PLACE_PERIOD, UNPLACED_PERIOD},
 };
 
 pub struct Settings {
@@ -189,51 +186,6 @@ impl Versions {
         Ok(())
     }
 
-    /// Makes a version of a file that this host has sent to its end, so that it no longer depends on its stream.
-    pub async fn add_sent(self: Arc<Self>, spool: Arc<Spool>) {
-        self.until_current().await;
-        let add = move || {
-            let content = ContentId(spool.session.to_wire());
-            let result = self.hold(content, &spool, false).map_err(|error| error.to_string());
-            let result = result.and_then(|()| self.add(record_of_sent(&spool)?, Some(self.settings.keep_sent)));
-            if let Err(reason) = result {
-                warn!(stream = spool.announcement.name, reason, "cannot keep a sent file as a version");
-            }
-        };
-        tokio::task::spawn_blocking(add);
-    }
-
-    /// Whether late receivers would find this sent file, or a later one, with no help from its stream.
-    pub fn takes_over(&self, file: &Announcement) -> bool {
-        let needed_until = self.driver.now() + self.settings.keep_sent / 2;
-        let lasts = |version: &Version| version.has_content() && version.life.until() > Some(needed_until);
-        self.with_catalog(|catalog| {
-            let history = catalog.ledger().history(&file.name);
-            let version = history.iter().find(|version| version.id().0 == file.session);
-            catalog.is_heard() && version.map_or(!history.is_empty(), lasts)
-        })
-    }
-
-    /// A local receiver has had this version. If it came in a sender's own stream, that is `spool`.
-    pub fn on_received(self: &Arc<Self>, id: VersionId, spool: Option<Arc<Spool>>) {
-        let content = ContentId(id.0);
-        let mut state = lock(&self.state);
-        let State { catalog, received, .. } = &mut *state;
-        if received.len() >= MAX_RECEIVED_SENDS {
-            received.retain(|&id| catalog.ledger().version(id).is_some_and(Version::has_content));
-        }
-        received.insert(id);
-        if let Some(spool) = spool.filter(|_| !catalog.holds(content)) {
-            let versions = self.clone();
-            // Without it the host only feeds no late receiver.
-            self.driver.data_runtime.spawn_blocking(move || _ = versions.hold(content, &spool, false));
-        }
-    }
-
-    pub fn has_received(&self, id: VersionId) -> bool {
-        lock(&self.state).received.contains(&id)
-    }
-
     pub fn demand(self: &Arc<Self>, content: ContentId) -> Demand {
         let supply = self.with(|state, now| {
             state.catalog.handle_input(now, Input::Wanted { content, wanted: true });
@@ -300,102 +252,4 @@ impl Versions {
         }
         result
     }
-
-    fn carry_out(self: &Arc<Self>, state: &mut State, now: Duration, output: Output) {
-        match output {
-            Output::Send { to, message } => {
-                let message = Message { body: Some(Body::Catalog(Box::new(message))) };
-                self.driver.with(|member| member.links.send_message(&to, message));
-            }
-            Output::Persist { number, histories } => match self.driver.with(|member| member.disk.store.clone()) {
-                Some(store) => _ = store.send(Write::Catalog { number, histories }),
-                None => state.catalog.handle_input(now, Input::Persisted(number)),
-            },
-            Output::Fetch { content, stream } => {
-                let Some(version) = state.catalog.ledger().versions_of(content).next() else { return };
-                let task = self.driver.data_runtime.spawn(self.clone().fetch(version.clone(), stream));
-                state.contents.set_fetch(content, task.abort_handle());
-            }
-            Output::StopFetch(content) => state.contents.stop_fetch(content),
-            Output::Unavailable(content) => {
-                state.contents.fail(content, "no host that can be reached has a sound copy of it".into());
-            }
-            Output::Serve(content) => {
-                if let Some(stream) = self.serve(state, content) {
-                    state.catalog.handle_input(now, Input::Serving { content, stream });
-                }
-            }
-            Output::StopServing(content) => {
-                if let Some(stream) = state.contents.take_stream(content) {
-                    self.driver.input(MemberInput::Withdraw(stream.session));
-                    self.driver.input(MemberInput::Release(stream.session));
-                }
-            }
-            Output::Delete(content) => {
-                self.folder.remove(content);
-                let spool = state.contents.remove(content);
-                // Giving the chunks' room back takes a while.
-                self.driver.data_runtime.spawn_blocking(move || drop(spool));
-            }
-        }
-    }
-
-    /// The stream of some held content, which is started unless it runs.
-    fn serve(&self, state: &mut State, content: ContentId) -> Option<Stream> {
-        let is_running = |stream: &Stream| self.driver.spools.get(stream.session).is_some();
-        let running = state.contents.take_stream(content).filter(is_running);
-        let stream = running.or_else(|| {
-            let version = state.catalog.ledger().versions_of(content).last()?;
-            stream::start(&self.driver, &self.folder, version, &*state.contents.whole(content)?)
-        })?;
-        state.contents.set_stream(content, stream.clone());
-        Some(stream)
-    }
-
-    async fn fetch(self: Arc<Self>, version: Version, stream: Stream) {
-        let content = version.record.content;
-        let on_spool = |spool| lock(&self.state).contents.set_arriving(content, spool);
-        let outcome = match fetch::run(&self.driver, &version, stream, on_spool).await {
-            Ok(spool) => {
-                let versions = self.clone();
-                let hold = move || versions.hold(content, &spool, version.is_published());
-                match tokio::task::spawn_blocking(hold).await {
-                    Ok(Ok(())) => return,
-                    Ok(Err(error)) if error.raw_os_error().is_some() => {
-                        fetch::Failure::Refused(format!("{} cannot store it: {error}", self.driver.name))
-                    }
-                    Ok(Err(_)) | Err(_) => fetch::Failure::Broken,
-                }
-            }
-            Err(failure) => failure,
-        };
-        self.with(|state, now| match outcome {
-            fetch::Failure::Broken => state.catalog.handle_input(now, Input::FetchFailed(content)),
-            fetch::Failure::Refused(reason) => {
-                state.contents.fail(content, reason.clone());
-                state.catalog.handle_input(now, Input::Refused { content, reason });
-            }
-        });
-    }
-}
-
-/// A sent file's version has its session for an identifier, and so has its content.
-fn record_of_sent(spool: &Spool) -> Result<Record, String> {
-    let (digest, size) = spool.with_manifest(|manifest| (manifest.digest().cloned(), manifest.bytes()));
-    let digest = digest.and_then(|digest| digest[..].try_into().ok()).ok_or("its spool has been deleted")?;
-    let announcement = &spool.announcement;
-    Ok(Record {
-        name: announcement.name.clone(),
-        position: Position { sequence: 0, id: VersionId(announcement.session) },
-        kind: if announcement.is_folder() { Kind::Folder } else { Kind::File },
-        content: ContentId(announcement.session),
-        digest,
-        size,
-        datagrams: announcement.datagrams,
-        signature: None,
-        rollback_of: None,
-        publisher: String::new(),
-        published: Duration::ZERO,
-        retain: 1,
-    })
 }

@@ -142,3 +142,14 @@ fn the_ingress_moves_off_a_host_with_a_thin_uplink() {
     job.brief.outer_mbps = Some(30.0);
     assert_eq!(job.run().ingresses, [host(2)]);
 }
+
+#[test]
+fn children_in_the_cluster_are_promised_no_more_than_the_rate_between_clusters() {
+    let mut job = one_router(&[(60.0, 60.0); 3]);
+    job.brief.outer_mbps = Some(14.0);
+    let edges = job.run().edges;
+    for child in [2, 3].map(host) {
+        let promised_mbps: f64 = edges.iter().filter(|edge| edge.child == child).map(|edge| edge.mbps).sum();
+        assert!((promised_mbps - 14.0).abs() < 0.01, "{edges:?}");
+    }
+}
