@@ -181,6 +181,11 @@ fn parent_lists(state: &State, mesh: &HostMesh, outside_parents: &[FileParent]) 
     let mut outside_in_turn = outside_parents.iter().cycle();
     for (&host, parents) in &mut lists {
         parents.extend(local_backups(state, mesh, host, parents));
+        if mesh.stranded.contains(&host) {
+            let as_relief = |&beyond: &FileParent| FileParent { usage: ParentUse::Relief, planned: None, ..beyond };
+            parents.extend(outside_parents.iter().filter(|beyond| beyond.usage != ParentUse::Backup).map(as_relief));
+            continue;
+        }
         parents.extend(outside_in_turn.next().map(|&beyond| FileParent {
             usage: backup_use(host),
             planned: None,

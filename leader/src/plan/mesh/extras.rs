@@ -68,6 +68,9 @@ fn add_free_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
 }
 
 /// A node's spare edges have as little in common as can be, with each other and with its edges in the mix.
+///
+/// A node that seems to have a narrow downlink gets them too. If the narrow link is really further up, only another way
+/// in can show that.
 fn add_spare_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
     let graph = task.graph;
     let has_room = |key: &LinkKey| {
@@ -79,10 +82,13 @@ fn add_spare_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
     graph.ways.values().for_each(|way| ways_in[way.to].push(way));
     let mut children: Vec<_> = (0..graph.ids.len()).map(|node| mesh.children(node)).collect();
     let mut spares = Vec::new();
-    for (to, ways) in ways_in.into_iter().enumerate().filter(|(to, _)| !mesh.narrow.contains(to)) {
+    for (to, ways) in ways_in.into_iter().enumerate().filter(|(to, _)| *to != graph.root) {
         let (mut chosen, mut others): (Vec<_>, Vec<_>) =
             ways.into_iter().partition(|way| mesh.edges.contains_key(&(way.from, to)));
-        others.retain(|way| way.routers > 1 && !mesh.slow.contains(&way.from) && way.links.iter().all(has_room));
+        // A neighbour behind the same router has nothing new for a node that is already fed by one.
+        let is_fed_from_afar = chosen.iter().any(|way| way.routers > 1);
+        let is_open = |way: &Way| way.links.iter().filter(|&&key| key != graph.downlink_key(to)).all(has_room);
+        others.retain(|way| (way.routers > 1 || is_fed_from_afar) && !mesh.slow.contains(&way.from) && is_open(way));
         for _ in 0..SPARE_PARENTS {
             let cost = |way: &Way| {
                 let shared = chosen.iter().flat_map(|other| &other.links).filter(|key| way.links.contains(key)).count();

@@ -72,6 +72,9 @@ pub struct HostMesh {
     pub spare_edges: Vec<MeshEdge<HostId>>,
     /// The hosts that also listen to a spare parent in another cluster, as their own may not keep up.
     pub relieved: BTreeSet<HostId>,
+    /// The hosts that are slow and fed from behind another router. The narrow link may lie between them and the rest of
+    /// the cluster, so they listen to every cluster upstream.
+    pub stranded: BTreeSet<HostId>,
     /// The uplinks that are known.
     pub uplinks_mbps: BTreeMap<HostId, f64>,
     /// The copies that the mesh puts on links between the cluster's routers.
@@ -265,7 +268,11 @@ impl HostMeshJob {
             let names: Vec<_> = self.brief.hosts.iter().map(|host| host.name.clone()).collect();
             plan.throughput = Throughput::new(mesh.mbps, mesh.describe_bottleneck(graph, &names));
         }
-        plan.relieved = self.relieved(graph, mesh, &plan);
+        if self.brief.border.is_none() && self.brief.max_trees.is_none() {
+            plan.relieved = self.relieved(graph, mesh, &plan);
+            let from_afar = mesh.edges.keys().filter(|edge| graph.ways[edge].routers > 1);
+            plan.stranded = from_afar.filter(|(_, to)| mesh.slow.contains(to)).map(|&(_, to)| graph.ids[to]).collect();
+        }
         plan
     }
 
@@ -282,8 +289,7 @@ impl HostMeshJob {
         let falls_short = rates.is_some_and(|(inner, outer_mbps)| inner.rate.0 < outer_mbps * RELIEF_BELOW);
         // Other clusters' edges cross the links between this one's routers too, and no leader sees all of them.
         let shares_links = plan.spare_edges.iter().any(|edge| edge.routers > 1);
-        let is_restricted = self.brief.border.is_some() || self.brief.max_trees.is_some();
-        if is_restricted || !falls_short && !shares_links {
+        if !falls_short && !shares_links {
             return BTreeSet::new();
         }
         let mut hosts: Vec<_> = (0..graph.ids.len()).filter(|node| !mesh.narrow.contains(node)).collect();
