@@ -241,3 +241,24 @@ fn figures_writes_every_table_and_plot() {
         assert_eq!(folder.read(&format!("out/figure{panel}.svg")).matches("<circle").count(), lines);
     }
 }
+
+#[test]
+fn a_result_that_rests_on_an_assumed_bandwidth_is_not_called_proven() {
+    let folder = Folder::new("assumed", &triangle());
+    let nodes = "node [ id 0 ] node [ id 1 ] node [ id 2 ]";
+    folder.write("map.gml", format!("graph [ {nodes} edge [ source 0 target 1 mbps 50 ] edge [ source 1 target 2 ] ]"));
+    let (table, _) = folder.run("plan map.gml --hosts 3", 0);
+    assert!(table.contains("if the assumed bandwidths are right") && !table.contains("proven"), "{table}");
+    assert_eq!(folder.json("map.gml --hosts 3")["bandwidth_assumed"], true);
+    assert_eq!(folder.json("net.json")["bandwidth_assumed"], false);
+}
+
+#[test]
+fn long_routes_are_sampled_and_far_too_many_are_refused() {
+    let folder = Folder::new("chain", &triangle());
+    let links: String = (0..4000).map(|router| format!("r{router},r{},1,100\n", router + 1)).collect();
+    folder.write("chain.csv", format!("a,b,delay_ms,mbps\n{links}"));
+    let plan = folder.json("chain.csv --hosts 120");
+    assert!(plan["assumptions"].to_string().contains("too much memory"), "{}", plan["assumptions"]);
+    assert!(folder.run("plan chain.csv --hosts 20000", 2).1.contains("too many to plan for"));
+}

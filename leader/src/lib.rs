@@ -31,7 +31,7 @@ mod wire;
 
 use std::time::Duration;
 
-pub use locality::{is_near, is_same_site, nearness};
+pub use locality::{exits, is_near, is_same_site, nearness};
 pub use model::lane_rate;
 pub use output::{Output, Write};
 pub use plan::{Job, Planned};

@@ -2,7 +2,12 @@
 
 use std::time::Duration;
 
-use treecast_underlay::infer::coordinates::{distance, from_wire};
+use treecast_proto::Ip;
+use treecast_underlay::infer::{
+    Link,
+    coordinates::{distance, from_wire},
+    links_into,
+};
 
 use crate::{
     Policy,
@@ -40,6 +45,15 @@ pub fn is_same_site(a: &str, b: &str) -> bool {
 /// it joined. The margin on the number of clusters keeps a host from being sent back and forth.
 pub(crate) fn is_misplaced(zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
     !are_both_known(zones) && is_across_campus(trace) && clusters < CAMPUS_CLUSTERS / 2
+}
+
+/// The routers on a host's way out, to compare with other hosts'. Each site's 192.168.1.1 becomes a different address.
+pub fn exits(trace: &Trace) -> impl Iterator<Item = Ip> {
+    links_into(trace).into_iter().flatten().filter_map(|link| match link {
+        Link::Into(ip) => Some(ip),
+        Link::Within(ip, _) => Some(Ip { high: link.key(), ..ip }),
+        _ => None,
+    })
 }
 
 /// Orders traces, nearest first.

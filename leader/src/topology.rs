@@ -6,6 +6,7 @@ use treecast_proto::{Route, mix};
 use treecast_underlay::infer::{
     Atlas, Link, LinkKey, Way,
     coordinates::{Point, embed},
+    links_into,
 };
 
 use crate::{
@@ -157,8 +158,8 @@ pub fn is_flat<'a>(routes: impl IntoIterator<Item = &'a HostRoute>) -> bool {
 
 /// The links between routers on these routes, each once.
 pub fn inner_links<'a>(routes: impl IntoIterator<Item = &'a HostRoute>) -> Vec<LinkKey> {
-    let hops = traces(routes).flat_map(|trace| trace.routers.iter().skip(1));
-    let mut links: Vec<_> = hops.filter_map(|hop| Some(Link::Into(hop.address?).key())).collect();
+    let hops = traces(routes).flat_map(|trace| links_into(trace).into_iter().skip(1));
+    let mut links: Vec<_> = hops.flatten().map(Link::key).collect();
     links.sort_unstable();
     links.dedup();
     links

@@ -15,7 +15,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Output of traceroute, tracert, mtr, RIPE Atlas or scamper; - is standard input. HOST made the traces
+    /// Output of traceroute, tracepath, tracert, mtr, WinMTR, RIPE Atlas or scamper; - is standard input. HOST made the traces
     /// [default: the host that the file names, or else the file's name]
     #[arg(required = true, value_name = "[HOST=]TRACE_FILE")]
     files: Vec<PathBuf>,

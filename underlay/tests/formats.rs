@@ -157,3 +157,57 @@ fn json_gives_back_the_network_that_was_written() {
         (4, Some(0), network.paths())
     );
 }
+
+/// Routers 0 and 1, and these edges.
+fn pair(graph: &str, edges: &[&str]) -> Loaded {
+    let edges: String = edges.iter().map(|edge| format!("edge [ {edge} ]\n")).collect();
+    read(&format!("graph [ {graph} node [ id 0 ] node [ id 1 ]\n{edges}]"))
+}
+
+#[test]
+fn an_edge_takes_the_names_of_a_table_the_zoos_speeds_and_units() {
+    let spellings = [
+        ("", "bandwidth 2500 latency 4"),
+        ("", "Capacity_Mbps 2500 Delay 4.0"),
+        ("", r#"bandwidth "2.5 Gbit/s" delay "4000us""#),
+        ("", r#"LinkSpeed "2.5" LinkSpeedUnits "G" delay_ms 4"#),
+        (r#"capacity_unit "Gbps" delay_unit "s""#, "capacity 2.5 delay 0.004"),
+    ];
+    for (graph, edge) in spellings {
+        let loaded = pair(graph, &[&format!("source 0 target 1 {edge}")]);
+        assert_eq!((link(&loaded.network, "0", "1"), loaded.assumes_bandwidth), ((4.0, Some(2500.0)), false), "{edge}");
+    }
+}
+
+#[test]
+fn a_value_that_is_not_understood_is_named_and_its_bandwidth_is_only_assumed() {
+    for value in [r#"capacity "high""#, r#"LinkSpeed "34-155" LinkSpeedUnits "M""#, "LinkSpeed 10"] {
+        let loaded = pair("", &["source 0 target 1 mbps 7", &format!("source 0 target 1 {value}")]);
+        assert!(
+            loaded.assumes_bandwidth && loaded.assumptions.iter().any(|note| note.contains("on line 3")),
+            "{value}"
+        );
+    }
+}
+
+#[test]
+fn opposite_edges_of_a_directed_graph_are_one_asymmetric_link() {
+    let graphml = r#"<graphml><key id="b" for="edge" attr.name="bandwidth"/><key id="d" for="edge" attr.name="delay"/>
+        <graph edgedefault="directed"><node id="0"/><node id="1"/>
+        <edge source="0" target="1"><data key="b">100</data><data key="d">1</data></edge>
+        <edge source="1" target="0"><data key="b">20</data><data key="d">3</data></edge></graph></graphml>"#;
+    let repetita = "NODES 2\nlabel x y\n0 0 0\n1 0 0\n\nEDGES 2\nlabel src dest weight bw delay\n\
+                    there 0 1 1 100000 1000\nback 1 0 1 20000 3000\n";
+    let gml = pair("directed 1", &["source 0 target 1 mbps 100 ms 1", "source 1 target 0 mbps 20 ms 3"]);
+    for Loaded { network, .. } in [gml, read(graphml), read(repetita)] {
+        assert_eq!([link(&network, "0", "1"), link(&network, "1", "0")], [(2.0, Some(100.0)), (2.0, Some(20.0))]);
+    }
+}
+
+#[test]
+fn a_rocketfuel_map_gives_the_providers_own_links_once() {
+    let map = "1 @Port+Town + bb\t(2) &1 -> <2> <7> {-9} =a.example r0\n2 @Hill (1) -> <1> =b.example! r0\n-9 =x r1\n";
+    let loaded = read(map);
+    assert_eq!((link(&loaded.network, "Port Town #1", "Hill #2"), loaded.network.links().len()), ((1.0, None), 1));
+    assert!(["other providers", "lacks"].iter().all(|word| loaded.assumptions.iter().any(|note| note.contains(word))));
+}

@@ -4,7 +4,7 @@ use rand::{Rng, SeedableRng, seq::IndexedRandom};
 use rand_pcg::Pcg64Mcg;
 use treecast_underlay::{formats, infer, traces};
 
-const NETWORKS: [&str; 7] = [
+const NETWORKS: [&str; 9] = [
     r#"{"hosts": ["a", "b"], "source": "a", "host_settings": {"a": {"max_children": 4}}, "paths": [["a", "r", "b"]],
         "links": [{"a": "a", "b": "r", "delay_ms": 1, "mbps": 20}, {"a": "r", "b": "b", "mbps_back": 5}]}"#,
     "title\na;b;delay_ms;mbps\nx;r;1,5;20\n\"y\";r;2;30\n",
@@ -17,6 +17,8 @@ const NETWORKS: [&str; 7] = [
     "GRAPH (#nodes #edges id uu vv ww xx yy zz):\n2 2 x\n\nVERTICES (index name u v w x y z):\n0 T:0.0 1 1\n\
      1 S:0.0/0.0 2 2\n\nEDGES (from-node to-node length a b):\n0 1 3 1\n",
     "Aa,+X1 Bb,+Y2 3\nBb,+Y2 Aa,+X1 3\n",
+    "NODES 2\nlabel x y\nA 0 0\nB 0 0\n\nEDGES 1\nlabel src dest weight bw delay\ne 0 1 1 5000 250\n",
+    "1 @Aa + bb (1) -> <2> {-9} =a.example r0\n2 @Bb (1) -> <1> =b.example! r1\n-9 =x.example r1\n",
 ];
 const TOKENS: [&str; 16] =
     ["\n", " ", "\"", "[", "]", "{", "-1", "0", "255", "1e999", "NaN", "99999999999999999999", "é", "*", "\0", "ms"];

@@ -6,7 +6,7 @@ use treecast_proto::{ClusterStatus, Contact, GroupStatus, Hop, HostStatus, Route
 use treecast_underlay::{Network, Routes, formats, infer, traces};
 
 /// One route, as each program saves it.
-const SAMPLES: [&str; 7] = [
+const SAMPLES: [&str; 14] = [
     include_str!("traces/linux.txt"),
     include_str!("traces/bsd.txt"),
     include_str!("traces/tracert.txt"),
@@ -14,6 +14,13 @@ const SAMPLES: [&str; 7] = [
     include_str!("traces/mtr.json"),
     include_str!("traces/atlas.jsonl"),
     include_str!("traces/scamper.jsonl"),
+    include_str!("traces/tracepath.txt"),
+    include_str!("traces/cisco.txt"),
+    include_str!("traces/juniper.txt"),
+    include_str!("traces/linux-annotated.txt"),
+    include_str!("traces/mtr-screen.txt"),
+    include_str!("traces/mtr.csv"),
+    include_str!("traces/winmtr.txt"),
 ];
 
 fn read(text: &str) -> Vec<traces::Saved> {
@@ -43,7 +50,7 @@ fn every_format_gives_the_same_route_however_it_was_saved() {
         ];
         for (count, bytes) in saved {
             let found = traces::read(&bytes).unwrap();
-            assert_eq!((found.traces.len(), found.warnings.len()), (count, 0), "{sample}");
+            assert_eq!((found.traces.len(), found.warnings.len()), (count, 0), "{sample} {:?}", found.warnings);
             for trace in found.traces {
                 assert_eq!((&trace.routers[..], trace.rtt_ms), (&routers[..], Some(11.0)), "{sample}");
                 assert_eq!(trace.target.last().unwrap(), "203.0.113.9");

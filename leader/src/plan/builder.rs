@@ -184,7 +184,9 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
         Some(match self.topology.link(self.keys[link]) {
             Some(Link::Up(_)) => format!("the link out of {from}"),
             Some(Link::Down(_)) => format!("the link into {to}"),
-            Some(Link::Into(router)) => format!("the link into router {}, from {from} to {to}", IpAddr::from(router)),
+            Some(Link::Into(router) | Link::Within(router, _)) => {
+                format!("the link into router {}, from {from} to {to}", IpAddr::from(router))
+            }
             None if self.problem.links[link].max_copies.is_some() => format!("the cap on the link out of {from}"),
             _ => format!("the route from {from} to {to}"),
         })

@@ -7,7 +7,11 @@ use std::io::Read;
 use std::path::Path;
 
 use serde::Deserialize;
-use treecast_underlay::{Network, TransitStub, formats, text};
+use treecast_underlay::{
+    Network, TransitStub,
+    formats::{self, Loaded},
+    text,
+};
 
 use super::args::Args;
 use crate::exit::BadInput;
@@ -29,16 +33,17 @@ pub fn read(file: &Path) -> Result<Vec<u8>, BadInput> {
 }
 
 /// The network with its hosts, source and caps, and what was assumed on the way.
-pub fn network(args: &Args) -> Result<(Network, Vec<String>), BadInput> {
+pub fn network(args: &Args) -> Result<Loaded, BadInput> {
     let file = &args.network;
-    let (mut network, assumptions) = if file == Path::new("transit-stub") && !file.exists() {
+    let loaded = if file == Path::new("transit-stub") && !file.exists() {
         let shape = TransitStub::default();
         let shape = TransitStub { hosts: args.hosts.unwrap_or(shape.hosts), ..shape };
-        (shape.generate(args.seed).map_err(|error| bad(file, error))?, Vec::new())
+        shape.generate(args.seed).map(Loaded::exact)
     } else {
-        let loaded = formats::read(&read(file)?).and_then(|loaded| loaded.with_hosts(args.hosts, args.seed));
-        loaded.map(|loaded| (loaded.network, loaded.assumptions)).map_err(|error| bad(file, error))?
+        formats::read(&read(file)?).and_then(|loaded| loaded.with_hosts(args.hosts, args.seed))
     };
+    let mut loaded = loaded.map_err(|error| bad(file, error))?;
+    let network = &mut loaded.network;
     if network.hosts().len() < 2 {
         return Err(bad(file, "hosts: a tree needs a source and at least one other host"));
     }
@@ -49,7 +54,7 @@ pub fn network(args: &Args) -> Result<(Network, Vec<String>), BadInput> {
         let host = network.host_mut(host);
         host.max_children = host.max_children.or(args.max_children);
     }
-    Ok((network, assumptions))
+    Ok(loaded)
 }
 
 /// The parents in an earlier plan. Hosts that have since left are dropped, which makes their children orphans.

@@ -6,6 +6,7 @@ mod input;
 mod load;
 mod method;
 mod number;
+mod paths;
 mod report;
 mod table;
 
@@ -14,18 +15,20 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use clap::ValueEnum;
 use treecast_planner::{Goal, MixOptions, Options, Overlay, Plan, PlanError, Spare};
-use treecast_underlay::{Network, Routes, formats};
+use treecast_underlay::{
+    Network, Routes,
+    formats::{self, Loaded},
+};
 
 use self::args::{Objective, Trees};
+use self::paths::Paths;
 use self::report::Report;
-use crate::exit::BadInput;
+use crate::{exit::BadInput, terminal};
 
 pub use args::Args;
 pub use input::read as read_input;
 pub use method::Method;
 
-/// All pairs of more hosts than this take too much memory to plan over.
-const MAX_HOSTS_ALL_PAIRS: usize = 1024;
 /// The default effort is this over the number of hosts, so that a small network still gets a second or so.
 const AMPLE_HOSTS: f64 = 2048.0;
 /// The most effort that a mix gets by default. It stops once near its bound, and past this it gains next to nothing.
@@ -37,21 +40,14 @@ const MAX_PATHS_FULL_START: usize = 100_000;
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     args.check()?;
-    let (network, mut assumptions) = input::network(&args)?;
+    let spinner = terminal::spinner("reading the network");
+    let Loaded { network, mut assumptions, assumes_bandwidth, .. } = input::network(&args)?;
     let options = options(&args, &network)?;
     let routes = Routes::new(&network);
-    let hosts = network.hosts().len();
-    let sampled = network.paths().is_none() && hosts > MAX_HOSTS_ALL_PAIRS;
-    let overlay = if sampled {
-        assumptions.push(format!(
-            "With over {MAX_HOSTS_ALL_PAIRS} hosts and no paths listed, each host gets a path from the source and \
-             2 log2 N others, and the bound counts only each host's own links."
-        ));
-        let direct = (0..hosts).map(|host| (network.source(), host));
-        Overlay::between(&network, &routes, routes.sample_paths(hosts, args.seed).into_keys().chain(direct))
-    } else {
-        Overlay::new(&network, &routes)
-    };
+    spinner.set_message("finding routes");
+    let paths = paths::choose(&network, &routes, args.seed);
+    let Paths { overlay, sampled } = paths.map_err(|cause| BadInput(format!("{}: {cause}", args.network.display())))?;
+    assumptions.extend(sampled.clone());
     if !overlay.problem.has_bandwidths() && args.objective != Some(Objective::Stress) {
         if args.rate.is_some() {
             bail!(BadInput(format!("{}: --rate needs bandwidths, and no path has any", args.network.display())));
@@ -68,17 +64,20 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let methods = if args.compare { Method::value_variants() } else { std::slice::from_ref(&args.algorithm) };
     let mut reports = Vec::new();
     for &method in methods {
+        spinner.set_message(format!("planning over {} paths, by {}", overlay.problem.paths.len(), method.name()));
         let report = match args.trees {
             Trees::Equal(_) => plan_stripes(&overlay, &options, method),
             Trees::Best => plan_mix(&overlay, &options, &args),
         };
         let mut report = report.map_err(|error| explain(error, &overlay, &args.network))?;
         report.assumptions.clone_from(&assumptions);
-        if sampled {
+        report.bandwidth_assumed = assumes_bandwidth;
+        if sampled.is_some() {
             report.widen_bounds_to_all_pairs(&network);
         }
         reports.push(report);
     }
+    spinner.finish_and_clear();
     show(&args, &overlay, &reports)
 }
 
@@ -163,7 +162,7 @@ fn show(args: &Args, overlay: &Overlay, reports: &[Report]) -> anyhow::Result<()
     if let Some(file) = &args.svg {
         save(file, &draw::Svg(overlay, report).to_string())?;
     }
-    crate::terminal::print(&match (args.json, args.compare) {
+    terminal::print(&match (args.json, args.compare) {
         (true, true) => serde_json::to_string_pretty(&serde_json::json!({ "plans": reports }))? + "\n",
         (true, false) => serde_json::to_string_pretty(report)? + "\n",
         (false, true) => table::Comparison(reports).to_string(),

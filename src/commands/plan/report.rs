@@ -40,6 +40,8 @@ pub struct Report {
     /// What the rate would overload, and the caps that the plan passes. Empty when the plan is sound.
     pub overloaded: Vec<Load>,
     pub assumptions: Vec<String>,
+    /// The file lacks some links' bandwidths, so the bounds hold only for what was assumed.
+    pub bandwidth_assumed: bool,
     pub trees: Vec<NamedTree>,
 }
 
@@ -96,6 +98,7 @@ impl Report {
             bottlenecks: Vec::new(),
             overloaded: Vec::new(),
             assumptions: Vec::new(),
+            bandwidth_assumed: false,
             trees: Vec::new(),
         }
     }
@@ -208,7 +211,7 @@ impl Report {
         let Some((rate, best)) = self.rate_mbps.zip(self.bandwidth_mbps).filter(|_| !passes_a_cap) else {
             return Some(format!("found no tree within the caps on children. In the way: {first}{more}"));
         };
-        let proven = self.own_bound_mbps().is_some_and(|bound| bound < rate);
+        let proven = !self.bandwidth_assumed && self.own_bound_mbps().is_some_and(|bound| bound < rate);
         let verdict = if proven { "no tree can carry" } else { "found no tree that carries" };
         Some(format!(
             "{verdict} {} Mbit/s; the best rate is {} Mbit/s. In the way: {first}{more}",

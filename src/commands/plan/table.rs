@@ -78,13 +78,19 @@ fn figures(out: &mut Formatter<'_>, report: &Report) -> fmt::Result {
     let source = plain(&report.source);
     writeln!(out, "Plan         {} hosts from {source}, by {}, for {goal}", report.hosts, report.algorithm)?;
     if let Some(mbps) = report.bandwidth_mbps {
+        let is_proven = !report.bandwidth_assumed;
         let bound = match report.own_bound_mbps() {
-            Some(bound) if bound <= mbps * (1.0 + 1e-9) => ", which is proven to be the most".into(),
-            Some(bound) => format!(", {:.0}% of the proven bound of {}", (100.0 * mbps / bound).floor(), number(bound)),
+            Some(bound) if bound <= mbps * (1.0 + 1e-9) && is_proven => ", which is proven to be the most".into(),
+            Some(bound) if bound <= mbps * (1.0 + 1e-9) => ", which is the most".into(),
+            Some(bound) => {
+                let kind = if is_proven { "proven bound" } else { "bound" };
+                format!(", {:.0}% of the {kind} of {}", (100.0 * mbps / bound).floor(), number(bound))
+            }
             None => String::new(),
         };
         let scope = if report.mix_bound_mbps.is_some() { " for any mix of trees" } else { "" };
-        writeln!(out, "Bandwidth    {} Mbit/s{bound}{scope}", number(mbps))?;
+        let condition = if is_proven { "" } else { ", if the assumed bandwidths are right" };
+        writeln!(out, "Bandwidth    {} Mbit/s{bound}{scope}{condition}", number(mbps))?;
     }
     let count = report.trees.len();
     if let Some(bound) = report.bound_mbps.filter(|_| count > 1) {
@@ -157,7 +163,8 @@ impl Display for Comparison<'_> {
         }
         writeln!(out)?;
         let best = &self.0[0];
-        let bandwidth = best.bound_mbps.map(|bound| format!("no tree carries more than {} Mbit/s", number(bound)));
+        let proven_mbps = best.bound_mbps.filter(|_| !best.bandwidth_assumed);
+        let bandwidth = proven_mbps.map(|bound| format!("no tree carries more than {} Mbit/s", number(bound)));
         let stress = best.bound_stress.map(|bound| format!("no tree has a stress below {bound}"));
         list(out, "Proven", bandwidth.into_iter().chain(stress))?;
         list(out, "Assumed", best.assumptions.iter())

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::bundle::Bundle;
 use super::{Loaded, excerpt, links, on_line};
 use crate::network::refuse;
 use crate::{Link, Network, NetworkError};
@@ -22,21 +23,28 @@ pub(super) struct Router {
     pub transit: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Edge {
     pub line: usize,
     pub ends: [String; 2],
     pub delay_ms: Option<f64>,
     pub mbps: Option<f64>,
+    /// From its second end to its first, if that differs.
+    pub mbps_back: Option<f64>,
+    pub loss_percent: Option<f64>,
+    /// It is one direction of its link, and the file may have an edge for the other.
+    pub directed: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Draft {
     pub routers: Vec<Router>,
     pub edges: Vec<Edge>,
+    /// The values that were not understood, each with its place.
+    pub unread: Vec<String>,
 }
 
-/// The edges between two routers.
-type Bundles<'a> = BTreeMap<(usize, usize), Vec<&'a Edge>>;
+type Bundles<'a> = BTreeMap<(usize, usize), Bundle<'a>>;
 
 impl Draft {
     /// Routers and links are put in order of id, so that the order in the file decides nothing.
@@ -52,7 +60,7 @@ impl Draft {
             };
             let (a, b) = (node(&edge.ends[0])?, node(&edge.ends[1])?);
             if a != b {
-                bundles.entry((a.min(b), a.max(b))).or_default().push(edge);
+                bundles.entry((a.min(b), a.max(b))).or_default().add(edge, a < b);
             }
         }
         if bundles.is_empty() {
@@ -62,10 +70,9 @@ impl Draft {
         speeds.sort_by(f64::total_cmp);
         let median = speeds.get(speeds.len() / 2).copied();
         let places = self.locate(&bundles);
-        let (mut derived, mut guessed, mut unknown, mut kept) = (0, 0, 0, 0);
-        for (&(a, b), edges) in &bundles {
-            let given = edges.iter().filter_map(|edge| edge.delay_ms).reduce(f64::min);
-            let delay_ms = match (given, places[a].zip(places[b])) {
+        let (mut derived, mut guessed, mut unknown) = (0, 0, 0);
+        for (&(a, b), bundle) in &bundles {
+            let delay_ms = match (bundle.delay_ms(), places[a].zip(places[b])) {
                 (Some(delay_ms), _) => delay_ms,
                 (None, Some((here, there))) => {
                     derived += 1;
@@ -77,12 +84,15 @@ impl Draft {
                     1.0
                 }
             };
-            let mut speeds: Vec<f64> = edges.iter().filter_map(|edge| edge.mbps.or(median)).collect();
-            speeds.sort_by(f64::total_cmp);
-            let mbps = speeds.into_iter().reduce(|sum, mbps| sum + mbps);
-            network.add_link(Link { a, b, delay_ms, mbps, mbps_back: None }).map_err(on_line(edges[0].line))?;
-            kept += edges.len();
+            let (mbps, mbps_back) = bundle.mbps(median);
+            let link = network.add_link(Link { a, b, delay_ms, mbps, mbps_back }).map_err(on_line(bundle.line()))?;
+            network.set_loss(link, bundle.loss_percent() / 100.0).map_err(on_line(bundle.line()))?;
         }
+        let total = |count: fn(&Bundle) -> usize| bundles.values().map(count).sum::<usize>();
+        let unread = format!(
+            "A value is not understood and is ignored, such as {}",
+            self.unread.first().map_or("", String::as_str)
+        );
         let speed = median.map_or("No bandwidth is given".into(), |mbps| {
             format!("No bandwidth: the median, {mbps} Mbit/s, is assumed")
         });
@@ -91,13 +101,23 @@ impl Draft {
             (guessed, "A router without coordinates is put in the middle of its neighbours"),
             (unknown, "No delay and no coordinates: 1 ms is assumed"),
             (self.edges.len() - speeds.len(), &speed),
-            (kept - bundles.len(), "Parallel links are merged, with the least delay and the sum of the bandwidths"),
-            (self.edges.len() - kept, "A link from a node to itself is ignored"),
+            (self.unread.len(), &unread),
+            (
+                total(|bundle| bundle.is_paired().into()),
+                "Edges in opposite directions are the two directions of one link, with their mean delay",
+            ),
+            (total(|bundle| bundle.is_one_way().into()), "An edge with no opposite is taken to serve both directions"),
+            (
+                total(|bundle| bundle.parallel()),
+                "Parallel links are merged, with the least delay and the sum of the bandwidths",
+            ),
+            (self.edges.len() - total(|bundle| bundle.len()), "A link from a node to itself is ignored"),
         ];
         let notes =
             counted.iter().filter(|(count, _)| *count > 0).map(|(count, note)| format!("{note} ({}).", links(*count)));
         let transit = (0..self.routers.len()).filter(|&node| self.routers[node].transit).collect();
-        Ok(Loaded { transit, ..Loaded::new(network, notes.collect()) })
+        let assumes_bandwidth = median.is_some() && speeds.len() < self.edges.len();
+        Ok(Loaded { transit, assumes_bandwidth, ..Loaded::new(network, notes.collect()) })
     }
 
     /// A router is named by its label, with its id added if the label repeats.

@@ -1,4 +1,4 @@
-//! Formats with one record on each line: BRITE, GT-ITM `.alt` and Rocketfuel latencies.
+//! Formats with one record on each line: BRITE, GT-ITM `.alt`, Repetita, and Rocketfuel's latencies and maps.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,6 +23,7 @@ fn edge(line: usize, ends: [&str; 2], delay: Option<&str>, mbps: Option<&str>) -
         ends: ends.map(str::to_owned),
         delay_ms: number("the delay", delay)?,
         mbps: number("the bandwidth", mbps)?,
+        ..Edge::default()
     })
 }
 
@@ -89,6 +90,87 @@ pub(super) fn read_alt(text: &str) -> Result<Loaded, NetworkError> {
     Ok(loaded)
 }
 
+pub(super) fn is_repetita(text: &str) -> bool {
+    records(text).next().is_some_and(|(_, words)| matches!(words[..], ["NODES"] | ["NODES", _]))
+}
+
+/// An edge names its nodes by their places in the list.
+pub(super) fn read_repetita(text: &str) -> Result<Loaded, NetworkError> {
+    let mut draft = Draft::default();
+    let mut stated = [None; 2];
+    let mut is_in_edges = false;
+    for (line, words) in records(text) {
+        match words[..] {
+            [section @ ("NODES" | "EDGES"), ref count @ ..] if count.len() <= 1 => {
+                is_in_edges = section == "EDGES";
+                stated[usize::from(is_in_edges)] = count.first().and_then(|count| count.parse().ok());
+            }
+            ["label", "x", "y"] | ["label", "src", "dest", "weight", "bw", "delay"] => {}
+            [_, from, to, _, kbps, delay_us] if is_in_edges => {
+                let given = edge(line, [from, to], Some(delay_us), Some(kbps))?;
+                let [delay_ms, mbps] = [given.delay_ms, given.mbps].map(|amount| amount.map(|amount| amount / 1e3));
+                draft.edges.push(Edge { delay_ms, mbps, directed: true, ..given });
+            }
+            _ if is_in_edges => {
+                refuse!("line {line}: an edge needs a label, two nodes, a weight, a bandwidth and a delay")
+            }
+            [ref label @ .., _, _] if !label.is_empty() => {
+                let id = draft.routers.len().to_string();
+                draft.routers.push(Router { line, id, label: Some(label.join(" ")), ..Router::default() });
+            }
+            _ => refuse!("line {line}: a node needs a label and two coordinates"),
+        }
+    }
+    check_count("nodes", stated[0], draft.routers.len())?;
+    check_count("edges", stated[1], draft.edges.len())?;
+    let mut loaded = draft.finish()?;
+    loaded.assumptions.insert(0, "Bandwidths are taken as kbit/s and delays as µs, as Repetita defines them.".into());
+    Ok(loaded)
+}
+
+pub(super) fn is_cch(text: &str) -> bool {
+    records(text).next().is_some_and(|(_, words)| match words[..] {
+        [id, next, ..] => id.parse::<i64>().is_ok() && next.starts_with(['@', '=']),
+        _ => false,
+    })
+}
+
+/// A router's line is `id @place … -> <neighbour> … {-outsider} … =name r0`. An outsider belongs to another provider.
+pub(super) fn read_cch(text: &str) -> Result<Loaded, NetworkError> {
+    let mut routers = BTreeMap::new();
+    let mut edges = BTreeMap::new();
+    let mut has_outsiders = false;
+    for (line, content) in (1..).zip(text.lines()) {
+        let words: Vec<_> = content.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
+        let Some(&id) = words.first() else { continue };
+        has_outsiders |= id.starts_with('-') || content.contains('{');
+        if id.starts_with('-') {
+            continue;
+        }
+        let is_whole = id.parse::<u64>().is_ok() && words.iter().any(|word| word.starts_with('='));
+        let Some(place) = words.get(1).and_then(|word| word.strip_prefix('@')).filter(|_| is_whole) else {
+            refuse!("line {line}: expected a router's number, @place, -> with its neighbours, and =name")
+        };
+        let label = Some(format!("{} #{id}", place.replace('+', " ")));
+        routers.insert(id, Router { line, id: id.into(), label, ..Router::default() });
+        for neighbour in content.split('<').skip(1).filter_map(|rest| Some(rest.split_once('>')?.0.trim())) {
+            edges.entry([id.min(neighbour), id.max(neighbour)]).or_insert(edge(line, [id, neighbour], None, None)?);
+        }
+    }
+    // A map that was cut down to a radius still names the neighbours beyond it.
+    let listed = edges.len();
+    edges.retain(|ends, _| ends.iter().all(|id| routers.contains_key(id)));
+    let unlisted = listed - edges.len();
+    let draft =
+        Draft { routers: routers.into_values().collect(), edges: edges.into_values().collect(), ..Draft::default() };
+    let mut loaded = draft.finish()?;
+    loaded.assumptions.extend(has_outsiders.then(|| "Links to other providers are left out.".to_owned()));
+    if unlisted > 0 {
+        loaded.assumptions.push(format!("A link to a router that the file lacks is left out ({}).", links(unlisted)));
+    }
+    Ok(loaded)
+}
+
 pub(super) fn is_rocketfuel(text: &str) -> bool {
     records(text).next().is_some_and(|(_, words)| words.len() == 3 && words[2].parse::<f64>().is_ok())
 }
@@ -109,7 +191,8 @@ pub(super) fn read_rocketfuel(text: &str) -> Result<Loaded, NetworkError> {
     let names: BTreeSet<&str> = edges.keys().flatten().copied().collect();
     let routers =
         names.into_iter().map(|id| Router { id: id.into(), label: Some(id.replace('+', " ")), ..Router::default() });
-    let mut loaded = Draft { routers: routers.collect(), edges: edges.into_values().collect() }.finish()?;
+    let mut loaded =
+        Draft { routers: routers.collect(), edges: edges.into_values().collect(), ..Draft::default() }.finish()?;
     if uneven > 0 {
         loaded
             .assumptions

@@ -1,6 +1,9 @@
 //! Network files. The format is told from the content, so a file may have any name or come from a pipe.
 
+mod attributes;
+mod bundle;
 mod draft;
+mod fields;
 mod json;
 mod lines;
 mod table;
@@ -23,13 +26,15 @@ pub struct Loaded {
     pub network: Network,
     /// One sentence for each kind of assumption.
     pub assumptions: Vec<String>,
+    /// Whether the file gives the bandwidths of only some links, so that no figure of bandwidth is proven.
+    pub assumes_bandwidth: bool,
     /// Routers that the format marks as carrying only transit.
     transit: Vec<usize>,
     /// A list of links does not say which nodes are hosts.
     leaves_are_hosts: bool,
 }
 
-/// Reads JSON, GraphML, GML, BRITE, GT-ITM `.alt`, Rocketfuel latencies or a CSV list of links.
+/// Reads JSON, GraphML, GML, BRITE, GT-ITM `.alt`, Repetita, Rocketfuel's latencies or maps, or a CSV list of links.
 pub fn read(bytes: &[u8]) -> Result<Loaded, NetworkError> {
     if bytes.len() > MAX_FILE_BYTES {
         refuse!("the file is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20);
@@ -44,12 +49,14 @@ pub fn read(bytes: &[u8]) -> Result<Loaded, NetworkError> {
         _ if start.strip_prefix("GRAPH").is_some_and(|rest| rest.trim_start().starts_with('(')) => {
             lines::read_alt(&text)
         }
+        _ if lines::is_repetita(&text) => lines::read_repetita(&text),
+        _ if lines::is_cch(&text) => lines::read_cch(&text),
         _ if zoo::is_gml(&text) => zoo::read_gml(&text),
         _ => match table::find_header(&text) {
             Some(header) => table::read(&text, header),
             None if lines::is_rocketfuel(&text) => lines::read_rocketfuel(&text),
             None => refuse!(
-                "the format is unknown: expected JSON, GraphML, GML, BRITE, GT-ITM, Rocketfuel latencies, \
+                "the format is unknown: expected JSON, GraphML, GML, BRITE, GT-ITM, Repetita, Rocketfuel, \
                  or CSV with a header such as a,b,delay_ms,mbps"
             ),
         },
@@ -58,7 +65,14 @@ pub fn read(bytes: &[u8]) -> Result<Loaded, NetworkError> {
 
 impl Loaded {
     fn new(network: Network, assumptions: Vec<String>) -> Self {
-        Self { network, assumptions, transit: Vec::new(), leaves_are_hosts: false }
+        let with_bandwidth = network.links().iter().filter(|link| link.mbps.is_some()).count();
+        let assumes_bandwidth = (1..network.links().len()).contains(&with_bandwidth);
+        Self { network, assumptions, assumes_bandwidth, transit: Vec::new(), leaves_are_hosts: false }
+    }
+
+    /// A network that is known in full.
+    pub fn exact(network: Network) -> Self {
+        Self::new(network, Vec::new())
     }
 
     /// Makes sure that the network has hosts: its own, or `count` new ones on the routers of its largest part.

@@ -2,19 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use super::fields::{Field, plain};
 use super::{Loaded, amount, excerpt, links, on_line};
 use crate::network::refuse;
 use crate::{Link, Network, NetworkError};
 
-/// The names that each column may have, in lower case with only letters and digits.
-const COLUMNS: [&[&str]; 6] = [
-    &["a", "from", "source", "src", "node1", "nodea"],
-    &["b", "to", "target", "dst", "dest", "destination", "node2", "nodeb"],
-    &["delayms", "delay", "latencyms", "latency", "ms"],
-    &["mbps", "mbits", "bandwidth", "bandwidthmbps", "bandwidthmbits", "capacity", "capacitymbps", "capacitymbits"],
-    &["mbpsback", "backmbps", "bandwidthback"],
-    &["losspercent"],
-];
 /// How far down the header is looked for, below titles and notes.
 const MAX_TITLE_LINES: usize = 50;
 
@@ -23,7 +15,7 @@ pub(super) struct Header {
     offset: usize,
     delimiter: u8,
     width: usize,
-    /// Where each of [`COLUMNS`] is.
+    /// Where each of [`Field::ALL`] is.
     columns: [Option<usize>; 6],
     ignored: Vec<String>,
     repeated: Option<String>,
@@ -40,8 +32,8 @@ fn cell(text: &str) -> &str {
 }
 
 fn column_of(title: &str) -> Option<usize> {
-    let plain: String = title.to_lowercase().chars().filter(char::is_ascii_alphanumeric).collect();
-    COLUMNS.iter().position(|names| names.contains(&plain.as_str()))
+    let name = plain(title);
+    Field::ALL.iter().position(|field| field.names().contains(&name.as_str()))
 }
 
 pub(super) fn find_header(text: &str) -> Option<Header> {

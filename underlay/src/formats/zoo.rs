@@ -1,41 +1,12 @@
-//! GraphML and GML, with the attributes of the Internet Topology Zoo.
+//! The syntax of GraphML and GML, in which the Internet Topology Zoo and networkx save their graphs.
 
 use std::collections::HashMap;
 
-use super::draft::{Draft, Edge, Router};
-use super::{Loaded, MAX_NESTING, amount, excerpt, on_line};
+use super::attributes::{Attributes, add_edge, add_node, has_usable_default};
+use super::draft::Draft;
+use super::{Loaded, MAX_NESTING, excerpt, on_line};
 use crate::NetworkError;
 use crate::network::refuse;
-
-/// A node's or an edge's attributes, by lower-case name.
-type Attributes = HashMap<String, String>;
-
-fn add_node(draft: &mut Draft, line: usize, mut attributes: Attributes) -> Result<(), NetworkError> {
-    let degrees = |name: &str, most: f64| match attributes.get(name).map(|text| (text, text.trim().parse::<f64>())) {
-        None => Ok(None),
-        Some((_, Ok(value))) if value.abs() <= most => Ok(Some(value)),
-        Some((text, _)) => refuse!("the {name} is {:?}, which is not a number from -{most} to {most}", excerpt(text)),
-    };
-    let place = degrees("latitude", 90.0)?.zip(degrees("longitude", 360.0)?);
-    let Some(id) = attributes.remove("id") else { refuse!("the node has no id") };
-    draft.routers.push(Router { line, id, label: attributes.remove("label"), place, transit: false });
-    Ok(())
-}
-
-fn add_edge(draft: &mut Draft, line: usize, mut attributes: Attributes) -> Result<(), NetworkError> {
-    let number = |name: &str, what| attributes.get(name).map(|text| amount(what, text)).transpose();
-    // Raw speeds are in bit/s, so they are scaled before the limit on amounts applies.
-    let raw = attributes.get("linkspeedraw").map(|text| match text.trim().parse::<f64>() {
-        Ok(bits) if bits >= 0.0 => crate::network::check_amount("the bandwidth", bits / 1e6),
-        _ => amount("LinkSpeedRaw", text),
-    });
-    let (delay_ms, mbps) = (number("delay_ms", "the delay")?, number("mbps", "the bandwidth")?.or(raw.transpose()?));
-    let (Some(source), Some(target)) = (attributes.remove("source"), attributes.remove("target")) else {
-        refuse!("the edge needs a source and a target")
-    };
-    draft.edges.push(Edge { line, ends: [source, target], delay_ms, mbps });
-    Ok(())
-}
 
 /// Turns byte offsets into line numbers.
 fn line_finder(text: &str) -> impl Fn(usize) -> usize {
@@ -60,32 +31,38 @@ pub(super) fn read_graphml(text: &str) -> Result<Loaded, NetworkError> {
         refuse!("the XML is not GraphML: its root is <{}>", excerpt(root.tag_name().name()));
     }
     let keys: Vec<_> = root.children().filter(|key| key.tag_name().name() == "key").collect();
-    let names: HashMap<&str, String> = keys
-        .iter()
-        .filter_map(|key| Some((key.attribute("id")?, key.attribute("attr.name")?.to_lowercase())))
-        .collect();
-    let defaults = |kind: &str| -> Attributes {
-        let keys = keys.iter().filter(|key| key.attribute("for").is_none_or(|scope| scope == kind || scope == "all"));
-        let default = |key: &roxmltree::Node| {
-            Some((names.get(key.attribute("id")?)?.clone(), key.first_element_child()?.text()?.trim().to_owned()))
-        };
-        let read = ["latitude", "longitude", "delay_ms", "mbps", "linkspeedraw"];
-        keys.filter_map(default).filter(|(name, _)| read.contains(&name.as_str())).collect()
+    let names: HashMap<&str, &str> =
+        keys.iter().filter_map(|key| Some((key.attribute("id")?, key.attribute("attr.name")?))).collect();
+    let defaults = |kind: &str| {
+        let mut defaults = Attributes::default();
+        for key in keys.iter().filter(|key| key.attribute("for").is_none_or(|scope| scope == kind || scope == "all")) {
+            let name = key.attribute("attr.name").filter(|name| has_usable_default(name));
+            if let Some((name, value)) = name.zip(key.first_element_child().and_then(|default| default.text())) {
+                defaults.set(name, value);
+            }
+        }
+        defaults
+    };
+    let attributes_of = |element: roxmltree::Node, defaults: &Attributes| {
+        let mut attributes = defaults.clone();
+        let data = element.children().filter_map(|data| Some((*names.get(data.attribute("key")?)?, data.text()?)));
+        let own = element.attributes().map(|attribute| (attribute.name(), attribute.value()));
+        data.chain(own).for_each(|(name, value)| attributes.set(name, value));
+        attributes
     };
     let (node_defaults, edge_defaults) = (defaults("node"), defaults("edge"));
+    let mut graph = Attributes::default();
     let mut draft = Draft::default();
     for element in root.descendants() {
-        let (mut attributes, add): (_, fn(&mut Draft, usize, Attributes) -> _) = match element.tag_name().name() {
-            "node" => (node_defaults.clone(), add_node),
-            "edge" => (edge_defaults.clone(), add_edge),
-            _ => continue,
-        };
-        let data =
-            element.children().filter_map(|data| Some((names.get(data.attribute("key")?)?.as_str(), data.text()?)));
-        let own = element.attributes().map(|attribute| (attribute.name(), attribute.value()));
-        attributes.extend(data.chain(own).map(|(name, value)| (name.to_owned(), value.trim().to_owned())));
         let line = line_at(skipped + element.range().start);
-        add(&mut draft, line, attributes).map_err(on_line(line))?;
+        match element.tag_name().name() {
+            "graph" => graph = attributes_of(element, &graph),
+            "node" => add_node(&mut draft, line, &attributes_of(element, &node_defaults)).map_err(on_line(line))?,
+            "edge" => {
+                add_edge(&mut draft, line, &attributes_of(element, &edge_defaults), &graph).map_err(on_line(line))?;
+            }
+            _ => {}
+        }
     }
     draft.finish()
 }
@@ -157,8 +134,8 @@ pub(super) fn read_gml(text: &str) -> Result<Loaded, NetworkError> {
         if key == "]" {
             let Some((kind, line, attributes)) = open.pop() else { refuse!("line {line}: this ] closes nothing") };
             match (open.len(), kind.as_str()) {
-                (1, "node") => add_node(&mut draft, line, attributes).map_err(on_line(line))?,
-                (1, "edge") => add_edge(&mut draft, line, attributes).map_err(on_line(line))?,
+                (1, "node") => add_node(&mut draft, line, &attributes).map_err(on_line(line))?,
+                (1, "edge") => add_edge(&mut draft, line, &attributes, &open[0].2).map_err(on_line(line))?,
                 _ => {}
             }
             continue;
@@ -169,10 +146,10 @@ pub(super) fn read_gml(text: &str) -> Result<Loaded, NetworkError> {
             Some("[") if open.len() == MAX_NESTING => {
                 refuse!("line {line}: the nesting is deeper than the limit of {MAX_NESTING}")
             }
-            Some("[") => open.push((key.to_lowercase(), line, Attributes::new())),
+            Some("[") => open.push((key.to_lowercase(), line, Attributes::default())),
             Some(value) => {
                 if let Some((_, _, attributes)) = open.last_mut() {
-                    attributes.insert(key.to_lowercase(), unescape(value.trim_matches('"')));
+                    attributes.set(key, &unescape(value.trim_matches('"')));
                 }
             }
         }

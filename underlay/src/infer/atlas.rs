@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 use treecast_proto::{Route, Trace};
 
-use super::{Link, LinkKey, links_between};
+use super::{Link, LinkKey, links_between, links_into};
 
 /// What each link adds to a way's delay. On a campus, where round trips are all noise, it is what tells near from far.
 const LINK_DELAY_MS: f64 = 0.25;
@@ -105,7 +105,7 @@ impl Atlas {
 pub(super) fn host_links((from, to): (u64, u64), trace: &Trace, sites: (u64, u64)) -> Vec<Link> {
     let mut links = Vec::with_capacity(trace.routers.len() + 2);
     links.push(Link::Up(from));
-    links.extend(trace.routers.first().and_then(|hop| hop.address).map(Link::Into));
+    links.extend(links_into(trace).first().copied().flatten());
     for link in links_between(trace, sites) {
         if !links.contains(&link) {
             links.push(link);

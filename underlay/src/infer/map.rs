@@ -10,13 +10,13 @@ use std::{
 
 use treecast_proto::{Route, Trace};
 
-use super::{Atlas, Link, LinkKey, atlas::host_links};
+use super::{Atlas, Link, LinkKey, atlas::host_links, links_into};
 use crate::{Network, NetworkError};
 
 /// Ways between the hosts of a network, which are known by their numbers in it.
 #[derive(Default)]
 pub struct Map {
-    /// Names for routers that showed no address.
+    /// Names for routers, in place of their addresses.
     pub labels: BTreeMap<LinkKey, String>,
     atlas: Atlas,
     /// The sum of each link's one-way delays, and their number.
@@ -41,7 +41,11 @@ impl Map {
     }
 
     fn time(&mut self, trace: &Trace, last: Option<Link>) {
-        let routers = trace.routers.iter().filter_map(|hop| Some((Link::Into(hop.address?), hop.rtt_us)));
+        let routers = links_into(trace).into_iter().zip(&trace.routers);
+        let routers = routers.filter_map(|(link, hop)| Some((link?, hop.rtt_us)));
+        // A router that answers on several hops is entered once.
+        let mut seen = BTreeSet::new();
+        let routers = routers.filter(|(link, _)| seen.insert(link.key()));
         let mut stops: Vec<_> = routers.chain(last.map(|link| (link, trace.rtt_us))).collect();
         // A router that is slow to answer is still no farther than those behind it.
         for index in (1..stops.len()).rev() {
@@ -98,6 +102,7 @@ impl Map {
             Link::Up(host) => format!("out of {}", network.host_name(host as usize)),
             Link::Down(host) => network.host_name(host as usize).into(),
             Link::Into(ip) => self.labels.get(&link.key()).cloned().unwrap_or_else(|| IpAddr::from(ip).to_string()),
+            Link::Within(ip, beside) => format!("{} beside {}", IpAddr::from(ip), IpAddr::from(beside)),
             Link::Silent(place) => format!("silent {place:016x}"),
             Link::Exit(site) => format!("exit {site:016x}"),
             Link::Entry(site) => format!("entry {site:016x}"),

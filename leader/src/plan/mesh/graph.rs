@@ -197,13 +197,11 @@ impl<'a, Id: Endpoint> Graph<'a, Id> {
         let from = &names[way.from];
         let to = &names[way.to];
         let link = &self.links[&key];
-        match (link.kind, self.topology.link(key)) {
+        match (link.kind, self.topology.link(key).and_then(Link::router)) {
             (Kind::Uplink, _) if link.cap_mbps.is_some() => format!("the cap on the link out of {from}"),
             (Kind::Uplink, _) => format!("the link out of {from}"),
             (Kind::Downlink, _) => format!("the link into {to}"),
-            (_, Some(Link::Into(router))) => {
-                format!("the link into router {}, from {from} to {to}", std::net::IpAddr::from(router))
-            }
+            (_, Some(router)) => format!("the link into router {router}, from {from} to {to}"),
             _ => format!("the route from {from} to {to}"),
         }
     }
@@ -213,7 +211,7 @@ fn kind_of(link: Link) -> Kind {
     match link {
         Link::Up(_) => Kind::Uplink,
         Link::Down(_) => Kind::Downlink,
-        Link::Into(_) | Link::Silent(_) => Kind::Router,
+        Link::Into(_) | Link::Within(..) | Link::Silent(_) => Kind::Router,
         Link::Exit(_) | Link::Entry(_) => Kind::Border,
     }
 }

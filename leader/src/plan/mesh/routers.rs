@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use treecast_underlay::infer::{Link, LinkKey};
+use treecast_underlay::infer::{Link, LinkKey, links_into};
 
 use crate::{
     model::{HostId, HostRoute},
@@ -49,11 +49,11 @@ impl Routers {
             }
         }
         let silent_links = |crossing: &Crossing| {
-            crossing.links.iter().filter(|&&key| !matches!(topology.link(key), Some(Link::Into(_)))).count()
+            crossing.links.iter().filter(|&&key| topology.link(key).and_then(Link::router).is_none()).count()
         };
         for (route, trace, way) in traced() {
             // The link into the first router is the sender's own uplink.
-            let first_hop = trace.routers.first().and_then(|hop| Some(Link::Into(hop.address?).key()));
+            let first_hop = links_into(trace).first().copied().flatten().map(Link::key);
             let own_links = [Some(route.from.uplink()), first_hop, Some(route.to.downlink())];
             let links = way.links.iter().copied().filter(|&key| !own_links.contains(&Some(key))).collect();
             let crossing = Crossing { delay_ms: way.delay_ms, routers: trace.routers.len() as u32, links };

@@ -23,7 +23,7 @@ mod tests;
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 pub use line::Line;
-use treecast_leader::{Policy, is_near, nearness};
+use treecast_leader::{Policy, exits, is_near, nearness};
 use treecast_proto::{
     Place, Trace,
     id::{ClusterId, HostId},
@@ -274,8 +274,7 @@ impl Walk {
     pub fn on_probed(&mut self, cx: &mut Context, id: u64, trace: Option<Trace>) -> Option<Founding> {
         match &mut self.stage {
             Stage::Tracing { probe } if *probe == id => {
-                let routers = trace.unwrap_or_default().routers;
-                self.place.exits = routers.iter().filter_map(|hop| hop.address).take(MAX_EXITS).collect();
+                self.place.exits = exits(&trace.unwrap_or_default()).take(MAX_EXITS).collect();
                 self.begin_locating(cx);
                 None
             }
