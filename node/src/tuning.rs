@@ -321,4 +321,4 @@ pub const MAX_CACHED_OBJECTS: usize = 20_000;
 /// The longest that fetched bytes wait for their page to fill. Each page costs a signature and some memory.
 pub const FETCH_FLUSH_PERIOD: Duration = Duration::from_millis(50);
 /// What a reader takes from the disk at once. It stays within a processor's cache until it is sent.
-pub const READ_BYTES: u64 = 256 << 10;
+pub const READ_BYTES: u64 = 512 << 10;

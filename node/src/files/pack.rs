@@ -8,12 +8,16 @@ use std::{
     fs::{self, File},
     io::{self, IoSlice, Write},
     ops::Range,
-    os::unix::fs::{FileExt, OpenOptionsExt},
+    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     sync::atomic::{AtomicBool, Ordering},
 };
 
 use bytes::Bytes;
+use rustix::{
+    buffer::spare_capacity,
+    io::{pread, retry_on_intr},
+};
 use treecast_proto::MAX_BLOCK_BYTES;
 use treecast_swarm::ChunkHash;
 
@@ -90,8 +94,15 @@ impl Pack {
     }
 
     pub fn read(&self, extent: Extent) -> io::Result<Bytes> {
-        let mut data = vec![0; extent.length as usize];
-        self.data.read_exact_at(&mut data, extent.offset)?;
+        let length = extent.length as usize;
+        let mut data = Vec::with_capacity(length);
+        while data.len() < length {
+            let offset = extent.offset + data.len() as u64;
+            if retry_on_intr(|| pread(&self.data, spare_capacity(&mut data), offset))? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        data.truncate(length);
         Ok(data.into())
     }
 

@@ -247,8 +247,17 @@ impl Spools {
         }
     }
 
+    /// Says why a file of this size could not fit, even with all else deleted.
+    pub fn check_size(&self, size: u64) -> Result<(), String> {
+        self.store.check_size(size).map_err(|error| self.describe(&error))
+    }
+
+    fn describe(&self, error: &io::Error) -> String {
+        format!("the spool on {} failed: {error}", self.host_name)
+    }
+
     fn fail(&self, spool: &Arc<Spool>, error: &io::Error) {
-        let reason = spool.failure.get_or_init(|| format!("the spool on {} failed: {error}", self.host_name));
+        let reason = spool.failure.get_or_init(|| self.describe(error));
         let was_listed = lock(&self.spools).extract_if(|_, listed| Arc::ptr_eq(listed, spool)).count() > 0;
         spool.delete();
         self.store.delete_unclaimed();

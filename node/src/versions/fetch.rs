@@ -27,6 +27,8 @@ pub async fn run(
     stream: Stream,
     on_spool: impl FnOnce(Arc<Spool>),
 ) -> Result<Arc<Spool>, Failure> {
+    // A host whose disk is full may hold up its cluster, and then no stream would come for it to refuse.
+    driver.spools.check_size(version.record.size).map_err(Failure::Refused)?;
     let resume = Resume { session: stream.session, seq: Seq(0), live: false };
     let wanted = Wanted { name: stream.name, next: false, resume: Some(resume) };
     let mut subscription = Subscription::start(driver, crate::random_id(), Listener::default(), wanted);

@@ -1,8 +1,8 @@
 //! Every chunk that the node holds, once, by its hash.
 //!
 //! A file *claims* each chunk that its manifest lists, and a chunk is deleted with its last claim. Claims are not
-//! stored: the manifests make them again at each start. Whatever is read from disk is checked against its hash, so a
-//! damaged chunk is forgotten and never served.
+//! stored: the manifests make them again at each start. Whatever is read from disk is checked, so a damaged chunk is
+//! forgotten and never served: against its hash the first time, and then against a checksum, which is far quicker.
 
 mod loan;
 
@@ -64,6 +64,8 @@ struct Index {
 struct Slot {
     claims: u32,
     place: Option<Place>,
+    /// The CRC-32 of its bytes, once they have been read and found to match its hash.
+    checksum: Option<u32>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -262,8 +264,10 @@ impl ChunkStore {
         let index = lock(&self.index);
         let place = index.place(hash)?;
         let pack = index.packs[&place.pack].0.clone();
+        // A borrowed file's owner could keep a checksum right on purpose.
+        let checksum = index.slots[hash].checksum.filter(|_| !pack.is_borrowed());
         drop(index);
-        if let Some(data) = pack.read(place.extent).ok().filter(|data| ChunkHash::of(data) == *hash) {
+        if let Some(data) = pack.read(place.extent).ok().filter(|data| self.is_sound(hash, checksum, data)) {
             return Some(data);
         }
         let mut index = lock(&self.index);
@@ -275,6 +279,18 @@ impl ChunkStore {
             self.damage.send_replace(());
         }
         None
+    }
+
+    fn is_sound(&self, hash: &ChunkHash, known_checksum: Option<u32>, data: &[u8]) -> bool {
+        let checksum = Some(crc32fast::hash(data));
+        if known_checksum.is_some() {
+            return checksum == known_checksum;
+        }
+        let is_sound = ChunkHash::of(data) == *hash;
+        if is_sound && let Some(slot) = lock(&self.index).slots.get_mut(hash) {
+            slot.checksum = checksum;
+        }
+        is_sound
     }
 
     /// Is told whenever a chunk has turned out damaged.

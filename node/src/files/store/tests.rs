@@ -80,3 +80,14 @@ fn chunks_of_a_borrowed_file_are_served_and_later_copied_but_for_those_that_its_
     assert_eq!([1, 2, 3].map(|fill| restarted.get(&chunk(fill).0)), [Some(chunk(1).1), None, None]);
     assert!(lock(&store.index).packs.values().all(|(pack, _)| !pack.is_borrowed()));
 }
+
+#[test]
+fn damage_to_a_chunk_that_was_read_before_is_found_too() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    store_file(&store, &[1]).unwrap();
+    let (hash, data) = chunk(1);
+    assert_eq!([(); 2].map(|()| store.read_from_disk(&hash)), [Some(data.clone()), Some(data)]);
+    File::options().write(true).open(folder.path().join("0.pack")).unwrap().write_all_at(&[0], 5000).unwrap();
+    assert_eq!(store.read_from_disk(&hash), None);
+}
