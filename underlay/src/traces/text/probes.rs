@@ -85,7 +85,7 @@ fn names_first(tokens: &[Token]) -> Option<Hop> {
 /// Takes a router's names out of the words before a time. A name with no address counts only if it stands alone, and one
 /// with no dot either only if it is the line's first.
 fn take_router(words: &mut Vec<&str>, is_first: bool) -> Option<Vec<String>> {
-    let Some(position) = words.iter().position(|word| address(bare(word)).is_some()) else {
+    let Some(position) = words.iter().rposition(|word| address(bare(word)).is_some()) else {
         let [word] = words[..] else { return None };
         let name = name(word).filter(|name| is_first || name.contains('.'))?;
         words.clear();
