@@ -92,6 +92,13 @@ fn a_router_that_answers_twice_has_its_whole_delay() {
 }
 
 #[test]
+fn one_slow_trace_does_not_move_a_links_delay() {
+    let texts = [10, 10, 3000].map(|rtt_ms| format!("traceroute to 203.0.113.9\n1 203.0.113.9 {rtt_ms} ms\n"));
+    let network = network(&texts.each_ref().map(|text| ("a", text.as_str())));
+    assert_eq!(network.links().iter().map(|link| link.delay_ms).sum::<f64>(), 5.0);
+}
+
+#[test]
 fn letter_case_makes_no_second_host_or_router() {
     let [there, back] = [through(&["Core.Example", "b.example"]), through(&["core.EXAMPLE", "A.EXAMPLE"])];
     let network = network(&[("a.example", &there), ("B.Example", &back)]);

@@ -19,8 +19,8 @@ pub struct Map {
     /// Names for routers, in place of their addresses.
     pub labels: BTreeMap<LinkKey, String>,
     atlas: Atlas,
-    /// The sum of each link's one-way delays, and their number.
-    delays: BTreeMap<LinkKey, (f64, f64)>,
+    /// Each link's one-way delay on each trace, in milliseconds.
+    delays: BTreeMap<LinkKey, Vec<f64>>,
     ways: Vec<Vec<Link>>,
 }
 
@@ -53,9 +53,7 @@ impl Map {
         }
         let mut before = 0;
         for (link, rtt_us) in stops {
-            let (sum, count) = self.delays.entry(link.key()).or_default();
-            *sum += f64::from(rtt_us - before) / 2e3;
-            *count += 1.0;
+            self.delays.entry(link.key()).or_default().push(f64::from(rtt_us - before) / 2e3);
             before = rtt_us;
         }
     }
@@ -66,6 +64,7 @@ impl Map {
         for pair in self.ways.iter().flat_map(|way| way.windows(2)) {
             entrances.entry(pair[1].key()).or_default().insert(pair[0].key());
         }
+        let delays_ms: BTreeMap<_, _> = self.delays.iter().map(|(&key, delays)| (key, median(delays))).collect();
         let (mut edges, mut paths) = (BTreeMap::new(), Vec::new());
         for way in &self.ways {
             let Some(&Link::Up(from)) = way.first() else { continue };
@@ -83,7 +82,7 @@ impl Map {
                     Link::Down(host) => network.hosts()[host as usize].node,
                     _ => router(network, name)?,
                 };
-                let delay_ms = self.delays.get(&key).map_or(0.0, |(sum, count)| sum / count);
+                let delay_ms = delays_ms.get(&key).copied().unwrap_or(0.0);
                 step(end, thousandths(delay_ms), self.atlas.mbps(key).map(thousandths));
             }
             paths.extend(matches!(way.last(), Some(Link::Down(_))).then_some(nodes));
@@ -116,6 +115,13 @@ fn router(network: &mut Network, mut name: String) -> Result<usize, NetworkError
         name.push_str(" as a router");
     }
     network.add_node(&name)
+}
+
+/// One trace through a full queue would move a mean by more than the link's whole delay.
+fn median(values: &[f64]) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
 }
 
 fn thousandths(value: f64) -> f64 {

@@ -14,7 +14,7 @@ const OTHER_FIGURES: [&str; 8] = ["Drop", "Rcv", "Gmean", "Jttr", "Javg", "Jmax"
 const NARROW_HOST_COLUMNS: usize = 34;
 
 fn time_column(titles: &[impl AsRef<str>]) -> Option<usize> {
-    TIMES.iter().find_map(|time| titles.iter().position(|title| title.as_ref() == *time))
+    TIMES.iter().find_map(|time| titles.iter().position(|title| title.as_ref().eq_ignore_ascii_case(time)))
 }
 
 /// A table ends at the target, or with a silent hop.
@@ -111,7 +111,9 @@ impl Default for Csv {
 
 impl Csv {
     pub fn of_header(line: &str) -> Option<Self> {
-        line.contains("Mtr_Version").then(|| Self(cells(line).into_iter().map(str::to_owned).collect()))
+        line.to_ascii_lowercase()
+            .contains("mtr_version")
+            .then(|| Self(cells(line).into_iter().map(str::to_owned).collect()))
     }
 
     pub fn is_row(line: &str) -> bool {
@@ -124,8 +126,11 @@ impl Csv {
         if cells.len() != self.0.len() {
             return None;
         }
-        let cell = |title: &str| self.0.iter().position(|own| own == title).map(|column| cells[column]);
-        let from = cell("Ip").or_else(|| cell("HOST"))?;
+        let titled =
+            |title: &'static str| self.0.iter().zip(&cells).filter(move |(own, _)| own.eq_ignore_ascii_case(title));
+        let cell = |title| titled(title).next().map(|(_, cell)| *cell);
+        // Some versions call the hop's column Host, as they do the target's.
+        let from = cell("Ip").or_else(|| titled("Host").nth(1).map(|(_, cell)| *cell))?;
         let rtt_ms = decimal(cells[time_column(&self.0)?])?;
         Some((names(cell("Host")?), cell("Hop")?.parse().ok()?, hop(names(from), rtt_ms)))
     }
@@ -134,7 +139,9 @@ impl Csv {
 /// Older versions of mtr put semicolons between them, as spreadsheets may.
 fn cells(line: &str) -> Vec<&str> {
     let separator = [';', '\t'].into_iter().find(|&mark| line.contains(mark)).unwrap_or(',');
-    line.trim().trim_end_matches(separator).split(separator).map(|cell| cell.trim().trim_matches('"')).collect()
+    let mut cells: Vec<_> = line.split(separator).map(|cell| cell.trim().trim_matches('"')).collect();
+    while cells.pop_if(|cell| cell.is_empty()).is_some() {}
+    cells
 }
 
 /// WinMTR's table. Its rows have no distance, and its first cell holds the host and the loss.
