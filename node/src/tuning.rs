@@ -169,6 +169,8 @@ pub const SPACE_CHECK_BYTES: u64 = 16 << 20;
 /// A file that brings this much in a period, which is 200 Mbit/s, is left in its receiver's output until that has ended.
 /// A slower one is stored at once: a disk keeps up with two copies of it, and fetching it again after a crash takes long.
 pub const FAST_BYTES: u64 = 6 << 20;
+/// A smaller file is always stored at once, since its second copy takes a fraction of a second.
+pub const LARGE_FILE_BYTES: u64 = 100_000_000;
 /// See [`FAST_BYTES`].
 pub const FAST_PERIOD: Duration = Duration::from_millis(250);
 /// How many chunks are copied from an output at a time, while no other can be stored.

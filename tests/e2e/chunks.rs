@@ -5,7 +5,7 @@ use std::fs;
 use treecast::{Block, Client, Event, Keys, SendOptions};
 
 use crate::{
-    harness::{Group, noise},
+    harness::{Group, noise, wait_until},
     http::{get, http_address},
 };
 
@@ -67,6 +67,19 @@ fn a_chunk_that_a_disk_has_damaged_is_fetched_again() {
 
     let moved = received_bytes(&group);
     assert!((1..=CHUNK_BYTES).contains(&moved), "{moved} bytes moved");
+}
+
+#[test]
+fn a_large_file_ends_up_in_the_store_although_it_went_to_the_output_first() {
+    let file = noise(100_000_000);
+    let group = group_that_holds(&file);
+    let stored_bytes = || -> u64 {
+        let entries = fs::read_dir(group.path("a1.data/chunks")).unwrap();
+        entries.map(|entry| entry.unwrap().metadata().unwrap().len()).sum()
+    };
+    wait_until("the store to take its copy", || stored_bytes() >= file.len() as u64);
+    fs::write(group.path("a1.out"), "changed by its owner").unwrap();
+    assert!(group.run("a1", &["recv", "first", "--again"]).succeeds() == file);
 }
 
 #[test]

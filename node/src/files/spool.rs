@@ -21,7 +21,7 @@ use super::{
     output::{Output, Speed},
     store::{ChunkStore, Loan},
 };
-use crate::{lock, signing::open_page};
+use crate::{lock, signing::open_page, tuning::LARGE_FILE_BYTES};
 
 pub struct Spool {
     pub announcement: Announcement,
@@ -227,8 +227,9 @@ impl Spool {
         Ok(())
     }
 
-    /// Lets an output stand in for the store, if it can and no other does.
+    /// Lets an output stand in for the store, if the file is large, and that can and no other does.
     pub fn borrow(self: &Arc<Self>, output: &Arc<Output>) -> Option<Lending> {
+        self.announcement.size.filter(|&size| size >= LARGE_FILE_BYTES)?;
         let loan = self.store.borrow(output.file())?;
         let mut borrowed = lock(&self.borrowed);
         if borrowed.is_some() {

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::draft::{Draft, Edge, Router};
+use super::bundle::Edge;
+use super::draft::{Draft, Router};
 use super::fields::{Field, plain};
 use super::{amount, excerpt};
 use crate::NetworkError;

@@ -1,6 +1,17 @@
 //! All the edges between two routers, which make one link.
 
-use super::draft::Edge;
+#[derive(Default)]
+pub(super) struct Edge {
+    pub line: usize,
+    pub ends: [String; 2],
+    pub delay_ms: Option<f64>,
+    pub mbps: Option<f64>,
+    /// From its second end to its first, if that differs.
+    pub mbps_back: Option<f64>,
+    pub loss_percent: Option<f64>,
+    /// It is one direction of its link, and the file may have an edge for the other.
+    pub directed: bool,
+}
 
 /// Each edge, with whether it leads from the link's first end to its second.
 #[derive(Default)]

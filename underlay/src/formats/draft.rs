@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::bundle::Bundle;
+use super::bundle::{Bundle, Edge};
 use super::{Loaded, excerpt, links, on_line};
 use crate::network::refuse;
 use crate::{Link, Network, NetworkError};
@@ -21,19 +21,6 @@ pub(super) struct Router {
     /// Latitude and longitude, in degrees.
     pub place: Option<(f64, f64)>,
     pub transit: bool,
-}
-
-#[derive(Default)]
-pub(super) struct Edge {
-    pub line: usize,
-    pub ends: [String; 2],
-    pub delay_ms: Option<f64>,
-    pub mbps: Option<f64>,
-    /// From its second end to its first, if that differs.
-    pub mbps_back: Option<f64>,
-    pub loss_percent: Option<f64>,
-    /// It is one direction of its link, and the file may have an edge for the other.
-    pub directed: bool,
 }
 
 #[derive(Default)]

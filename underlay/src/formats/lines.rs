@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::draft::{Draft, Edge, Router};
+use super::bundle::Edge;
+use super::draft::{Draft, Router};
 use super::{Loaded, amount, links, on_line};
 use crate::NetworkError;
 use crate::network::refuse;
