@@ -32,7 +32,7 @@ mod wire;
 use std::time::Duration;
 
 pub use locality::{exits, is_near, is_same_site, nearness};
-pub use model::lane_rate;
+pub use model::{Locate, Tried, lane_rate};
 pub use output::{Output, Write};
 pub use plan::{Job, Planned};
 pub use replica::KEYS;

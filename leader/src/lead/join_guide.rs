@@ -104,7 +104,7 @@ impl JoinGuide {
         let anchor = |tried: &Tried| {
             let founding = || self.founding().find(|listing| listing.cluster == tried.cluster);
             let listing = directory.get(tried.cluster).map(Listing::from).or_else(founding)?;
-            Some((coordinates::from_wire(&listing.place.point), tried.rtt_ms?))
+            Some((coordinates::from_wire(&listing.place.point), tried.rtt?.as_micros() as f32 / 1e3))
         };
         let anchors: Vec<_> = tried.iter().filter_map(anchor).collect();
         coordinates::fit(&anchors, joiner.to_wire()).to_vec()
@@ -118,7 +118,7 @@ mod tests {
 
     /// The leaders that a joiner is sent to, after it has tried this cluster.
     fn candidates(guide: &mut JoinGuide, joiner: u64) -> Vec<Peer> {
-        let tried = vec![Tried { cluster: HERE, rtt_ms: Some(80.0) }];
+        let tried = vec![Tried { cluster: HERE, rtt: Some(Duration::from_millis(80)) }];
         let locate = Locate { tried, would_found: Some(cluster(joiner)), ..Locate::default() };
         let mut out = Outbox::default();
         guide.on_locate(&World::of(1).cx(), peer(joiner), locate, &directory_of(&[]), &mut out);

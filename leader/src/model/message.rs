@@ -95,12 +95,14 @@ pub enum Outgoing {
     StatusReport(StatusReport),
 }
 
-/// One step of a joiner's walk toward its nearest cluster.
+/// One step of a joiner's walk toward its nearest cluster. An empty one only asks who leads.
 #[derive(Debug, Default)]
 pub struct Locate {
+    /// The joiner's own, or empty.
     pub zone: String,
     /// The first routers on its way out.
     pub exits: Vec<Ip>,
+    /// The clusters that it has pinged.
     pub tried: Vec<Tried>,
     /// The cluster that it founds if it is given no more candidates.
     pub would_found: Option<ClusterId>,
@@ -108,11 +110,13 @@ pub struct Locate {
     pub steps: u32,
 }
 
+/// A cluster that a joiner has pinged.
 #[derive(Clone, Copy, Debug)]
 pub struct Tried {
+    /// Which one.
     pub cluster: ClusterId,
     /// `None` if it did not answer.
-    pub rtt_ms: Option<f32>,
+    pub rtt: Option<Duration>,
 }
 
 /// The answer to a [`Locate`]. An empty one only says that the sender leads.

@@ -103,8 +103,8 @@ impl Locate {
         locate.exits.truncate(MAX_LOCATE_EXITS);
         locate.tried.truncate(MAX_LOCATE_TRIED);
         let tried = |tried: pb::locate::Tried| {
-            let rtt_ms = (tried.rtt_us > 0).then_some(tried.rtt_us as f32 / 1e3);
-            Some(Tried { cluster: ClusterId::from_wire(tried.cluster)?, rtt_ms })
+            let rtt = (tried.rtt_us > 0).then(|| Duration::from_micros(tried.rtt_us.into()));
+            Some(Tried { cluster: ClusterId::from_wire(tried.cluster)?, rtt })
         };
         Self {
             zone: locate.zone,
@@ -113,6 +113,22 @@ impl Locate {
             would_found: ClusterId::from_wire(locate.founding),
             steps: locate.steps,
         }
+    }
+}
+
+impl From<Locate> for Body {
+    fn from(locate: Locate) -> Self {
+        let tried = |tried: &Tried| pb::locate::Tried {
+            cluster: tried.cluster.to_wire(),
+            rtt_us: tried.rtt.map_or(0, |rtt| rtt.as_micros().max(1) as u32),
+        };
+        Self::Locate(pb::Locate {
+            zone: locate.zone,
+            exits: locate.exits,
+            tried: locate.tried.iter().map(tried).collect(),
+            founding: ClusterId::or_zero(locate.would_found),
+            steps: locate.steps,
+        })
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use prost::Message as _;
 use treecast_proto::{
-    self as proto, Ip, Place, Trace,
+    self as proto, Place, Trace,
     id::{ClusterId, HostId, Mbps, Term},
     message::Body,
 };
@@ -18,44 +18,7 @@ use super::{
     view::{Succession, ViewVersion},
 };
 
-/// From a joiner: asks which clusters may be near. An empty one only asks who leads.
-#[derive(Default)]
-pub struct Locate {
-    pub zone: String,
-    /// The first routers on the joiner's way out of its site.
-    pub exits: Vec<Ip>,
-    pub tried: Vec<Tried>,
-    /// The cluster that the joiner founds if it is given no more candidates.
-    pub would_found: Option<ClusterId>,
-    /// How many lists of candidates it has been through.
-    pub steps: u32,
-}
-
-/// A cluster that the joiner has pinged.
-#[derive(Clone, Copy)]
-pub struct Tried {
-    pub cluster: ClusterId,
-    /// `None` if it did not answer.
-    pub rtt: Option<Duration>,
-}
-
-impl From<Locate> for Body {
-    fn from(locate: Locate) -> Self {
-        let encode_tried = |tried: &Tried| proto::locate::Tried {
-            cluster: tried.cluster.to_wire(),
-            rtt_us: tried.rtt.map_or(0, |rtt| rtt.as_micros().max(1) as u32),
-        };
-        Self::Locate(proto::Locate {
-            zone: locate.zone,
-            exits: locate.exits,
-            tried: locate.tried.iter().map(encode_tried).collect(),
-            founding: ClusterId::or_zero(locate.would_found),
-            steps: locate.steps,
-        })
-    }
-}
-
-/// A leader's answer to [`Locate`].
+/// A leader's answer to [`Locate`](treecast_leader::Locate).
 #[derive(Default)]
 pub struct Candidates {
     /// Likeliest first.

@@ -14,13 +14,14 @@ mod view;
 use std::net::SocketAddr;
 
 pub use cluster::{
-    Affiliation, Candidate, Candidates, Dismissal, Heartbeat, HeartbeatReply, Home, Locate, ProbeKind, ProbeOutcome,
-    ProbeRequest, ProbeResult, Redirect, StatusRequest, Tried, Verdict,
+    Affiliation, Candidate, Candidates, Dismissal, Heartbeat, HeartbeatReply, Home, ProbeKind, ProbeOutcome,
+    ProbeRequest, ProbeResult, Redirect, StatusRequest, Verdict,
 };
 pub use lane::{Fetch, FlowReport, Keepalive, LaneId, Leave, Pull, Refusal, Starvation};
 #[cfg(test)]
 pub use record::ReportedReceiver;
 pub use record::{Participation, Progress, RaftId, ReceiverReport, Record, SessionRecord, Want};
+pub use treecast_leader::{Locate, Tried};
 use treecast_proto::{
     Contact, GroupStatus, Have, Interest,
     id::{ClusterId, SessionId},
