@@ -16,6 +16,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let large = [
         "Heartbeat.record",
         "Dismiss.place",
+        "Offer.packed_routes",
         "StatusReply.status",
         "Report.status",
         "Message.body.view",

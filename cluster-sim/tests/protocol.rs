@@ -1,9 +1,6 @@
 //! The protocol's promises, each as a short story on a seeded simulation.
 
-use treecast_cluster_sim::{
-    Outcome, Scenario, run,
-    scenario::{BUILT_IN, Whole},
-};
+use treecast_cluster_sim::{Outcome, Scenario, run, scenario::BUILT_IN};
 use treecast_underlay::Network;
 
 /// Four sites of six hosts, with short times. `settings` are `KEY=VALUE`, and `faults` are inline tables.
@@ -243,8 +240,20 @@ fn a_rolling_restart_of_relays_and_leaders_loses_nothing() {
     let stop = |at_s: usize| {
         format!("{{at_s = {at_s}, kind = 'stop', who = '{}', for_s = 1}}", ["relays", "leaders"][at_s / 3 % 2])
     };
-    let outcome = whole("stream.seconds=30", &[0, 3, 6, 9, 12, 15, 18].map(|at_s| stop(at_s + 2)).join(","));
-    assert!(outcome.longest_pause_ms < 700.0, "{} ms", outcome.longest_pause_ms);
+    let stops = [0, 3, 6, 9, 12, 15, 18].map(|at_s| stop(at_s + 2)).join(",");
+    for seed in 0..5 {
+        let outcome = whole(&format!("seed={seed} stream.seconds=30"), &stops);
+        assert!(outcome.longest_pause_ms < 700.0, "seed {seed}: {} ms", outcome.longest_pause_ms);
+    }
+}
+
+#[test]
+fn orphans_get_past_tiny_clusters_that_die_whole_before_the_directory_drops_those() {
+    for seed in 0..4 {
+        let settings = format!("seed={seed} hosts=30 network.sites=24 stream.seconds=15");
+        let outcome = whole(&settings, "{at_s = 5, kind = 'crash', who = 'site', count = 3}");
+        assert!(outcome.longest_pause_ms < 3000.0, "seed {seed}: {} ms", outcome.longest_pause_ms);
+    }
 }
 
 #[test]
@@ -352,9 +361,7 @@ fn chaos_in_the_middle_of_a_file_loses_nothing() {
     let (_, text) = BUILT_IN.iter().find(|(name, _)| *name == "chaos").unwrap();
     for seed in ["0", "1", "2", "3"] {
         let settings = [("hosts", "24"), ("seed", seed), ("stream.megabytes", "30"), ("stream.seconds", "150")];
-        let mut scenario = Scenario::parse(text, &settings).unwrap();
-        // A file fills the queues, which a host that joins meanwhile takes for distance. So the three sites may split.
-        scenario.expect.clusters = Some(Whole(8));
+        let scenario = Scenario::parse(text, &settings).unwrap();
         let outcome = run_on(&scenario, &scenario.generate_network().unwrap());
         assert_eq!((outcome.delivered_fraction, outcome.failed_receivers), (1.0, 0), "seed {seed}");
         assert!(outcome.delivery_s.unwrap() > scenario.chaos.until_s.0 / 2.0, "seed {seed} ended before most faults");

@@ -14,7 +14,8 @@ use crate::{
     lead::{Context, Directory, Effect, Outbox},
     model::{
         Bandwidth, ClusterCapacity, ClusterId, ClusterReport, Command, Contact, EdgeReport, HostId, HostRoute, Mbps,
-        Measurements, Member, Outgoing, Peer, Place, SessionId, Stream, Summary, Term, Trace, Traced, Version,
+        Measurements, Member, Outgoing, Peer, Place, SessionId, SharedUplinks, Stream, Summary, Term, Trace, Traced,
+        Version,
     },
     plan::Host,
     state::State,
@@ -131,6 +132,7 @@ pub fn cluster_report(number: u64) -> ClusterReport {
         wanted: true,
         spare_children: 8,
         starved: Vec::new(),
+        shared: SharedUplinks::default(),
         capacity,
     }
 }
@@ -147,6 +149,7 @@ pub fn summary(number: u64) -> Summary {
         gateway: None,
         measured: false,
         size: 2,
+        downlink: None,
         streams: Vec::new(),
     }
 }

@@ -132,6 +132,12 @@ impl State {
         self.host_routes.range((host, LOWEST)..).map(|(_, route)| route).take_while(move |route| route.from == host)
     }
 
+    /// The most that a member is known to take in: its best bandwidth probe.
+    pub fn download(&self, host: HostId) -> Option<Mbps> {
+        let inward = self.host_routes.values().filter(|route| route.to == host);
+        inward.filter_map(|route| Some(route.measured.rate()?.0)).reduce(f64::max).map(Mbps)
+    }
+
     /// The most that a member is known to send: its best bandwidth probe, or its cap if that is lower.
     pub fn upload(&self, host: HostId) -> Option<Mbps> {
         let cap = self.members.get(&host)?.upload_cap;

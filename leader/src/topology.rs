@@ -2,6 +2,8 @@
 //!
 //! The underlay crate's [`Atlas`] does the work on bare numbers. This gives it hosts and clusters.
 
+use std::collections::BTreeMap;
+
 use treecast_proto::{Route, mix};
 use treecast_underlay::infer::{
     Atlas, Link, LinkKey, Way,
@@ -114,6 +116,20 @@ impl Topology {
     /// Every way that was traced.
     pub fn ways(&self) -> impl Iterator<Item = &Way> {
         self.0.ways().map(|(_, way)| way)
+    }
+
+    /// The other direction of each link between routers, where two hosts have traced equally long ways to each other.
+    pub fn opposite_links(&self) -> BTreeMap<LinkKey, LinkKey> {
+        /// A way begins with the sender's uplink and the link into its router, and ends with the receiver's downlink.
+        fn between_routers(way: &Way) -> &[LinkKey] {
+            way.links.get(2..way.links.len().saturating_sub(1)).unwrap_or_default()
+        }
+        let mut opposites = BTreeMap::new();
+        for ((from, to), way) in self.0.ways() {
+            let Some(back) = self.0.way(to, from).filter(|back| back.links.len() == way.links.len()) else { continue };
+            opposites.extend(between_routers(way).iter().zip(between_routers(back).iter().rev()));
+        }
+        opposites
     }
 
     /// How many traced ways lead there.

@@ -102,6 +102,8 @@ pub const SPLIT_MERGE_PERIOD: Duration = Duration::from_millis(700);
 
 /// Each leader pings one other this often, whatever the size of the group.
 pub const GOSSIP_ROUND: Duration = Duration::from_secs(1);
+/// A leader whose directory is still filling looks for the others this often, which is longer than most round trips.
+pub const FILLING_ROUND: Duration = Duration::from_millis(300);
 /// After this much silence the cluster's other supernodes are asked too, and so is the next cluster on the ring.
 pub const DOUBT_AFTER: Duration = Duration::from_millis(1500);
 /// Several elections fit in this.
@@ -174,6 +176,12 @@ pub const MAX_CLUSTER_ROUTES: usize = 64;
 pub const LAGGING_SHARE: f64 = 0.8;
 /// A short probe cannot tell links apart above this.
 pub const FAST_MBPS: f64 = 500.0;
+/// A route that was traced beside a stream is traced again after this long, by when a backlog may have drained.
+pub const SECOND_LOOK_AFTER: Duration = Duration::from_secs(4);
+/// And again after twice as long, and so on, up to this often.
+pub const SECOND_LOOKS: u32 = 3;
+/// That is done for this many clusters, as a site seldom falls into more pieces.
+pub const SECOND_LOOK_CLUSTERS: usize = 2;
 /// Max-Delta learns from each trace, so a host makes only a few before the choice is made again.
 pub const TRACES_PER_STEP: usize = 3;
 /// A host that looks slow with this many partners is slow.
@@ -209,14 +217,6 @@ pub const IDLE_REPORT_AFTER: Duration = Duration::from_secs(30);
 pub const MEASURED_REPORT_AFTER: Duration = Duration::from_secs(2);
 /// What a file's edges carry is measured once a second.
 pub const FILE_REPORT_AFTER: Duration = Duration::from_millis(900);
-/// All cluster reports go to one leader, so they are spaced by this for each cluster.
-pub const REPORT_COST: Duration = Duration::from_millis(100);
-/// The same for reports that hold nothing new. At some 4 kB each, that leader gets 20 kB/s of them at most.
-pub const IDLE_REPORT_COST: Duration = Duration::from_millis(200);
-/// Unchanged receiver reports are spaced by this for each receiver in the group: some 12 kB/s at the source.
-pub const RECEIVER_REPORT_COST: Duration = Duration::from_millis(1);
-/// A report's framing takes as many bytes as this many receivers do.
-pub const RECEIVER_REPORT_OVERHEAD: usize = 6;
 /// A new stream waits this long for cluster reports, so that one dead leader does not hold up its start.
 pub const FIRST_PLAN_PATIENCE: Duration = Duration::from_millis(600);
 /// Time for an election elsewhere. A cluster that has not answered by now is not waited for.
@@ -224,12 +224,38 @@ pub const REPORT_PATIENCE: Duration = Duration::from_secs(4);
 /// For each cluster of an inherited tree. If their leaders died too, the directory takes longer the more there are.
 pub const RETURN_PATIENCE: Duration = Duration::from_millis(80);
 
+// Pacing the reports that all clusters send to a source and its leader.
+
+/// Each of the two kinds takes at most this share of that link while it brings news, as when a stream starts. The rest
+/// keeps heartbeats and acknowledgements from queueing.
+pub const NEWS_SHARE: f64 = 0.5;
+/// Otherwise each takes at most this share.
+pub const ROUTINE_SHARE: f64 = 0.02;
+/// And no more than this on any link, so that a wide one does not cost its host more work.
+pub const MAX_ROUTINE_RATE: Mbps = Mbps(0.08);
+/// What a link that has had no probe is taken to carry.
+pub const UNKNOWN_DOWNLINK: Mbps = Mbps(10.0);
+/// Reports that take less than this together fit a router's queue, and go at once.
+pub const SHORTEST_ROUND: Duration = Duration::from_millis(120);
+/// A report's fixed fields and its framing. This and the next four are measured in the simulator.
+pub const REPORT_BYTES: usize = 120;
+/// What each packed route adds to a cluster report.
+pub const REPORTED_ROUTE_BYTES: usize = 45;
+/// The same for a leader of release 0.1.
+pub const UNPACKED_ROUTE_BYTES: usize = 330;
+/// What each member's inner links add to it.
+pub const REPORTED_MEMBER_BYTES: usize = 35;
+/// What each receiver adds to a receiver report.
+pub const REPORTED_RECEIVER_BYTES: usize = 14;
+
 // Replanning.
 
 /// New measurements alone replan a cluster's trees at most this often, as each move costs a new connection.
 pub const HOST_TREE_PAUSE: Duration = Duration::from_secs(2);
 /// The same for the inter-cluster tree, where a move makes other clusters plan too.
 pub const CLUSTER_TREE_PAUSE: Duration = Duration::from_secs(3);
+/// A change in what other live streams take waits only this long, as links may be overloaded meanwhile.
+pub const SHARING_PAUSE: Duration = Duration::from_millis(300);
 /// While a file moves, what its edges in the cluster carry is looked at this often: two reports from each member.
 pub const HOST_MESH_PAUSE: Duration = Duration::from_secs(2);
 /// The same between clusters, where a file learns of its links only by using them.
@@ -241,16 +267,22 @@ pub const SEARCH_AFTER_ONE_IN: usize = 4;
 
 /// A live stream is planned for this multiple of its rate, to leave room for bursts and repair.
 pub const LIVE_HEADROOM: f64 = 1.5;
+/// Where links are thin it is planned for only this share of that, so that more of them carry two copies.
+pub const THIN_SHARE: f64 = 0.83;
 /// A live stream takes no more of its source's uplink, with that headroom, if others can relay. The rest is for files.
 pub const SOURCE_UPLINK_SHARE: f64 = 0.5;
 /// What a live stream is taken to need until its source has measured it.
 pub const UNKNOWN_RATE: Mbps = Mbps(1.0);
 /// Measurements differ by this much from one try to the next, so a tree that is wider by less is no better.
 pub const MEASUREMENT_NOISE: f64 = 0.1;
+/// Among other live streams, a tree is made afresh if that leaves less than this share of its overload.
+pub const REAL_RELIEF: f64 = 0.8;
 /// A host or cluster with fewer traced ways in or out than this is also offered untraced ones.
 pub const ENOUGH_WAYS: usize = 3;
 /// The deepest that a tree of least stress may be, as each hop adds delay and a host that can fail.
 pub const MAX_CHAIN: usize = 6;
+/// Once a stream has starved where no link is probed, each is taken to carry this many copies: the fewest that branch.
+pub const BLIND_COPIES: f64 = 2.0;
 /// More children than this in one tree make a relay's failure slow to repair.
 pub const MAX_TREE_FAN_OUT: u32 = 8;
 /// A cluster sends to no more clusters than this in one tree, so that its loss is quick to repair.
@@ -286,7 +318,7 @@ pub const FOREIGN_LANE_PENALTY: f64 = 100.0;
 pub const LEADER_PENALTY: f64 = 10.0;
 /// For each link between an egress and the cluster's border, as other clusters' copies may cross it too.
 pub const BORDER_LINK_PENALTY: f64 = 0.5;
-/// For an ingress each such link counts this many times. Nobody traces the way in, so its copy is not counted there.
+/// For an ingress each such link counts this many times. Nobody traces the way in, so it is only guessed.
 pub const INGRESS_PENALTY_FACTOR: f64 = 4.0;
 /// The penalty on a path for each link that it shares with one that starved, since any of those may be the narrow one.
 pub const SUSPECT_PENALTY: f64 = 20.0;
@@ -462,6 +494,7 @@ const _: () = {
     assert!(MAX_EGRESSES + EGRESS_BACKUPS <= MAX_EGRESS_LIST_HOSTS, "an honest egress list is never cut");
 
     assert!(LEADER_PENALTY < FOREIGN_LANE_PENALTY && FOREIGN_LANE_PENALTY < LAST_RESORT_PENALTY / 10.0);
+    assert!(REPAIR_SHARE < THIN_SHARE && THIN_SHARE < 1.0, "no plan fills a link as far as a repair may");
     assert!(LIVE_HEADROOM * REPAIR_SHARE > 1.0, "an uplink that is filled by a repair still carries the stream");
     assert!(1.0 + MIX_SLACK + MIX_TOLERANCE < WORTH_MOVING, "the search's own slack moves nobody");
     assert!(RELIEF_BELOW < MESH_HEADROOM, "a cluster that reaches its aim needs no relief");

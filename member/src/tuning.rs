@@ -121,7 +121,9 @@ pub const MAX_PATIENT_HOPS: usize = 20;
 pub const HEDGE: Duration = ms(120);
 /// At the start of a stream the planned parent is about to be fed, and going round it would spoil the plan.
 pub const FIRST_HEDGE: Duration = seconds(2);
-/// Every open window brings its own copy of the backlog, so only this many candidate parents get one.
+/// After a planned move the old parent sends on for this long at most: time for the new one to connect from afar.
+pub const MOVE_OVERLAP: Duration = ms(600);
+/// Every open window brings its own copy of the backlog, so only this many candidates have one, beside silent ones.
 pub const MAX_OPEN_CANDIDATES: usize = 3;
 /// A planned parent and its backups. It bounds what a view can make a host try.
 pub const MAX_ASSIGNED_PARENTS: usize = 16;

@@ -115,8 +115,11 @@ impl World<'_> {
         verdicts.into_iter().for_each(|verdict| self.input_at(self.now, number, verdict));
     }
 
-    /// Every sender has ended, and so have the receivers that came too late for it to wait for them.
+    /// Every sender has ended, and so have the receivers that came too late for it to wait for them, or are to come back.
     pub fn is_all_delivered(&self) -> bool {
+        if self.faults.host_outages > 0 {
+            return false;
+        }
         let running = self.hosts.iter().filter(|host| host.is_running());
         let mut receivers = running.flat_map(|host| &host.receivers);
         let publishes_versions = self.scenario.versions.rounds.0 > 0;

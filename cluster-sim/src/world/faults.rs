@@ -27,6 +27,8 @@ pub struct Faults {
     pub on_the_network: usize,
     /// The channels of those links, once for each fault.
     pub narrowed: Vec<usize>,
+    /// Faults that have taken hosts out, and are yet to heal.
+    pub host_outages: usize,
     struck: u32,
 }
 
@@ -42,6 +44,10 @@ fn draw_fault(chaos: &Chaos, rng: &mut impl Rng) -> Fault {
     let share = (who != Site).then_some(Real(share));
     let sync_ms = Some(Real(rng.random_range(CHAOS_SYNC_MS)));
     Fault { at_s: Real(at_s), kind, who, share, count: None, for_s: Some(Real(for_s)), factor: None, sync_ms }
+}
+
+fn takes_hosts_out(kind: Kind) -> bool {
+    matches!(kind, Kind::Kill | Kind::Crash | Kind::Wipe | Kind::Stop | Kind::Freeze)
 }
 
 fn is_on_the_network(kind: Kind) -> bool {
@@ -140,6 +146,7 @@ impl World<'_> {
 
         let Some(Real(for_s)) = fault.for_s else { return };
         if kind != Kind::Churn {
+            self.faults.host_outages += usize::from(takes_hosts_out(kind));
             let damage = Damage { kind, victims, channels: channels.into_iter().collect(), factor };
             self.schedule(self.now + micros(for_s), Event::Heal(Box::new(damage)));
         } else if for_s > 1.0 {
@@ -200,6 +207,7 @@ impl World<'_> {
         self.checks.note(self.now, "heal", format!("{:?} ends", damage.kind));
         self.faults.last_change = Some(self.now);
         self.faults.on_the_network -= usize::from(is_on_the_network(damage.kind));
+        self.faults.host_outages -= usize::from(takes_hosts_out(damage.kind));
         for channel in damage.channels {
             self.wire.links[channel].mbps /= damage.factor;
             let index = self.faults.narrowed.iter().position(|&narrowed| narrowed == channel);

@@ -195,7 +195,8 @@ impl Leader {
         let verdict = self.split_merge.tick(cx, &self.directory, rng, out);
         self.carry_out(cx, verdict, out);
         let is_time = self.review_timer.fire(cx.now, REVIEW_PERIOD);
-        self.review_if(is_time || silence.has_new_suspect);
+        let has_turn = self.sessions.take_turn_to_report(cx.now);
+        self.review_if(is_time || has_turn || silence.has_new_suspect);
     }
 
     fn review_if(&mut self, is_called_for: bool) {
@@ -237,6 +238,7 @@ impl Leader {
 
 /// The cluster as it now stands. Its serial is given when it is published.
 fn own_summary(cx: &Context, measured: bool) -> Summary {
+    let streams: Vec<_> = cx.state.members.values().flat_map(|member| member.sources.clone()).collect();
     Summary {
         cluster: cx.cluster,
         version: Version { term: cx.term, serial: 0, gone: false },
@@ -247,6 +249,7 @@ fn own_summary(cx: &Context, measured: bool) -> Summary {
         gateway: cx.state.gateway_peer(),
         measured,
         size: cx.state.members.len().next_power_of_two() as u32,
-        streams: cx.state.members.values().flat_map(|member| member.sources.clone()).collect(),
+        downlink: (!streams.is_empty()).then(|| session::stated_downlink(cx)),
+        streams,
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    sync::Arc,
     time::Duration,
 };
 
@@ -11,7 +12,7 @@ use super::{
     context::{Context, Outbox},
     directory::Directory,
     roster::Roster,
-    session::{Session, Surroundings},
+    session::{Session, Sharing, Surroundings},
 };
 use crate::{
     model::{
@@ -49,9 +50,24 @@ impl Sessions {
         self.sessions.values().any(|session| !session.stream().is_finished() || session.runs_here())
     }
 
+    /// Whether a file is under way in the group. Unlike a live stream, it fills the queues on its way.
+    pub fn any_file_moves(&self) -> bool {
+        let mut files = self.sessions.values().filter(|session| !session.stream().is_live());
+        files.any(|session| !session.stream().is_finished() || session.runs_here())
+    }
+
     /// Whether any is under way in this cluster.
     pub fn any_runs_here(&self) -> bool {
         self.sessions.values().any(Session::runs_here)
+    }
+
+    /// Whether a report that waited for its turn may go now.
+    pub fn take_turn_to_report(&mut self, now: Duration) -> bool {
+        let mut has_turn = false;
+        for session in self.sessions.values_mut() {
+            has_turn |= session.take_turn_to_report(now);
+        }
+        has_turn
     }
 
     /// The clusters that this one sends to.
@@ -88,10 +104,16 @@ impl Sessions {
     }
 
     pub fn on_starved(&mut self, cx: &Context, child: HostId, starved: Starved, out: &mut Outbox) -> bool {
+        let is_crowded = |uplink| self.sharing(cx).crowds(starved.parent, uplink);
+        let is_explained = starved.rate.0 > 0.0 && cx.state.upload(starved.parent).is_some_and(is_crowded);
         let Some(session) = self.sessions.get_mut(&starved.session).filter(|_| cx.state.is_member(child)) else {
             return false;
         };
         tracing::info!(stream = session.stream().name(), mbps = starved.rate.0, "a member is starving");
+        if is_explained {
+            // Planning around this parent would only crowd the others more.
+            return false;
+        }
         self.blame.record(cx.now, starved.parent, child);
         if cx.state.is_member(starved.parent) {
             let news = Measurement::Starvation(Starvation { rate: starved.rate, at_ms: cx.now_ms() });
@@ -120,11 +142,26 @@ impl Sessions {
         let mut has_changed = self.drop_missing(cx, directory, out);
         let weak_hosts = self.blame.weak_hosts(cx.now);
         let newest = self.newest_of_each_name();
+        let mut sharing = self.sharing(cx);
         for (id, session) in &mut self.sessions {
-            let around = Surroundings { directory, roster, weak_hosts: &weak_hosts, is_newest: newest.contains(id) };
+            let around = Surroundings {
+                directory,
+                roster,
+                weak_hosts: &weak_hosts,
+                sharing: &sharing,
+                is_newest: newest.contains(id),
+            };
             has_changed |= session.review(cx, &around, rng, out);
+            sharing.is_planning |= session.is_planning_trees();
         }
         self.revision += u64::from(has_changed);
+    }
+
+    fn sharing(&self, cx: &Context) -> Sharing {
+        Sharing {
+            loads: self.sessions.values().filter_map(|session| session.live_load(cx)).map(Arc::new).collect(),
+            is_planning: self.sessions.values().any(Session::is_planning_trees),
+        }
     }
 
     fn take_announcements(&mut self, cx: &Context, directory: &Directory) {

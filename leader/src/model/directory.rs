@@ -2,7 +2,7 @@
 
 use treecast_proto::{
     Place,
-    id::{ClusterId, Term},
+    id::{ClusterId, Mbps, Term},
 };
 
 use super::{peer::Peer, stream::Stream};
@@ -26,6 +26,8 @@ pub struct Summary {
     pub size: u32,
     /// The streams that start there.
     pub streams: Vec<Stream>,
+    /// While there are any: its leader's downlink, by which the others pace their reports. Release 0.1 gives none.
+    pub downlink: Option<Mbps>,
 }
 
 impl Summary {

@@ -20,8 +20,17 @@ pub struct ClusterReport {
     /// How many more children its hosts may have.
     pub spare_children: u32,
     pub starved: Vec<StarvedEdge>,
+    pub shared: SharedUplinks,
     /// Empty unless the stream is wanted.
     pub capacity: ClusterCapacity,
+}
+
+/// What other live streams take of a cluster's uplinks, with their headroom. A file's report leaves it empty.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct SharedUplinks {
+    pub total: Option<Mbps>,
+    /// The part of it that goes to each other cluster.
+    pub outflows: Vec<(ClusterId, Mbps)>,
 }
 
 /// The stream lately fell behind on its way from a cluster upstream.
@@ -39,6 +48,7 @@ pub struct ClusterCapacity {
     pub upload: Option<Mbps>,
     /// The copies that those uplinks carry inside the cluster.
     pub own_children: u32,
+    /// Only their traces and rates count. Once packed, they have lost their hosts and times.
     pub routes: Vec<ClusterRoute>,
     /// The links between its own routers.
     pub inner_links: Vec<LinkKey>,

@@ -89,6 +89,8 @@ pub enum Outgoing {
     RemoteProbeRequest(RemoteProbeRequest),
     RemoteProbeResult(ProbeResult),
     ClusterReport(ClusterReport),
+    /// The same in far fewer bytes, which a leader of release 0.1 cannot read.
+    PackedClusterReport(ClusterReport),
     ClusterAssignment(ClusterAssignment),
     EgressList(EgressList),
     StatusReportRequest(StatusQuery),

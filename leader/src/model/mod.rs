@@ -17,7 +17,7 @@ mod view;
 pub use directory::{Digest, Gossip, Summary, Version};
 pub use inter_cluster::{
     ClusterAssignment, ClusterCapacity, ClusterEdge, ClusterReport, EgressList, Inflow, LaneLinks, LinkCopies,
-    LinkTraffic, StarvedEdge,
+    LinkTraffic, SharedUplinks, StarvedEdge,
 };
 pub use member::{HostStream, Member, NameClaim, ReceiverState, Want};
 pub use message::{

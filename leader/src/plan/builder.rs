@@ -12,7 +12,10 @@ use super::order::quantile;
 use crate::{
     model::{Mbps, Throughput},
     topology::{Endpoint, Topology},
-    tuning::{LAST_RESORT_PENALTY, MAX_CHAIN, MIN_MEASURED_MBPS, SUSPECT_PENALTY},
+    tuning::{
+        BLIND_COPIES, LAST_RESORT_PENALTY, MAX_CHAIN, MAX_REPORTED_CHILDREN, MIN_MEASURED_MBPS, REAL_RELIEF,
+        SUSPECT_PENALTY, THIN_SHARE,
+    },
 };
 
 /// How much of a plan is made anew.
@@ -21,6 +24,13 @@ pub enum Depth {
     /// Only joiners and orphans get a parent, unless that falls short.
     Attach,
     Search,
+}
+
+/// The bandwidth to plan for each copy of a lane. Where most links would carry only one, the tree would be nearly a
+/// chain, and each hop adds a block's time on a thin link. So some of the headroom is given up there.
+pub fn copy_rate(lane_rate: Mbps, topology: &Topology) -> Mbps {
+    let is_thin = quantile(topology.bandwidths(), 0.5).is_some_and(|usual_mbps| usual_mbps < 2.0 * lane_rate.0);
+    if is_thin { Mbps(lane_rate.0 * THIN_SHARE) } else { lane_rate }
 }
 
 /// What a path costs, beside the room that it takes on its links.
@@ -40,9 +50,13 @@ pub struct ProblemBuilder<'a, Node> {
     index: BTreeMap<LinkKey, usize>,
     /// Given to links that were never probed: the lower quartile of the others.
     cautious_mbps: Option<f64>,
+    /// Given to them if there are no others.
+    assumed_mbps: Option<f64>,
     starved: BTreeMap<(Node, Node), Mbps>,
     /// The links of the ways that starved.
     suspects: BTreeSet<LinkKey>,
+    /// Whether other live streams use some of the links.
+    is_shared: bool,
 }
 
 impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
@@ -54,11 +68,19 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
             nodes,
             topology,
             keys: Vec::new(),
+            is_shared: false,
+            assumed_mbps: None,
             index: BTreeMap::new(),
             cautious_mbps: quantile(topology.bandwidths(), 0.25),
             suspects: starved_ways.flat_map(|way| way.links.iter().copied()).collect(),
             starved,
         }
+    }
+
+    /// With no link probed, one starved way would otherwise be the only limit, and the tree would become a star.
+    pub fn assume_unprobed_links(&mut self, lane_rate: Option<Mbps>) {
+        assert!(self.keys.is_empty(), "a link gets its bandwidth as it is added");
+        self.assumed_mbps = lane_rate.filter(|_| !self.starved.is_empty()).map(|rate| rate.0 * BLIND_COPIES);
     }
 
     /// The problem's link for a key, added on first use.
@@ -69,7 +91,7 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
 
     fn index_of(&mut self, key: LinkKey) -> usize {
         *self.index.entry(key).or_insert_with(|| {
-            let mbps = self.topology.mbps(key).or(self.cautious_mbps);
+            let mbps = self.topology.mbps(key).or(self.cautious_mbps).or(self.assumed_mbps);
             self.problem.links.push(planner::Link { mbps, ..planner::Link::default() });
             self.keys.push(key);
             self.keys.len() - 1
@@ -95,6 +117,24 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
         self.problem.paths.push(planner::Path { from, to, delay_ms, penalty, links });
     }
 
+    /// Sets aside what other live streams take of the paths' links. It counts as copies of this one's `lane_rate` as far
+    /// as it can, so that on a link which is too narrow for all, each stream loses the same share of its headroom.
+    pub fn leave_room_for(&mut self, taken: BTreeMap<LinkKey, Mbps>, lane_rate: Mbps, lanes: u32) {
+        /// Keeps rounding from turning a whole copy into a remainder.
+        const ROUNDING_MARGIN: f64 = 1.001;
+        for (key, rate) in taken {
+            let Some(&index) = self.index.get(&key) else { continue };
+            self.is_shared = true;
+            let link = &mut self.problem.links[index];
+            let copies = ((rate.0 * ROUNDING_MARGIN / lane_rate.0) as u32).min(MAX_REPORTED_CHILDREN);
+            let remainder_mbps = (rate.0 - f64::from(copies) * lane_rate.0).max(0.0);
+            link.mbps = link.mbps.map(|mbps| (mbps - remainder_mbps).max(MIN_MEASURED_MBPS));
+            link.reserved = link.reserved.saturating_add(copies);
+            // A cap on children holds for each stream by itself.
+            link.max_copies = link.max_copies.map(|most| most.saturating_add(copies.div_ceil(lanes)));
+        }
+    }
+
     /// The least delay at `rate`, else the most bandwidth; with no bandwidths known, the least stress.
     pub fn goal(&self, rate: Option<Mbps>) -> Goal {
         match rate {
@@ -108,6 +148,12 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
     pub fn solve(&mut self, options: Options, depth: Depth) -> Option<Plan> {
         let depth = if options.previous.is_empty() { Depth::Search } else { depth };
         let plan = self.solve_as_asked(options.clone(), depth)?;
+        if self.is_shared && !options.previous.is_empty() {
+            let relieved = self.relieve(&plan, &options);
+            if relieved.is_some() {
+                return relieved;
+            }
+        }
         if options.goal != Goal::Stress || plan.trees.iter().all(|tree| height(tree) <= MAX_CHAIN) {
             return Some(plan);
         }
@@ -118,6 +164,33 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
         }
         let options = Options { goal: Goal::StressAtMost(copies), spare: Spare::Delay, ..options };
         Some(Plan { bandwidth_mbps: None, ..self.solve_as_asked(options, Depth::Search)? })
+    }
+
+    /// A fresh plan, if it clearly overloads the links less. The planner moves hosts only to widen the narrowest link
+    /// by much, which one of several streams can seldom do alone.
+    fn relieve(&mut self, plan: &Plan, options: &Options) -> Option<Plan> {
+        let Goal::Rate(mbps) = options.goal else { return None };
+        let lane_mbps = mbps / options.trees as f64;
+        let overload = self.overload(plan, lane_mbps);
+        if overload == 0.0 {
+            return None;
+        }
+        let fresh = self.solve_as_asked(Options { previous: Vec::new(), ..options.clone() }, Depth::Search)?;
+        (self.overload(&fresh, lane_mbps) < REAL_RELIEF * overload).then_some(fresh)
+    }
+
+    /// What a plan adds to the links' excess loads. Each is squared, so that two small ones beat a large one.
+    fn overload(&self, plan: &Plan, lane_mbps: f64) -> f64 {
+        let mut copies = vec![0; self.problem.links.len()];
+        for &link in self.paths_of(plan).flat_map(|path| &path.links) {
+            copies[link] += 1;
+        }
+        let added = |(link, copies): (&planner::Link, u32)| {
+            let mbps = link.mbps?;
+            let excess = |copies: u32| (f64::from(copies) * lane_mbps / mbps - 1.0).max(0.0).powi(2);
+            Some(excess(link.reserved.saturating_add(copies)) - excess(link.reserved))
+        };
+        self.problem.links.iter().zip(copies).filter_map(added).sum()
     }
 
     /// A tree that is too narrow is better than none, and so is one that breaks a cap, which its hosts then enforce.
@@ -162,9 +235,9 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
         }
     }
 
-    /// Each copy that a plan puts on a link, with the node that sends it.
-    pub fn copies(&self, plan: &Plan) -> impl Iterator<Item = (LinkKey, usize)> {
-        self.paths_of(plan).flat_map(|path| path.links.iter().map(|&link| (self.keys[link], path.from)))
+    /// Each copy that a plan puts on a link, with the two nodes that it passes between.
+    pub fn copies(&self, plan: &Plan) -> impl Iterator<Item = (LinkKey, [usize; 2])> {
+        self.paths_of(plan).flat_map(|path| path.links.iter().map(|&link| (self.keys[link], [path.from, path.to])))
     }
 
     fn paths_of(&self, plan: &Plan) -> impl Iterator<Item = &planner::Path> {
@@ -173,6 +246,10 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
 
     /// What a plan carries, if any bandwidth is known. `name` names a node.
     pub fn throughput(&self, plan: &Plan, name: impl Fn(usize) -> String) -> Option<Throughput> {
+        let narrowest_mbps = plan.bottlenecks.first().and_then(|&link| self.problem.links[link].mbps);
+        if self.assumed_mbps.is_some() && narrowest_mbps == self.assumed_mbps {
+            return None;
+        }
         Throughput::new(plan.bandwidth_mbps?, self.bottleneck(plan, name).unwrap_or_default())
     }
 

@@ -6,7 +6,7 @@ use treecast_planner::{Options, Plan};
 use treecast_underlay::infer::{Link, LinkKey, coordinates::distance};
 
 use super::{
-    builder::{Cost, Depth, ProblemBuilder},
+    builder::{Cost, Depth, ProblemBuilder, copy_rate},
     inter_cluster::{ClusterNode, InterClusterPlan, topology_between, tree_edges},
     order::quantile,
 };
@@ -63,15 +63,19 @@ impl ClusterTreeJob {
         let topology = topology_between(&self.clusters);
         let previous = self.previous_parents(&index);
         let mut builder = ProblemBuilder::new(&topology, &ids, ROOT, self.starved_ways());
+        builder.assume_unprobed_links(self.lane_rate);
         self.add_caps(&mut builder);
         if let Some(copies) = source_copies {
             let cap = builder.link(ids[ROOT].cap_link());
             cap.max_copies = cap.max_copies.min(Some(copies));
         }
         self.add_paths(&mut builder, &topology, self.pairs(&topology, &index, &previous));
+        if let Some(lane_rate) = self.lane_rate {
+            builder.leave_room_for(self.taken_by_other_streams(&topology), lane_rate, self.lanes as u32);
+        }
 
         let options = Options {
-            goal: builder.goal(self.lane_rate.map(|rate| Mbps(rate.0 * self.lanes as f64))),
+            goal: builder.goal(self.lane_rate.map(|rate| Mbps(copy_rate(rate, &topology).0 * self.lanes as f64))),
             trees: self.lanes,
             slack: MEASUREMENT_NOISE,
             effort: CLUSTER_TREE_EFFORT,
@@ -86,6 +90,20 @@ impl ClusterTreeJob {
                 plan.trees.iter().map(|tree| tree_edges(&self.clusters, &tree.parents)).collect(),
             )
         })
+    }
+
+    fn taken_by_other_streams(&self, topology: &Topology) -> BTreeMap<LinkKey, Mbps> {
+        let mut taken: BTreeMap<LinkKey, Mbps> = BTreeMap::new();
+        for ClusterNode { report, .. } in &self.clusters {
+            taken.extend(report.shared.total.map(|total| (report.cluster.cap_link(), total)));
+            for &(downstream, rate) in &report.shared.outflows {
+                let traced = topology.way(report.cluster, downstream).map(|way| way.links.clone());
+                for link in traced.unwrap_or_else(|| topology.likely_links(report.cluster, downstream)) {
+                    taken.entry(link).or_default().0 += rate.0;
+                }
+            }
+        }
+        taken
     }
 
     fn starved_ways(&self) -> BTreeMap<(ClusterId, ClusterId), Mbps> {
@@ -174,15 +192,15 @@ impl ClusterTreeJob {
         }
     }
 
-    /// For each cluster, the copies that the others send over its inner links.
+    /// For each cluster, the copies that pass between other clusters over its inner links.
     fn reserved(&self, builder: &ProblemBuilder<ClusterId>, plan: &Plan) -> BTreeMap<ClusterId, Vec<LinkCopies>> {
-        let mut senders: BTreeMap<LinkKey, Vec<usize>> = BTreeMap::new();
-        for (link, sender) in builder.copies(plan) {
-            senders.entry(link).or_default().push(sender);
+        let mut edges: BTreeMap<LinkKey, Vec<[usize; 2]>> = BTreeMap::new();
+        for (link, ends) in builder.copies(plan) {
+            edges.entry(link).or_default().push(ends);
         }
         let reserved_in = |(node, cluster): (usize, &ClusterNode)| {
             let foreign_copies = |&link: &LinkKey| {
-                let copies = senders.get(&link)?.iter().filter(|&&sender| sender != node).count() as u32;
+                let copies = edges.get(&link)?.iter().filter(|ends| !ends.contains(&node)).count() as u32;
                 (copies > 0).then_some(LinkCopies { link, copies })
             };
             (cluster.id(), cluster.report.capacity.inner_links.iter().filter_map(foreign_copies).collect())

@@ -5,14 +5,15 @@
 //!
 //! The lanes are planned one after the other. The rules are in `Lane::relays` and `Lane::sending_penalty`.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use treecast_planner::Options;
 use treecast_underlay::infer::LinkKey;
 
 use super::{
-    builder::{Cost, Depth, ProblemBuilder},
+    builder::{Cost, Depth, ProblemBuilder, copy_rate},
     host::{Host, topology_among},
+    live_load::LiveLoad,
     order::{breadth_first, quantile},
 };
 use crate::{
@@ -20,7 +21,7 @@ use crate::{
     topology::{Border, Endpoint, Topology, inner_links, is_flat},
     tuning::{
         BORDER_LINK_PENALTY, ENOUGH_WAYS, FOREIGN_LANE_PENALTY, HOST_TREE_EFFORT, INGRESS_PENALTY_FACTOR,
-        LEADER_PENALTY, LOCAL_DELAY_MS, MAX_TREE_FAN_OUT, MEASUREMENT_NOISE, UNTRACED_DELAY_FACTOR,
+        LEADER_PENALTY, LIVE_HEADROOM, LOCAL_DELAY_MS, MAX_TREE_FAN_OUT, MEASUREMENT_NOISE, UNTRACED_DELAY_FACTOR,
     },
 };
 
@@ -57,6 +58,7 @@ pub struct HostTreeJob {
     pub exit_routes: Vec<ExitRoute>,
     /// To the clusters downstream.
     pub cluster_routes: Vec<ClusterRoute>,
+    pub other_streams: Vec<Arc<LiveLoad>>,
     pub previous: Vec<LanePlan>,
     pub depth: Depth,
 }
@@ -109,6 +111,8 @@ struct Network {
     is_flat: bool,
     /// Each host's way out, up to the first link that all of them take. From there on the source's leader counts.
     exits: BTreeMap<HostId, Vec<LinkKey>>,
+    /// Nobody traces the ways in. These are the links that they share with ways inside, if routes are symmetric.
+    entries: BTreeMap<HostId, Vec<LinkKey>>,
     /// Cautious guesses, for the ways that nobody traced.
     untraced_exit_links: f64,
     untraced_delay_ms: f64,
@@ -128,7 +132,10 @@ impl Network {
             Some((route.from, links[..count].to_vec()))
         };
         let exits: BTreeMap<_, _> = job.exit_routes.iter().filter_map(own_links).collect();
+        let opposites = inside.opposite_links();
+        let way_in = |exit: &[LinkKey]| exit.iter().filter_map(|link| opposites.get(link).copied()).collect();
         Self {
+            entries: exits.iter().map(|(&host, exit)| (host, way_in(exit))).collect(),
             is_flat: is_flat(&job.host_routes),
             untraced_exit_links: quantile(exits.values().map(|links| links.len() as f64), 0.9).unwrap_or(0.0),
             untraced_delay_ms: quantile(inside.ways().map(|way| way.delay_ms), 0.9).unwrap_or(LOCAL_DELAY_MS),
@@ -137,6 +144,17 @@ impl Network {
             to_clusters,
             exits,
         }
+    }
+
+    /// What other live streams put on each link.
+    fn taken_by(&self, streams: &[Arc<LiveLoad>]) -> BTreeMap<LinkKey, Mbps> {
+        let mut taken: BTreeMap<LinkKey, Mbps> = BTreeMap::new();
+        for stream in streams {
+            for (link, copies) in stream.copies(&self.inside, &self.exits) {
+                taken.entry(link).or_default().0 += f64::from(copies) * stream.lane_rate.0;
+            }
+        }
+        taken
     }
 
     /// For the links between a host and the cluster's border.
@@ -168,18 +186,44 @@ impl<'a> Lane<'a> {
 
     /// `copies` holds what other clusters and earlier lanes put on each link, and this lane's are added to it.
     fn plan(&self, copies: &mut BTreeMap<LinkKey, u32>) -> Option<(LanePlan, Option<Throughput>)> {
+        let strong = self.relays();
+        let all = self.select_relays(|host| host.relay);
+        let mut copies_with_all = copies.clone();
+        let planned = self.plan_with(&strong, copies)?;
+        let rate = |(_, throughput): &(LanePlan, Option<Throughput>)| throughput.as_ref().map(|carried| carried.rate.0);
+        let falls_short =
+            rate(&planned).zip(self.job.brief.lane_rate).is_some_and(|(mbps, lane)| mbps * LIVE_HEADROOM < lane.0);
+        // Hosts that have starved a stream may still do better than too few that have not.
+        if falls_short
+            && all != strong
+            && let Some(wider) = self.plan_with(&all, &mut copies_with_all).filter(|other| rate(other) > rate(&planned))
+        {
+            *copies = copies_with_all;
+            return Some(wider);
+        }
+        Some(planned)
+    }
+
+    fn plan_with(
+        &self,
+        relays: &[usize],
+        copies: &mut BTreeMap<LinkKey, u32>,
+    ) -> Option<(LanePlan, Option<Throughput>)> {
         let mut builder = ProblemBuilder::new(&self.network.inside, &self.nodes, self.root, self.starved_ways());
+        builder.assume_unprobed_links(self.job.brief.lane_rate);
         let previous = self.previous_parents();
-        let relays = self.relays();
         self.leave_room_for_co_located(&mut builder);
         self.add_host_links(&mut builder, copies);
-        self.add_paths(&mut builder, &relays, previous.as_deref());
+        self.add_paths(&mut builder, relays, previous.as_deref());
         for (&link, &count) in copies.iter().filter(|&(&link, _)| link != ENTRY) {
             builder.link(link).reserved = count;
         }
+        if let Some(lane_rate) = self.job.brief.lane_rate {
+            builder.leave_room_for(self.network.taken_by(&self.job.other_streams), lane_rate, 1);
+        }
 
         let options = Options {
-            goal: builder.goal(self.job.brief.lane_rate),
+            goal: builder.goal(self.job.brief.lane_rate.map(|rate| copy_rate(rate, &self.network.inside))),
             previous: Vec::from_iter(previous),
             slack: MEASUREMENT_NOISE,
             effort: HOST_TREE_EFFORT,
@@ -235,14 +279,15 @@ impl<'a> Lane<'a> {
         let stream_mbps = brief.lane_rate.map_or(f64::INFINITY, |rate| rate.0 * brief.lanes() as f64);
         let slow_mbps = self.usual_downlink_mbps().map_or(0.0, |usual_mbps| stream_mbps.min(usual_mbps / 2.0));
         let is_slow = |host: &Host| self.downlink_mbps(host).is_some_and(|mbps| mbps < slow_mbps);
-        let must_relay = |host: &Host| [brief.source, brief.border].contains(&Some(host.id));
-        let select = |may_relay: &dyn Fn(&Host) -> bool| -> Vec<usize> {
-            (0..self.hosts.len())
-                .filter(|&node| must_relay(&self.hosts[node]) || may_relay(&self.hosts[node]))
-                .collect()
-        };
-        let strong = select(&|host| host.relay && !host.weak && !is_slow(host));
-        if strong.is_empty() { select(&|host| host.relay) } else { strong }
+        let strong = self.select_relays(|host| host.relay && !host.weak && !is_slow(host));
+        if strong.is_empty() { self.select_relays(|host| host.relay) } else { strong }
+    }
+
+    /// Those that qualify, and those that must relay anyway.
+    fn select_relays(&self, qualifies: impl Fn(&Host) -> bool) -> Vec<usize> {
+        let brief = &self.job.brief;
+        let is_selected = |host: &Host| [brief.source, brief.border].contains(&Some(host.id)) || qualifies(host);
+        (0..self.hosts.len()).filter(|&node| is_selected(&self.hosts[node])).collect()
     }
 
     /// How much the leader would rather that a host did not send in this lane.
@@ -373,6 +418,7 @@ impl<'a> Lane<'a> {
             let ingress = self.hosts[to].id;
             let mut links = vec![ENTRY, ingress.downlink()];
             links.extend(self.network.inside.likely_links(Border, ingress));
+            links.extend(self.network.entries.get(&ingress).into_iter().flatten());
             let penalty =
                 INGRESS_PENALTY_FACTOR * self.network.border_penalty(ingress) + self.sending_penalty(to, relays);
             builder.add_path(self.root, to, Cost { delay_ms: LOCAL_DELAY_MS, penalty }, &links);
@@ -383,7 +429,7 @@ impl<'a> Lane<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::*;
+    use crate::{fixtures::*, model::Starvation};
 
     /// One lane from host 1, with nothing measured.
     fn job(hosts: Vec<Host>) -> HostTreeJob {
@@ -398,6 +444,7 @@ mod tests {
             host_routes: Vec::new(),
             exit_routes: Vec::new(),
             cluster_routes: Vec::new(),
+            other_streams: Vec::new(),
             previous: Vec::new(),
             depth: Depth::Attach,
         }
@@ -438,5 +485,53 @@ mod tests {
             let with_one_child = |number| Host { leads: number == leader, max_children: 1, ..planned_host(number) };
             assert_eq!(job((1..=3).map(with_one_child).collect()).run().lanes[0].children_of(host(leader)), 0);
         }
+    }
+
+    /// Hosts behind one router, with these uplinks, and a stream of 3 Mbit/s with its headroom.
+    fn job_with_uplinks(uplinks_mbps: &[f64]) -> HostTreeJob {
+        let hosts = 1..=uplinks_mbps.len() as u64;
+        let mut job = job(hosts.clone().map(planned_host).collect());
+        for (from, &mbps) in hosts.clone().zip(uplinks_mbps) {
+            let others = hosts.clone().filter(|&to| to != from);
+            job.host_routes.extend(others.map(|to| host_route(from, to, &[from], mbps)));
+        }
+        job.brief.lane_rate = Some(Mbps(3.0));
+        job
+    }
+
+    #[test]
+    fn a_stream_leaves_another_the_uplink_that_it_takes() {
+        let mut job = job_with_uplinks(&[10.0; 4]);
+        job.previous = vec![LanePlan { hosts: vec![edge(1, 2), edge(1, 3), edge(1, 4)], ..LanePlan::default() }];
+        let lanes = vec![LanePlan { hosts: vec![edge(2, 1), edge(1, 3), edge(1, 4)], ..LanePlan::default() }];
+        let other = LiveLoad { stream: live_stream(2), lane_rate: Mbps(3.0), lanes, transit: Vec::new() };
+        job.other_streams = vec![Arc::new(other)];
+        assert_eq!(job.run().lanes[0].children_of(host(1)), 1);
+    }
+
+    #[test]
+    fn a_tree_over_thin_links_gives_up_headroom_to_branch() {
+        assert_eq!(job_with_uplinks(&[5.5; 3]).run().lanes[0].children_of(host(1)), 2);
+        assert_eq!(job_with_uplinks(&[5.5, 20.0, 20.0]).run().lanes[0].children_of(host(1)), 1);
+    }
+
+    #[test]
+    fn one_starved_way_among_unprobed_links_makes_no_star() {
+        let mut job = job_with_uplinks(&[0.0; 7]);
+        job.host_routes[0].measured.starvation = Some(Starvation { rate: Mbps(1.0), at_ms: 0 });
+        let trees = job.run();
+        assert!((1..=7).all(|number| trees.lanes[0].children_of(host(number)) <= 2), "{trees:?}");
+    }
+
+    #[test]
+    fn a_weak_host_relays_only_if_the_others_cannot_carry_the_stream() {
+        let children_of_the_weak = |others_mbps| {
+            let mut job = job_with_uplinks(&[others_mbps, 20.0, 20.0, 20.0]);
+            job.brief.hosts[2..].iter_mut().for_each(|leaf| leaf.relay = false);
+            job.brief.hosts[1].weak = true;
+            job.run().lanes[0].children_of(host(2))
+        };
+        assert_eq!(children_of_the_weak(20.0), 0);
+        assert!(children_of_the_weak(3.0) > 0);
     }
 }

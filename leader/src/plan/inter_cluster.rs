@@ -55,7 +55,7 @@ pub struct InterClusterPlan {
     /// A tree for each lane, with parents before their children. A file's one lane is the heaviest tree of its mix.
     pub lanes: Vec<Vec<Edge<ClusterId>>>,
     pub throughput: Option<Throughput>,
-    /// What the trees put on each cluster's inner links, leaving out the edges that the cluster itself sends.
+    /// What the trees put on each cluster's inner links, leaving out the cluster's own edges.
     pub reserved: BTreeMap<ClusterId, Vec<LinkCopies>>,
     /// Empty for a live stream.
     pub mesh: ClusterMesh,

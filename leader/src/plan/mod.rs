@@ -14,15 +14,17 @@ mod cluster_trees;
 mod host;
 mod host_trees;
 mod inter_cluster;
+mod live_load;
 mod mesh;
 mod order;
 
 pub use backups::{Backups, Standing};
-pub use builder::Depth;
+pub use builder::{Depth, copy_rate};
 pub use cluster_trees::ClusterTreeJob;
 pub use host::Host;
 pub use host_trees::{HostTreeBrief, HostTreeJob, HostTrees};
 pub use inter_cluster::{ClusterNode, InterClusterPlan};
+pub use live_load::LiveLoad;
 pub use mesh::{ClusterMeshJob, HostMesh, HostMeshBrief, HostMeshJob};
 
 use crate::model::SessionId;

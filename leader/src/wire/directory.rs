@@ -2,8 +2,8 @@
 
 use treecast_proto::{self as pb, gossip::Step};
 
-use super::{contacts, sound};
-use crate::model::{ClusterId, Digest, Gossip, Peer, Stream, Summary, Term, Version};
+use super::{contacts, mbps_or_zero, sound};
+use crate::model::{ClusterId, Digest, Gossip, Mbps, Peer, Stream, Summary, Term, Version};
 
 impl Gossip {
     pub fn from_wire(gossip: pb::Gossip) -> Option<Self> {
@@ -63,6 +63,7 @@ impl Summary {
             gateway: summary.gateway.and_then(Peer::new),
             measured: summary.surveyed,
             size: summary.size,
+            downlink: Mbps::from_wire(summary.downlink_mbps),
             streams: sound(summary.announcements, Stream::new),
         })
     }
@@ -80,6 +81,7 @@ impl Summary {
             gateway: self.gateway.map(Into::into),
             surveyed: self.measured,
             size: self.size,
+            downlink_mbps: mbps_or_zero(self.downlink) as f32,
             announcements: self.streams.iter().map(Stream::announcement).collect(),
         }
     }

@@ -4,11 +4,11 @@ use std::num::NonZeroU32;
 
 use treecast_proto as pb;
 
-use super::{contacts, mbps_or_zero, sound};
+use super::{contacts, mbps_or_zero, packed_routes, sound};
 use crate::{
     model::{
         ClusterAssignment, ClusterCapacity, ClusterEdge, ClusterId, ClusterReport, ClusterRoute, EgressList, Inflow,
-        LaneLinks, LinkCopies, LinkTraffic, Mbps, Peer, SessionId, StarvedEdge, Term,
+        LaneLinks, LinkCopies, LinkTraffic, Mbps, Peer, SessionId, SharedUplinks, StarvedEdge, Term,
     },
     tuning::{MAX_EGRESS_LIST_HOSTS, MAX_REPORTED_CHILDREN, MAX_REPORTED_ROUTES, MAX_STATED_MBPS},
 };
@@ -17,6 +17,12 @@ impl ClusterReport {
     pub fn from_wire(mut offer: pb::Offer) -> Option<Self> {
         offer.routes.truncate(MAX_REPORTED_ROUTES);
         offer.inflows.truncate(MAX_REPORTED_ROUTES);
+        offer.shared_outflows.truncate(MAX_REPORTED_ROUTES);
+        let routes = match offer.packed_routes {
+            Some(packed) => packed_routes::unpack(*packed),
+            None => sound(offer.routes, ClusterRoute::from_wire),
+        };
+        let outflow = |traffic: pb::Traffic| Some((ClusterId::from_wire(traffic.id)?, Mbps::from_wire(traffic.mbps)?));
         let starved = |starved: pb::offer::Starvation| {
             let upstream = ClusterId::from_wire(starved.upstream)?;
             starved.mbps.is_finite().then_some(StarvedEdge { upstream, rate: Mbps(starved.mbps) })
@@ -30,10 +36,14 @@ impl ClusterReport {
             wanted: offer.wanted,
             spare_children: offer.spare_children.min(MAX_REPORTED_CHILDREN),
             starved: sound(offer.starved, starved),
+            shared: SharedUplinks {
+                total: Mbps::from_wire(offer.shared_upload_mbps),
+                outflows: sound(offer.shared_outflows, outflow),
+            },
             capacity: ClusterCapacity {
                 upload: Mbps::from_wire(offer.upload_mbps),
                 own_children: offer.own_children.min(MAX_REPORTED_CHILDREN),
-                routes: sound(offer.routes, ClusterRoute::from_wire),
+                routes,
                 inner_links: offer.inner,
                 inflows: sound(offer.inflows, inflow),
                 download: Mbps::from_wire(offer.download_mbps),
@@ -43,7 +53,22 @@ impl ClusterReport {
         })
     }
 
+    pub fn to_packed_wire(&self) -> pb::Offer {
+        let packed = packed_routes::pack(&self.capacity.routes);
+        pb::Offer { packed_routes: Some(Box::new(packed)), ..self.to_wire_without_routes() }
+    }
+
     pub fn to_wire(&self) -> pb::Offer {
+        let routes = self.capacity.routes.iter().map(ClusterRoute::to_wire).collect();
+        pb::Offer { routes, ..self.to_wire_without_routes() }
+    }
+
+    fn to_wire_without_routes(&self) -> pb::Offer {
+        let outflow = |&(cluster, rate): &(ClusterId, Mbps)| pb::Traffic {
+            id: cluster.to_wire(),
+            mbps: rate.0 as f32,
+            ..pb::Traffic::default()
+        };
         let capacity = &self.capacity;
         let starved =
             |edge: &StarvedEdge| pb::offer::Starvation { upstream: edge.upstream.to_wire(), mbps: edge.rate.0 };
@@ -62,7 +87,10 @@ impl ClusterReport {
             starved: self.starved.iter().map(starved).collect(),
             upload_mbps: mbps_or_zero(capacity.upload),
             own_children: capacity.own_children,
-            routes: capacity.routes.iter().map(ClusterRoute::to_wire).collect(),
+            routes: Vec::new(),
+            packed_routes: None,
+            shared_upload_mbps: mbps_or_zero(self.shared.total) as f32,
+            shared_outflows: self.shared.outflows.iter().map(outflow).collect(),
             inner: capacity.inner_links.clone(),
             inflows: capacity.inflows.iter().map(inflow).collect(),
             download_mbps: mbps_or_zero(capacity.download),

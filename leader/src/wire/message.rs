@@ -88,6 +88,7 @@ impl Outgoing {
                 Body::Finding(pb::Finding { id, trace, mbps: mbps_or_zero(rate) })
             }
             Self::ClusterReport(report) => Body::Offer(report.to_wire()),
+            Self::PackedClusterReport(report) => Body::Offer(report.to_packed_wire()),
             Self::ClusterAssignment(assignment) => Body::Role(assignment.to_wire()),
             Self::EgressList(list) => Body::Feed(list.to_wire()),
             Self::StatusReportRequest(query) => {

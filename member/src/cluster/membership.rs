@@ -39,7 +39,7 @@ struct RollCall {
     began: Duration,
     /// The supernodes that have answered.
     present: BTreeSet<HostId>,
-    /// Whether a host in the line has answered from another cluster, which may be this one's successor.
+    /// Whether a host in the line is in another cluster, which may be this one's successor, or is looking for that.
     has_successor: bool,
 }
 
@@ -113,6 +113,13 @@ impl Membership {
             roll_call.present.remove(&from);
         } else if home.supernodes.iter().any(|host| host.id == from) {
             roll_call.present.insert(from);
+        }
+    }
+
+    /// A host in the line that asks to be admitted has given the cluster up, and may wait for this one to found the next.
+    pub fn on_join_request(&mut self, from: HostId, home: &Home) {
+        if let Some(roll_call) = &mut self.roll_call {
+            roll_call.has_successor |= home.line().any(|host| host.id == from);
         }
     }
 
@@ -270,5 +277,17 @@ mod tests {
         let mut membership = Membership::new(START, CLUSTER, Some(LEADER));
         membership.discount_pause(2 * CLUSTER_LOST_AFTER);
         assert_eq!(membership.leader(START + 2 * CLUSTER_LOST_AFTER), Some(LEADER));
+    }
+
+    #[test]
+    fn a_supernode_that_restarts_with_no_majority_does_not_keep_its_heirs_waiting() {
+        let mut membership = Membership::new(START, CLUSTER, None);
+        heartbeats(&mut membership, START, &Record::new(START, &config()));
+        let home = home(&[LEADER, FOLLOWER, ME]);
+        membership.on_join_request(peer(9).id, &home);
+        assert!(!membership.is_lost(START + LINE_SILENCE, &home), "a stranger knows nothing of the cluster");
+
+        membership.on_join_request(HEIR.id, &home);
+        assert!(membership.is_lost(START + LINE_SILENCE, &home));
     }
 }

@@ -230,7 +230,12 @@ impl ControlPlane {
             ClusterMessage::Status { id, status } => self.status_requests.on_reply(id, *status, cx.outbox),
             ClusterMessage::Raft { to, body } => self.on_raft(cx, from, to, body),
             ClusterMessage::ForLeader { body, .. } if self.leads() => self.pass_to_supernode(cx, from, body),
-            ClusterMessage::ForLeader { kind, .. } => self.point_to_leader(cx, from, kind),
+            ClusterMessage::ForLeader { kind, .. } => {
+                if let (LeaderRequest::Join, Phase::Member(membership)) = (&kind, &mut self.phase) {
+                    membership.on_join_request(from.id, self.storage.home());
+                }
+                self.point_to_leader(cx, from, kind);
+            }
         }
     }
 
@@ -326,11 +331,11 @@ impl ControlPlane {
         match (request, cluster, leader, coming_term) {
             (LeaderRequest::Other, ..) => {}
             // The members must not give the cluster up while slow disks draw its election out.
-            (LeaderRequest::Heartbeat, Some(cluster), _, Some(term)) => {
+            (LeaderRequest::Heartbeat | LeaderRequest::Join, Some(cluster), _, Some(term)) => {
                 cx.outbox.send(asker, HeartbeatReply { cluster, term });
             }
             (_, Some(cluster), Some(leader), _) => cx.outbox.send(asker, Redirect { cluster, leader }),
-            (LeaderRequest::Heartbeat, ..) => cx.outbox.send(asker, Dismissal::from_outsider()),
+            (LeaderRequest::Heartbeat | LeaderRequest::Join, ..) => cx.outbox.send(asker, Dismissal::from_outsider()),
             (LeaderRequest::Search, ..) => {}
         }
     }

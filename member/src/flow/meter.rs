@@ -30,12 +30,13 @@ impl Sample {
     }
 }
 
-/// One past the newest chunk, here and at the parent.
+/// One past the newest chunk, here, at the parent and at the source.
 #[derive(Clone, Copy, Default)]
 pub struct Heads {
     pub own: Seq,
     /// `None` while there is no parent.
     pub parent: Option<Seq>,
+    pub source: Seq,
 }
 
 impl Heads {
@@ -131,7 +132,10 @@ fn falls_short(before: Heads, after: Heads) -> bool {
     let backlog = after.backlog();
     let grows_quickly = backlog > before.backlog().saturating_add(arrived / BACKLOG_GROWTH_DIVISOR);
     let stays_over_a_period_long = backlog > arrived && backlog >= before.backlog();
-    backlog >= STARVING_BACKLOG_BLOCKS && (grows_quickly || stays_over_a_period_long)
+    // A parent that is catching up itself may gain on this host, over an edge that carries more than the stream.
+    let published = after.source.since(before.source);
+    let gains_on_the_source = arrived > published.saturating_add(published / BACKLOG_GROWTH_DIVISOR);
+    backlog >= STARVING_BACKLOG_BLOCKS && !gains_on_the_source && (grows_quickly || stays_over_a_period_long)
 }
 
 #[cfg(test)]
@@ -143,7 +147,8 @@ mod tests {
     fn first_report(behind: u64, gets: u64) -> Option<u64> {
         let mut meter = Meter::new(Duration::ZERO);
         (1..60).find(|&second| {
-            let heads = Heads { own: Seq(second * gets), parent: Some(Seq(behind + second * 100)) };
+            let source = Seq(behind + second * 100);
+            let heads = Heads { own: Seq(second * gets), parent: Some(source), source };
             meter.poll_starving(Duration::from_secs(second), heads)
         })
     }
@@ -154,6 +159,16 @@ mod tests {
         assert_eq!(first_report(0, 50), Some(2));
         assert_eq!(first_report(30, 100), None);
         assert_eq!(first_report(300, 105), None);
+    }
+
+    #[test]
+    fn a_host_that_gains_on_the_source_is_not_starving_under_a_parent_that_gains_faster() {
+        let mut meter = Meter::new(Duration::ZERO);
+        for second in 1..8 {
+            let heads =
+                Heads { own: Seq(second * 130), parent: Some(Seq(second * 200)), source: Seq(900 + second * 100) };
+            assert!(!meter.poll_starving(Duration::from_secs(second), heads));
+        }
     }
 
     #[test]

@@ -78,6 +78,8 @@ pub enum ClusterMessage {
 pub enum LeaderRequest {
     /// The sender takes this host for a supernode of its cluster.
     Heartbeat,
+    /// The sender has no cluster, and asks to be admitted.
+    Join,
     /// The sender is a joiner or another leader, and is looking for this cluster's leader.
     Search,
     Other,
@@ -108,6 +110,9 @@ pub fn decode(body: Body) -> Option<Incoming> {
         Body::Raft(ref raft) => {
             let to = Affiliation { cluster: ClusterId::from_wire(raft.cluster)?, raft_id: RaftId(raft.to) };
             Cluster(ClusterMessage::Raft { to, body })
+        }
+        Body::Heartbeat(ref heartbeat) if ClusterId::from_wire(heartbeat.cluster).is_none() => {
+            for_leader(LeaderRequest::Join, body)
         }
         Body::Heartbeat(_) => for_leader(LeaderRequest::Heartbeat, body),
         Body::Locate(_) | Body::Gossip(_) => for_leader(LeaderRequest::Search, body),

@@ -13,7 +13,7 @@ mod failure_detector;
 mod healing;
 mod rationing;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use failure_detector::FailureDetector;
 use healing::Healing;
@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     model::{ClusterId, Contact, Digest, Gossip, Outgoing, Peer, Summary, Version},
-    tuning::{GONE_AFTER, GOSSIP_ROUND},
+    tuning::{FILLING_ROUND, GONE_AFTER, GOSSIP_ROUND},
 };
 
 pub struct Gossiper {
@@ -35,6 +35,7 @@ pub struct Gossiper {
     healing: Healing,
     rationing: Rationing,
     round_timer: Periodic,
+    last_healing: Duration,
 }
 
 impl Gossiper {
@@ -44,6 +45,7 @@ impl Gossiper {
             healing: Healing::new(&cx.hints.lost),
             rationing: Rationing::new(cx.now),
             round_timer: Periodic::default(),
+            last_healing: cx.now,
         }
     }
 
@@ -228,9 +230,18 @@ impl Gossiper {
             directory.mark_complete();
         }
         self.pull(cx, directory, out);
-        if !self.round_timer.fire(cx.now, GOSSIP_ROUND) {
-            return;
+        let is_round = self.round_timer.fire(cx.now, GOSSIP_ROUND);
+        if is_round {
+            self.detect_failures(cx, directory, out);
         }
+        let is_impatient = !directory.is_complete(cx) && cx.since(self.last_healing) >= FILLING_ROUND;
+        if is_round || is_impatient {
+            self.last_healing = cx.now;
+            ping(self.healing.next_round(cx.hints, directory, rng), directory, out);
+        }
+    }
+
+    fn detect_failures(&mut self, cx: &Context, directory: &mut Directory, out: &mut Outbox) {
         directory.expire_tombstones(cx.now);
         let round = self.failure_detector.next_round(cx.now, directory);
         ping(round.to_ping, directory, out);
@@ -241,7 +252,6 @@ impl Gossiper {
             }
             out.broadcast(directory.leaders(), Outgoing::Gossip(Gossip::Push(round.tombstones)));
         }
-        ping(self.healing.next_round(cx.hints, directory, rng), directory, out);
     }
 }
 

@@ -4,12 +4,15 @@
 //! itself. None starts while a stream is on the links that it would use.
 //!
 //! `selection` says which probes would teach the most, and `in_flight` sends the requests and keeps track of them.
+//! `second_looks` says which traces a queue may have spoilt.
 
 mod in_flight;
+mod second_looks;
 mod selection;
 
 use in_flight::{InFlight, Probe, Scope};
 use rand::{Rng, seq::IndexedRandom};
+use second_looks::SecondLooks;
 use selection::{BandwidthProbe, Pair};
 
 use super::{
@@ -43,6 +46,7 @@ pub struct ProbeScheduler {
     /// What the last selection inside the cluster saw, if it found nothing to do.
     idle_at: Option<Situation>,
     targets: Targets,
+    second_looks: SecondLooks,
     round_timer: Periodic,
     selection_timer: Periodic,
     exit_timer: Periodic,
@@ -129,6 +133,9 @@ impl ProbeScheduler {
         }
         let update = route_update(probe, scope, result, cx.now_ms());
         self.on_ended(cx, probe, scope, update.is_some());
+        if let Some(RouteUpdate::Cluster { cluster, news: Measurement::Trace(_), .. }) = update {
+            self.second_looks.on_traced(cx.now, cluster, directory, sessions.any_runs());
+        }
         self.results.extend(update);
         self.start_queued(cx, sessions, rng, out);
     }
@@ -176,7 +183,7 @@ impl ProbeScheduler {
         }
         if self.cluster_timer.fire(cx.now, CLUSTER_PROBE_PERIOD) || !sessions.any_runs() {
             self.targets.update(cx, directory, sessions);
-            self.trace_clusters(cx, directory, rng, out);
+            self.trace_clusters(cx, directory, sessions, rng, out);
             self.probe_cluster_bandwidth(cx, directory, sessions, rng, out);
         }
     }
@@ -251,16 +258,23 @@ impl ProbeScheduler {
         }
     }
 
-    fn trace_clusters(&mut self, cx: &Context, directory: &Directory, rng: &mut impl Rng, out: &mut Outbox) {
+    fn trace_clusters(
+        &mut self,
+        cx: &Context,
+        directory: &Directory,
+        sessions: &Sessions,
+        rng: &mut impl Rng,
+        out: &mut Outbox,
+    ) {
         let Some(gateway) = cx.state.gateway else { return };
         for &cluster in &self.targets.clusters {
             let Some(far_gateway) = directory.get(cluster).and_then(|summary| summary.gateway) else { continue };
             let route = cx.state.cluster_routes.get(&cluster);
             let current = route.filter(|route| route.from == gateway && route.to == far_gateway.id);
             let probe = Probe::Trace((gateway, far_gateway.id));
-            if current.is_none_or(|route| route.measured.needs_trace(cx.now_ms()))
-                && self.in_flight.may_start(cx.now, probe)
-            {
+            let is_stale = current.is_none_or(|route| route.measured.needs_trace(cx.now_ms()));
+            let can_do_better = self.second_looks.is_due(cx, cluster, directory) && !sessions.any_file_moves();
+            if (is_stale || can_do_better) && self.in_flight.may_start(cx.now, probe) {
                 self.in_flight.trace(cx, probe, Scope::ToCluster(cluster), far_gateway, rng, out);
             }
         }

@@ -9,7 +9,10 @@ use std::{
 use rand::Rng;
 use treecast_underlay::infer::coordinates;
 
-use super::replan::{Brief, News, Replanner};
+use super::{
+    replan::{Brief, News, Replanner},
+    reports::cluster_report_rounds,
+};
 use crate::{
     lead::{
         context::{Context, Outbox},
@@ -106,7 +109,7 @@ impl InterClusterPlanner {
         directory: &Directory,
         rng: &mut impl Rng,
     ) -> Option<Job> {
-        let is_out_of_patience = cx.since(self.began) >= REPORT_PATIENCE;
+        let is_out_of_patience = self.waited(cx, directory) >= REPORT_PATIENCE;
         let have_all_reported = || directory.iter().all(|summary| self.reports.contains_key(&summary.cluster));
         self.has_heard_all |= is_out_of_patience || directory.is_complete(cx) && have_all_reported();
         if !self.has_heard_enough(cx, directory) || self.replanner.is_busy() {
@@ -148,11 +151,16 @@ impl InterClusterPlanner {
         Some(Job { id, session: stream.session, work })
     }
 
+    /// How long the last cluster has had, since its turn to report.
+    fn waited(&self, cx: &Context, directory: &Directory) -> Duration {
+        cx.since(self.began).saturating_sub(cluster_report_rounds(cx, directory.own(), directory.len()).news)
+    }
+
     fn has_heard_enough(&self, cx: &Context, directory: &Directory) -> bool {
         if !self.reports.contains_key(&cx.cluster) {
             return false;
         }
-        let waited = cx.since(self.began);
+        let waited = self.waited(cx, directory);
         let Some(inherited) = self.plan.lanes.first().filter(|_| !self.replanner.has_planned()) else {
             return self.has_heard_all || waited >= FIRST_PLAN_PATIENCE;
         };
@@ -207,6 +215,8 @@ fn news_in(old: &ClusterReport, new: &ClusterReport) -> News {
         || old.capacity.own_copies != new.capacity.own_copies;
     if old.starved != new.starved || can_relay(old) != can_relay(new) {
         News::Urgent
+    } else if old.shared != new.shared {
+        News::Pressing
     } else if is_remeasured {
         News::Major
     } else {

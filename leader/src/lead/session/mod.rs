@@ -8,15 +8,17 @@
 //! | Plan the edges in the cluster, within the assignment that `upstream` holds | `trees` or `mesh` |
 //! | Tell the clusters downstream where to pull from | `downstream` |
 //!
-//! Whether a plan is due is decided in `replan`, for all three kinds.
+//! Whether a plan is due is decided in `replan`, for all three kinds. `sharing` says what other live streams take.
 
 mod downstream;
 mod inter_cluster;
 mod mesh;
+mod pacing;
 mod participants;
 mod repeater;
 mod replan;
 mod reports;
+mod sharing;
 mod trees;
 mod upstream;
 
@@ -28,9 +30,11 @@ use std::{
 use downstream::Downstream;
 use inter_cluster::InterClusterPlanner;
 use mesh::MeshPlanning;
+pub use pacing::stated_downlink;
 use participants::Participants;
 use rand::Rng;
 use reports::{Pace, Reports};
+pub use sharing::Sharing;
 use trees::TreePlanning;
 use upstream::Upstream;
 
@@ -42,9 +46,9 @@ use super::{
 use crate::{
     model::{
         ClusterAssignment, ClusterId, ClusterReport, Command, EgressList, ExpectedClusters, HostAssignment, HostId,
-        Outgoing, Peer, Starved, Stream, Summary, Throughput,
+        LanePlan, Outgoing, Peer, Starved, Stream, Summary, Throughput,
     },
-    plan::{Found, Planned},
+    plan::{Found, LiveLoad, Planned},
     state::Revisions,
     tuning::EGRESS_PATIENCE,
 };
@@ -91,6 +95,7 @@ pub struct Surroundings<'a> {
     pub directory: &'a Directory,
     pub roster: &'a Roster,
     pub weak_hosts: &'a BTreeSet<HostId>,
+    pub sharing: &'a Sharing,
     /// Whether no later session has its name.
     pub is_newest: bool,
 }
@@ -124,6 +129,33 @@ impl Session {
 
     pub fn downstream_clusters(&self) -> impl Iterator<Item = ClusterId> {
         self.upstream.assignment().into_iter().flat_map(|assignment| &assignment.edges_out).map(|edge| edge.cluster)
+    }
+
+    /// What a live stream puts on the cluster's links, while it runs.
+    pub fn live_load(&self, cx: &Context) -> Option<LiveLoad> {
+        let Planning::Trees(trees) = &self.planning else { return None };
+        let lane_rate = self.stream.lane_rate().filter(|_| self.stream.is_live() && !self.stream.is_finished())?;
+        let plan = trees.in_force(cx, self.stream.session)?;
+        let edges_here = |lane: &LanePlan| LanePlan {
+            hosts: lane.hosts.clone(),
+            egresses: lane.egresses.clone(),
+            ..LanePlan::default()
+        };
+        Some(LiveLoad {
+            stream: self.stream.clone(),
+            lane_rate,
+            lanes: plan.lanes.iter().map(edges_here).collect(),
+            transit: self.upstream.assignment().map_or_else(Vec::new, |assignment| assignment.reserved.clone()),
+        })
+    }
+
+    pub fn is_planning_trees(&self) -> bool {
+        matches!(&self.planning, Planning::Trees(trees) if trees.is_busy())
+    }
+
+    /// Whether a report that waited for its turn may go now.
+    pub fn take_turn_to_report(&mut self, now: Duration) -> bool {
+        self.reports.take_turn(now)
     }
 
     /// What a file's mesh is planned to carry. That of trees is in the replicated state.
@@ -198,10 +230,13 @@ impl Session {
         self.report_cluster(cx, &participants, around, out);
         let outcomes = std::mem::take(&mut participants.outcomes);
         let is_assigned = self.upstream.assignment().is_some();
-        self.reports.report_receivers(cx, &self.stream, outcomes, is_assigned, around.directory.len(), out);
+        let source_cluster = self.source_cluster.and_then(|cluster| around.directory.get(cluster));
+        let link_of = source_cluster.unwrap_or(around.directory.own());
+        let rounds = reports::receiver_report_rounds(link_of, around.directory.len(), outcomes.len());
+        self.reports.report_receivers(cx, &self.stream, outcomes, is_assigned, rounds, out);
 
         self.plan_inside(cx, participants, around, rng, out);
-        let has_new_assignments = self.read_plan(cx, around.weak_hosts);
+        let has_new_assignments = self.read_plan(cx, around);
         self.downstream.send_due(cx.now, around.directory, out);
         has_new_assignments || has_new_expectation
     }
@@ -229,7 +264,8 @@ impl Session {
         let Some(source_cluster) = self.source_cluster.and_then(|cluster| around.directory.get(cluster)) else {
             return;
         };
-        let mut report = reports::cluster_report(cx, &self.stream, participants, starved);
+        let shared = around.sharing.uplinks_taken(&self.stream, |host| cx.state.is_member(host));
+        let mut report = reports::cluster_report(cx, &self.stream, participants, starved, shared);
         let pace = self.report_pace(report.wanted, source_cluster);
         if !self.reports.is_cluster_report_due(cx, &report, source_cluster, pace, around.directory.len()) {
             return;
@@ -243,7 +279,11 @@ impl Session {
                 mesh.add_traffic(cx, &mut report.capacity, &self.upstream, &edges);
             }
         }
-        out.send(source_cluster.leader, Outgoing::ClusterReport(report));
+        let message = match source_cluster.downlink {
+            Some(_) => Outgoing::PackedClusterReport(report),
+            None => Outgoing::ClusterReport(report),
+        };
+        out.send(source_cluster.leader, message);
     }
 
     fn report_pace(&self, is_wanted: bool, source_cluster: &Summary) -> Pace {
@@ -280,8 +320,7 @@ impl Session {
         let Some(assignment) = self.upstream.assignment() else { return };
         let job = match &mut self.planning {
             Planning::Trees(trees) => {
-                let co_located = around.directory.co_located(cx).count();
-                let job = trees.next_job(cx, &self.stream, assignment, participants, co_located, rng);
+                let job = trees.next_job(cx, &self.stream, assignment, participants, around, rng);
                 trees.propose(cx, &mut self.upstream, self.inter_cluster.as_ref().map(InterClusterPlanner::plan), out);
                 job
             }
@@ -293,7 +332,7 @@ impl Session {
     }
 
     /// Works out the members' assignments and the egress lists. Says whether the assignments changed.
-    fn read_plan(&mut self, cx: &Context, weak_hosts: &BTreeSet<HostId>) -> bool {
+    fn read_plan(&mut self, cx: &Context, around: &Surroundings) -> bool {
         let (assignments, egress_lists) = match &self.planning {
             Planning::Trees(_) => {
                 let revisions = Revisions { host_routes: 0, cluster_routes: 0, ..cx.state.revisions };
@@ -301,7 +340,7 @@ impl Session {
                     return false;
                 }
                 self.read_at = Some(revisions);
-                trees::read_plan(cx, &self.stream, weak_hosts)
+                trees::read_plan(cx, &self.stream, around)
             }
             Planning::Mesh(mesh) => {
                 // Until the clusters upstream have had time to name their egresses, the source would be swamped.

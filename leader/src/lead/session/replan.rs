@@ -8,7 +8,10 @@
 
 use std::time::Duration;
 
-use crate::plan::{Depth, JobId};
+use crate::{
+    plan::{Depth, JobId},
+    tuning::SHARING_PAUSE,
+};
 
 /// What a plan is asked to do, apart from the measurements. Any change of it calls for a new plan at once.
 pub trait Brief: Clone + PartialEq {
@@ -28,6 +31,8 @@ pub enum News {
     Minor,
     /// Worth a search after the pause.
     Major,
+    /// Other live streams have moved, which is worth a search after a shorter pause.
+    Pressing,
     /// Worth a search now.
     Urgent,
 }
@@ -66,8 +71,12 @@ impl<B: Brief> Replanner<B> {
             return None;
         }
         let Some(last) = &self.last else { return Some(Depth::Search) };
-        let has_paused = now.saturating_sub(last.searched) >= self.pause;
-        let news = if has_paused || news == News::Urgent { news } else { News::None };
+        let pause = match news {
+            News::None | News::Minor | News::Major => self.pause,
+            News::Pressing => SHARING_PAUSE,
+            News::Urgent => Duration::ZERO,
+        };
+        let news = if now.saturating_sub(last.searched) >= pause { news } else { News::None };
         if *brief == last.brief && news < News::Major {
             return None;
         }

@@ -1,35 +1,40 @@
 //! What a cluster reports about a stream: to the source's leader for planning, and to the source about its receivers.
 //!
-//! All clusters report to the same two hosts. So each repeats itself the more seldom the more clusters there are, and
-//! what those hosts get in a second does not grow with the group. A change is reported at once.
+//! All clusters report to the same two hosts. So each reports the more seldom the more clusters there are, as `pacing`
+//! says, and what those hosts get in a second does not grow with the group.
+
+use std::time::Duration;
 
 use super::{
+    pacing::{Paced, Rounds},
     participants::Participants,
-    repeater::{Recipient, Repeater},
+    repeater::Recipient,
 };
 use crate::{
     lead::{
         context::{Context, Outbox},
         directory::Directory,
     },
-    model::{ClusterCapacity, ClusterReport, Mbps, Outgoing, ReceiverOutcome, StarvedEdge, Stream, Summary},
-    plan::Host,
+    model::{
+        ClusterCapacity, ClusterReport, Mbps, Outgoing, ReceiverOutcome, SharedUplinks, StarvedEdge, Stream, Summary,
+    },
+    plan::{Host, copy_rate},
     state::{Revisions, State},
     topology::{Endpoint, Topology, inner_links},
     tuning::{
-        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, IDLE_REPORT_COST, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER,
-        PROBES_AGREE, RECEIVER_REPORT_COST, RECEIVER_REPORT_OVERHEAD, REPEAT_AFTER, REPORT_COST,
-        UNANSWERED_REPORT_AFTER,
+        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER, PROBES_AGREE, REPEAT_AFTER,
+        REPORT_BYTES, REPORTED_MEMBER_BYTES, REPORTED_RECEIVER_BYTES, REPORTED_ROUTE_BYTES, UNANSWERED_REPORT_AFTER,
+        UNPACKED_ROUTE_BYTES,
     },
 };
 
 #[derive(Default)]
 pub struct Reports {
     /// Without its capacity, which is worked out only when a report goes.
-    cluster: Repeater<ClusterReport>,
+    cluster: Paced<ClusterReport>,
     /// The measurements that the last cluster report was made from.
     reported: Revisions,
-    receivers: Repeater<Vec<ReceiverOutcome>>,
+    receivers: Paced<Vec<ReceiverOutcome>>,
 }
 
 impl Reports {
@@ -43,18 +48,28 @@ impl Reports {
         clusters: usize,
     ) -> bool {
         let measurements = Revisions { members: 0, plans: 0, ..cx.state.revisions };
-        let turn = REPORT_COST * clusters as u32;
+        let rounds = cluster_report_rounds(cx, source_cluster, clusters);
         let repeat_after = match pace {
-            Pace::Unanswered => self.cluster.backoff(UNANSWERED_REPORT_AFTER, turn.min(IDLE_REPORT_AFTER)),
-            Pace::MovingFile => FILE_REPORT_AFTER.max(turn),
-            Pace::Running if measurements != self.reported => MEASURED_REPORT_AFTER.max(turn),
-            Pace::Running | Pace::Idle => IDLE_REPORT_AFTER.max(IDLE_REPORT_COST * clusters as u32),
+            Pace::Unanswered => {
+                let first = UNANSWERED_REPORT_AFTER + 2 * rounds.news;
+                self.cluster.repeater.backoff(first, rounds.routine.min(IDLE_REPORT_AFTER))
+            }
+            Pace::MovingFile => FILE_REPORT_AFTER.max(rounds.routine),
+            Pace::Running if measurements != self.reported => MEASURED_REPORT_AFTER.max(rounds.routine),
+            Pace::Running | Pace::Idle => IDLE_REPORT_AFTER.max(2 * rounds.routine),
         };
-        let is_due = self.cluster.fire(cx.now, report, Recipient::leader_of(source_cluster), repeat_after);
+        // The source's own leader has no link to cross.
+        let round = if source_cluster.cluster == cx.cluster { Duration::ZERO } else { rounds.news };
+        let is_due = self.cluster.fire(cx, report, Recipient::leader_of(source_cluster), round, repeat_after);
         if is_due {
             self.reported = measurements;
         }
         is_due
+    }
+
+    /// Whether a report that waited for its turn may go now.
+    pub fn take_turn(&mut self, now: Duration) -> bool {
+        self.cluster.take_turn(now) | self.receivers.take_turn(now)
     }
 
     /// A cluster that has never had a part in the stream says nothing.
@@ -64,15 +79,14 @@ impl Reports {
         stream: &Stream,
         outcomes: Vec<ReceiverOutcome>,
         is_assigned: bool,
-        clusters: usize,
+        rounds: Rounds,
         out: &mut Outbox,
     ) {
-        let is_expected = is_assigned || !outcomes.is_empty() || self.receivers.has_sent();
-        let turn = RECEIVER_REPORT_COST * (clusters * (outcomes.len() + RECEIVER_REPORT_OVERHEAD)) as u32;
-        let repeat_after = self.receivers.backoff(REPEAT_AFTER, turn);
+        let is_expected = is_assigned || !outcomes.is_empty() || self.receivers.repeater.has_sent();
+        let repeat_after = self.receivers.repeater.backoff(REPEAT_AFTER.max(rounds.routine / 2), rounds.routine);
         if is_expected
             && !stream.is_finished()
-            && self.receivers.fire(cx.now, &outcomes, Recipient::Host(stream.source), repeat_after)
+            && self.receivers.fire(cx, &outcomes, Recipient::Host(stream.source), rounds.news, repeat_after)
         {
             out.send(
                 stream.source,
@@ -80,6 +94,18 @@ impl Reports {
             );
         }
     }
+}
+
+pub fn cluster_report_rounds(cx: &Context, source_cluster: &Summary, clusters: usize) -> Rounds {
+    let route_bytes = if source_cluster.downlink.is_some() { REPORTED_ROUTE_BYTES } else { UNPACKED_ROUTE_BYTES };
+    let routes = cx.state.cluster_routes.len().min(clusters);
+    let bytes = REPORT_BYTES + route_bytes * routes + REPORTED_MEMBER_BYTES * cx.state.members.len();
+    Rounds::new(source_cluster, clusters, bytes)
+}
+
+/// The source's link is taken to be like its leader's.
+pub fn receiver_report_rounds(source_cluster: &Summary, clusters: usize, receivers: usize) -> Rounds {
+    Rounds::new(source_cluster, clusters, REPORT_BYTES + REPORTED_RECEIVER_BYTES * receivers)
 }
 
 /// What decides how soon a cluster report is repeated.
@@ -97,6 +123,7 @@ pub fn cluster_report(
     stream: &Stream,
     participants: &Participants,
     starved: Vec<StarvedEdge>,
+    shared: SharedUplinks,
 ) -> ClusterReport {
     let places: u64 = senders(stream, &participants.hosts).map(|host| u64::from(host.max_children)).sum();
     let spare_places = places.saturating_sub(own_children(stream, &participants.hosts).into());
@@ -106,6 +133,7 @@ pub fn cluster_report(
         wanted: participants.is_wanted,
         spare_children: spare_places.min(u64::from(MAX_TREE_DOWNSTREAM * stream.lanes())) as u32,
         starved,
+        shared,
         capacity: ClusterCapacity::default(),
     }
 }
@@ -114,19 +142,29 @@ pub fn cluster_report(
 pub fn probed_capacity(cx: &Context, stream: &Stream, hosts: &[Host], directory: &Directory) -> ClusterCapacity {
     let topology = Topology::of_cluster(cx.state);
     let lone_mbps = lone_uplink_mbps(cx.state);
+    let copy_rate = stream.lane_rate().filter(|_| stream.is_live()).map(|rate| copy_rate(rate, &topology));
     let upload_mbps = |host: &Host| {
         let probed_mbps = topology.mbps(host.id.uplink()).or(lone_mbps);
-        probed_mbps.into_iter().chain(host.upload_cap.map(|cap| cap.0)).reduce(f64::min)
+        let mbps = probed_mbps.into_iter().chain(host.upload_cap.map(|cap| cap.0)).reduce(f64::min)?;
+        Some(copy_rate.map_or(mbps, |copy_rate| in_whole_copies(mbps, copy_rate)))
     };
     let possible_egresses = senders(stream, hosts).filter(|host| !cx.policy.leaders_relay || host.leads);
     let total_mbps: Option<f64> = possible_egresses.map(upload_mbps).sum();
     ClusterCapacity {
-        upload: total_mbps.and_then(|mbps| Mbps::from_wire(mbps.round())),
+        upload: total_mbps.and_then(|mbps| Mbps::from_wire(if copy_rate.is_some() { mbps } else { mbps.round() })),
         own_children: if cx.policy.leaders_relay { 0 } else { own_children(stream, hosts) },
         routes: cx.state.cluster_routes.values().filter(|route| directory.contains(route.cluster)).cloned().collect(),
         inner_links: inner_links(cx.state.host_routes.values()),
         ..ClusterCapacity::default()
     }
+}
+
+/// What is left of an uplink after its last whole copy is of no use to a tree, unless that is all there is.
+fn in_whole_copies(uplink_mbps: f64, copy_rate: Mbps) -> f64 {
+    /// Keeps rounding from costing the last copy.
+    const ROUNDING_MARGIN: f64 = 1.001;
+    let copies = (uplink_mbps / copy_rate.0).floor();
+    if copies < 1.0 { uplink_mbps } else { copies * copy_rate.0 * ROUNDING_MARGIN }
 }
 
 fn senders<'a>(stream: &Stream, hosts: &'a [Host]) -> impl Iterator<Item = &'a Host> {
@@ -149,8 +187,6 @@ fn lone_uplink_mbps(state: &State) -> Option<f64> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::{
         fixtures::{self, START, World, live_stream, summary},
@@ -161,7 +197,7 @@ mod tests {
     /// The cluster reports and the receiver reports that a whole group sends in a second, over an hour of no change.
     fn reports_per_second(clusters: usize) -> [f64; 2] {
         const HOUR: Duration = Duration::from_secs(3600);
-        let mut world = World::of(1);
+        let mut world = World::of(40);
         let mut reports = Reports::default();
         let report = fixtures::cluster_report(1);
         let outcome = ReceiverOutcome { host: "h1".into(), state: ReceiverState::Receiving, reason: String::new() };
@@ -171,7 +207,8 @@ mod tests {
             let cx = world.cx();
             let is_due = reports.is_cluster_report_due(&cx, &report, &summary(2), Pace::Running, clusters);
             cluster_reports += usize::from(is_due);
-            reports.report_receivers(&cx, &live_stream(20), vec![outcome.clone(); 40], true, clusters, &mut out);
+            let rounds = receiver_report_rounds(&summary(2), clusters, 40);
+            reports.report_receivers(&cx, &live_stream(20), vec![outcome.clone(); 40], true, rounds, &mut out);
             world.now += REVIEW_PERIOD;
         }
         [cluster_reports, out.effects.len()].map(|count| (count * clusters) as f64 / HOUR.as_secs_f64())

@@ -3,11 +3,12 @@
 //! A plan is first a *draft*. It is then proposed, with the hosts upstream filled in, and members get it only once it
 //! is committed. So a successor carries on from exactly what the members have.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{collections::BTreeMap, sync::Arc};
 
 use rand::Rng;
 
 use super::{
+    Surroundings,
     downstream::EgressLists,
     participants::Participants,
     replan::{Brief, News, Replanner},
@@ -19,7 +20,9 @@ use crate::{
         ClusterAssignment, ClusterPlan, Command, EgressList, HostAssignment, HostId, LaneAssignment, LiveAssignment,
         Mbps, SessionId, Stream, Throughput,
     },
-    plan::{Backups, Depth, HostTreeBrief, HostTreeJob, HostTrees, InterClusterPlan, Job, JobId, Standing, Work},
+    plan::{
+        Backups, Depth, HostTreeBrief, HostTreeJob, HostTrees, InterClusterPlan, Job, JobId, LiveLoad, Standing, Work,
+    },
     tuning::{HOST_TREE_PAUSE, REPAIR_SHARE, SEARCH_AFTER_ONE_IN, UNMEASURED_SPARE_CHILDREN},
 };
 
@@ -27,6 +30,8 @@ pub struct TreePlanning {
     replanner: Replanner<HostTreeBrief>,
     /// The revision of the routes that the last search saw.
     searched_routes: u64,
+    /// The other live streams, as it saw them.
+    searched_streams: Vec<Arc<LiveLoad>>,
     draft: Option<ClusterPlan>,
     proposed: Option<ClusterPlan>,
 }
@@ -49,17 +54,32 @@ impl Brief for HostTreeBrief {
 
 impl TreePlanning {
     pub fn new() -> Self {
-        Self { replanner: Replanner::new(HOST_TREE_PAUSE), searched_routes: 0, draft: None, proposed: None }
+        Self {
+            replanner: Replanner::new(HOST_TREE_PAUSE),
+            searched_routes: 0,
+            searched_streams: Vec::new(),
+            draft: None,
+            proposed: None,
+        }
     }
 
-    /// The job to start now, if any. `co_located` counts the other clusters in this one's site.
+    pub fn is_busy(&self) -> bool {
+        self.replanner.is_busy()
+    }
+
+    /// The latest plan, which may not be committed yet.
+    pub fn in_force<'a>(&'a self, cx: &Context<'a>, session: SessionId) -> Option<&'a ClusterPlan> {
+        self.draft.as_ref().or(cx.state.plans.get(&session))
+    }
+
+    /// The job to start now, if any.
     pub fn next_job(
         &mut self,
         cx: &Context,
         stream: &Stream,
         assignment: &ClusterAssignment,
         participants: Participants,
-        co_located: usize,
+        around: &Surroundings,
         rng: &mut impl Rng,
     ) -> Option<Job> {
         let source = participants.source(stream);
@@ -68,7 +88,12 @@ impl TreePlanning {
             // The source is silent, or has moved and this assignment is about to be replaced.
             return None;
         }
+        if around.sharing.is_planning {
+            return None;
+        }
+        let other_streams: Vec<_> = around.sharing.others(stream).cloned().collect();
         let news = match cx.state.revisions.host_routes {
+            _ if other_streams != self.searched_streams => News::Pressing,
             revision if revision == self.searched_routes => News::None,
             _ if participants.is_running => News::Major,
             _ => News::Minor,
@@ -79,23 +104,25 @@ impl TreePlanning {
             hosts: participants.hosts,
             downstream: assignment.lanes.iter().map(|lane| lane.downstream.clone()).collect(),
             reserved: assignment.reserved.clone(),
-            co_located,
+            co_located: around.directory.co_located(cx).count(),
             lane_rate: stream.lane_rate(),
         };
         let depth = self.replanner.decide(cx.now, &brief, news)?;
         if depth == Depth::Search {
             self.searched_routes = cx.state.revisions.host_routes;
+            self.searched_streams.clone_from(&other_streams);
         }
         let id = JobId(rng.random());
         self.replanner.start(cx.now, id, brief.clone(), depth);
 
-        let in_force = self.draft.as_ref().or(cx.state.plans.get(&stream.session));
+        let in_force = self.in_force(cx, stream.session);
         let downstream = brief.downstream.iter().flatten();
         let job = HostTreeJob {
             now_ms: cx.now_ms(),
             host_routes: cx.state.host_routes.values().cloned().collect(),
             exit_routes: cx.state.exit_routes.values().cloned().collect(),
             cluster_routes: downstream.filter_map(|cluster| cx.state.cluster_routes.get(cluster)).cloned().collect(),
+            other_streams,
             previous: in_force.map_or_else(Vec::new, |plan| plan.lanes.clone()),
             brief,
             depth,
@@ -153,7 +180,7 @@ impl TreePlanning {
 pub fn read_plan(
     cx: &Context,
     stream: &Stream,
-    weak_hosts: &BTreeSet<HostId>,
+    around: &Surroundings,
 ) -> (BTreeMap<HostId, HostAssignment>, EgressLists) {
     let Some(plan) = cx.state.plans.get(&stream.session) else { return Default::default() };
     let lane_count = plan.lanes.len();
@@ -162,13 +189,13 @@ pub fn read_plan(
     let needed_mbps = stream.lane_rate().map(|rate| rate.0).or(lane_rate.map(|rate| rate.0 / 2.0)).unwrap_or(0.0);
     // A live stream that falls behind on a crowded uplink never catches up.
     let child_limit = |host: HostId| match cx.state.upload(host) {
-        Some(upload) => (upload.0 / (needed_mbps * REPAIR_SHARE)) as u32,
+        Some(upload) => ((upload.0 / REPAIR_SHARE - around.sharing.sent_by(host, stream).0) / needed_mbps) as u32,
         None => plan.lanes.iter().map(|lane| lane.children_of(host) + UNMEASURED_SPARE_CHILDREN).sum::<usize>() as u32,
     };
     let standing = |host: HostId| {
         let member = cx.state.members.get(&host)?;
         let is_wide = cx.state.upload(host).is_none_or(|upload| upload.0 >= needed_mbps);
-        let can_adopt = member.can_relay() && is_wide && !member.leaving && !weak_hosts.contains(&host);
+        let can_adopt = member.can_relay() && is_wide && !member.leaving && !around.weak_hosts.contains(&host);
         Some(Standing { peer: member.peer, can_adopt })
     };
 

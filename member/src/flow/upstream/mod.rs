@@ -15,8 +15,8 @@
 //! let go. The silent parent stays a candidate, as it may only have been slow. A backup that is full names its
 //! children, which are asked last.
 //!
-//! **When the plan moves a host**, it asks its new parent with a closed window, and lets go of the old one only when
-//! the new one is fed and has caught up.
+//! **When the plan moves a host**, it asks its new parent with a closed window, and adopts it once it is fed and has
+//! caught up. The old one sends on until the new one's first chunk is there.
 //!
 //! Each keepalive carries the path from the source, so a host never adopts one that is below it.
 
@@ -42,8 +42,8 @@ use crate::{
     time::Since,
     tuning::{
         ACKS_PER_WINDOW, BACKOFF, CUT_OFF_PATIENCE, CUT_OFF_PATIENCE_PER_HOP, FIRST_HEDGE, HEDGE, MAX_ASSIGNED_PARENTS,
-        MAX_OPEN_CANDIDATES, MAX_PATH_HOSTS, MAX_PATIENT_HOPS, MAX_REFERRALS, PARENT_DOUBT, PARENT_SILENCE,
-        PULL_INTERVAL, REPORT_ORPHANED_AFTER, REPORT_ORPHANED_AFTER_PLAN, REPORT_ORPHANED_AGAIN,
+        MAX_OPEN_CANDIDATES, MAX_PATH_HOSTS, MAX_PATIENT_HOPS, MAX_REFERRALS, MOVE_OVERLAP, PARENT_DOUBT,
+        PARENT_SILENCE, PULL_INTERVAL, REPORT_ORPHANED_AFTER, REPORT_ORPHANED_AFTER_PLAN, REPORT_ORPHANED_AGAIN,
     },
     wire::{Fetch, Keepalive, LaneId, Refusal, Starvation},
 };
@@ -52,6 +52,7 @@ pub struct Upstream {
     me: HostId,
     lane: LaneId,
     state: State,
+    former_parent: Option<FormerParent>,
     /// From the leader: the planned parent, then the backups.
     assigned: Vec<Peer>,
     /// The children of hosts that had no room for this orphan, the latest last. They are asked after the assigned ones.
@@ -66,6 +67,12 @@ pub struct Upstream {
     /// When the earliest local receiver or child began to wait.
     waiting_since: Duration,
     meter: Meter,
+}
+
+/// The parent before a planned move. It sends on while the new one connects.
+struct FormerParent {
+    link: Link,
+    until: Duration,
 }
 
 /// A host that is passed over for a while.
@@ -88,6 +95,7 @@ impl Upstream {
             me,
             lane,
             state: State::Idle,
+            former_parent: None,
             assigned: Vec::new(),
             referrals: Vec::new(),
             backoffs: Vec::new(),
@@ -221,8 +229,10 @@ impl Upstream {
     /// Says whether the data was pulled, and so is no repair.
     pub fn on_data(&mut self, cx: &mut Context, from: HostId, bytes: usize) -> bool {
         if !self.state.is_parent(from) {
-            return self.state.has_link_to(from);
+            let is_former_parent = self.former_parent.as_ref().is_some_and(|former| former.link.peer.id == from);
+            return is_former_parent || self.state.has_link_to(from);
         }
+        self.release_former_parent(cx.outbox);
         let rtt = self.parent().map_or(Duration::ZERO, |parent| parent.rtt);
         self.meter.count(cx.now, bytes, rtt);
         let terms = self.pull_terms();
@@ -265,6 +275,9 @@ impl Upstream {
     /// Runs the timers of a host that wants the lane. It gives the time of the next that cannot wait for a regular tick.
     pub fn tick(&mut self, cx: &mut Context) -> Option<Duration> {
         self.backoffs.retain(|backoff| cx.now < backoff.until);
+        if self.former_parent.as_ref().is_some_and(|former| cx.now >= former.until) {
+            self.release_former_parent(cx.outbox);
+        }
         if self.has_parent_failed(cx.now) {
             self.give_up_on_parent(cx.now, cx.outbox);
         }
@@ -344,7 +357,8 @@ impl Upstream {
 
     /// What the leader should hear, if anything: the parent gives too little, or no assigned parent gives anything.
     pub fn poll_starvation(&mut self, now: Duration, head: Seq) -> Option<Starvation> {
-        let heads = Heads { own: head, parent: self.state.parent().map(|parent| parent.link.head) };
+        let parents_head = self.state.parent().map(|parent| parent.link.head);
+        let heads = Heads { own: head, parent: parents_head, source: self.source_head };
         if self.meter.poll_starving(now, heads) {
             // A host that once sent bad data may be the only one with room.
             self.backoffs.clear();
@@ -366,7 +380,10 @@ impl Upstream {
 
     /// Asks one more host to become the parent.
     fn ask_next(&mut self, cx: &mut Context, peer: Peer) {
-        let wants_data = self.state.parent().is_none() && self.state.candidates().len() < MAX_OPEN_CANDIDATES;
+        // A pull from now on would be undone by a late farewell.
+        self.former_parent.take_if(|former| former.link.peer.id == peer.id);
+        let may_send = self.state.candidates().iter().filter(|link| cx.now.since(link.last_heard) < PARENT_SILENCE);
+        let wants_data = self.state.parent().is_none() && may_send.count() < MAX_OPEN_CANDIDATES;
         let window = if wants_data { Window::FRESH } else { Window::Closed };
         let link = Link::open(cx, peer, window, self.pull_terms());
         self.state.add_candidate(link);
@@ -374,10 +391,12 @@ impl Upstream {
         self.next_ask = cx.now + if self.depth.is_none() { FIRST_HEDGE } else { HEDGE + rtt / 2 };
     }
 
-    /// To `Attached`: a candidate becomes the parent, and every other host is let go.
+    /// To `Attached`: a candidate becomes the parent, and every other candidate is let go.
     fn adopt(&mut self, cx: &mut Context, host: HostId) {
         let mut link = self.state.take_candidates(|link| link.peer.id == host).pop().expect("it was a candidate");
+        let old_parent = self.state.take_parent();
         self.detach(cx.outbox);
+        self.former_parent = old_parent.map(|old| FormerParent { link: old.link, until: cx.now + MOVE_OVERLAP });
         self.referrals.clear();
         link.pull_as_parent(cx, self.pull_terms());
         let parent = Parent { link, path: Vec::new(), last_fed: cx.now, doubted_since: None, unacknowledged_bytes: 0 };
@@ -390,9 +409,7 @@ impl Upstream {
         for successor in self.state.take_candidates(|_| true) {
             successor.leave(self.lane, outbox);
         }
-        let State::Attached { parent } = std::mem::take(&mut self.state) else {
-            unreachable!("only a host with a parent can lose it")
-        };
+        let parent = self.state.take_parent().expect("only a host with a parent can lose it");
         let link = parent.link;
         let lost = LostParent { host: link.peer.id, rtt: link.rtt(), report_at: now + REPORT_ORPHANED_AFTER };
         self.state = State::Orphaned { candidates: Vec::new(), lost };
@@ -406,6 +423,13 @@ impl Upstream {
             link.leave(self.lane, outbox);
         }
         self.state = State::Idle;
+        self.release_former_parent(outbox);
+    }
+
+    fn release_former_parent(&mut self, outbox: &mut Outbox) {
+        if let Some(former) = self.former_parent.take() {
+            former.link.leave(self.lane, outbox);
+        }
     }
 
     fn planned_parent(&self) -> Option<Peer> {

@@ -123,6 +123,17 @@ impl State {
         };
     }
 
+    /// `Attached` becomes `Idle`.
+    pub fn take_parent(&mut self) -> Option<Parent> {
+        match std::mem::take(self) {
+            Self::Attached { parent } => Some(parent),
+            unchanged => {
+                *self = unchanged;
+                None
+            }
+        }
+    }
+
     /// Takes out the candidates that `goes` picks. `Switching` becomes `Attached` if that is its successor.
     pub fn take_candidates(&mut self, goes: impl Fn(&Link) -> bool) -> Vec<Link> {
         if let Self::Joining { candidates } | Self::Orphaned { candidates, .. } = self {

@@ -202,8 +202,29 @@ fn a_planned_move_keeps_the_old_parent_until_the_new_one_has_caught_up() {
     story.hear(BACKUP, &[SOURCE.id, BACKUP.id], story.head.minus(1));
     assert_eq!(story.parent(), Some(PLANNED));
     story.hear_fed(BACKUP);
-    story.assert_pulls_from(&[BACKUP]);
+    assert_eq!(story.parent(), Some(BACKUP));
     assert_eq!(story.pulls[&BACKUP.id].window_bytes, SLOW_START_BYTES);
+}
+
+#[test]
+fn after_a_planned_move_the_old_parent_sends_on_until_the_new_one_does_or_has_had_its_time() {
+    let moved = || {
+        let mut story = Story::attached();
+        story.assign(&[BACKUP]);
+        story.hear_fed(BACKUP);
+        story.assert_pulls_from(&[PLANNED, BACKUP]);
+        story
+    };
+    let mut story = moved();
+    story.step(|upstream, cx| upstream.on_data(cx, BACKUP.id, 100));
+    story.assert_pulls_from(&[BACKUP]);
+
+    let mut story = moved();
+    for _ in 0..2 {
+        story.hear_fed(BACKUP);
+        story.wait(MOVE_OVERLAP / 2);
+    }
+    story.assert_pulls_from(&[BACKUP]);
 }
 
 #[test]
