@@ -18,6 +18,8 @@ use treecast_underlay::{
 
 /// How many random choices are averaged.
 const DRAWS: u64 = 20;
+/// The same for the mesh, where one rare link moves a figure by more than a point.
+const MESH_DRAWS: u64 = 200;
 
 type Mesh = BTreeMap<(usize, usize), Trace>;
 
@@ -60,24 +62,53 @@ fn mesh(text: &str) -> anyhow::Result<()> {
     }
     ensure!(!mesh.is_empty(), "no line has the form `from to rtt hop...`");
     let (hosts, all) = (ids.len(), links(&mesh, mesh.keys()));
-    println!("{hosts} hosts, {} traces, {all} links between routers\nper host  traces  Max-Delta  random", mesh.len());
+    println!("{hosts} hosts, {} traces, {all} links between routers", mesh.len());
+    let rounds = (2.0 * (hosts as f64).log2()).ceil() as usize;
+    // Max-Delta draws nothing, but the hosts' numbers decide its first round and its ties.
+    let by_delta = (0..MESH_DRAWS).map(|seed| found_by_max_delta(&renumbered(&mesh, hosts, seed), hosts, rounds));
+    let at_random = (0..MESH_DRAWS).map(|seed| found_at_random(&mesh, hosts, rounds, seed));
+    let methods = [Vec::from_iter(by_delta), Vec::from_iter(at_random)];
+    println!("per host  Max-Delta (worst, best)  random (worst, best)  Max-Delta in the files' order");
+    for (round, in_order) in found_by_max_delta(&mesh, hosts, rounds).into_iter().enumerate() {
+        let [delta, random] = methods.each_ref().map(|draws| {
+            let mut percents = Vec::from_iter(draws.iter().map(|found| 100.0 * found[round] / all));
+            percents.sort_by(f64::total_cmp);
+            let mean = percents.iter().sum::<f64>() / percents.len() as f64;
+            format!("{mean:5.1}% ({:5.1}, {:5.1})", percents[0], percents[percents.len() - 1])
+        });
+        println!("{:8}  {delta:>23}  {random}  {:5.1}%", round + 1, 100.0 * in_order / all);
+    }
+    Ok(())
+}
+
+/// The same mesh, with its hosts in a random order.
+fn renumbered(mesh: &Mesh, hosts: usize, seed: u64) -> Mesh {
+    let mut numbers = Vec::from_iter(0..hosts);
+    numbers.sort_by_key(|&host| mix(seed, host as u64));
+    mesh.iter().map(|(&(from, to), trace)| ((numbers[from], numbers[to]), trace.clone())).collect()
+}
+
+/// The links that are known after each round, in which each host makes one trace.
+fn found_by_max_delta(mesh: &Mesh, hosts: usize, rounds: usize) -> Vec<f64> {
     let mut chosen = Vec::<(usize, usize)>::new();
-    for round in 1..=(2.0 * (hosts as f64).log2()).ceil() as usize {
+    let mut found = Vec::new();
+    for _ in 0..rounds {
         let traces: Vec<_> = chosen.iter().map(|pair| (pair.0, pair.1, &mesh[pair])).collect();
         let rtts: Vec<_> = traces.iter().map(|&(from, to, trace)| (from, to, trace.rtt_us as f32 / 1e3)).collect();
         chosen.extend(max_delta(&embed(hosts, &rtts), &traces, &vec![1; hosts], |a, b| mesh.contains_key(&(a, b))));
-        let random = |seed| {
-            let picks = (0..hosts).flat_map(|from| {
-                let mut pairs: Vec<_> = mesh.keys().filter(|pair| pair.0 == from).collect();
-                pairs.sort_by_key(|pair| mix(mix(seed, from as u64), pair.1 as u64));
-                pairs.into_iter().take(round)
-            });
-            links(&mesh, picks)
-        };
-        let (delta, random) = (links(&mesh, chosen.iter()), (0..DRAWS).map(random).sum::<f64>() / DRAWS as f64);
-        println!("{round:8}  {:6}  {:8.1}%  {:5.1}%", chosen.len(), 100.0 * delta / all, 100.0 * random / all);
+        found.push(links(mesh, chosen.iter()));
     }
-    Ok(())
+    found
+}
+
+fn found_at_random(mesh: &Mesh, hosts: usize, rounds: usize, seed: u64) -> Vec<f64> {
+    let shuffled = |from: usize| {
+        let mut pairs: Vec<_> = mesh.keys().filter(|pair| pair.0 == from).collect();
+        pairs.sort_by_key(|pair| mix(mix(seed, from as u64), pair.1 as u64));
+        pairs
+    };
+    let orders = Vec::from_iter((0..hosts).map(shuffled));
+    (1..=rounds).map(|round| links(mesh, orders.iter().flat_map(|pairs| pairs.iter().copied().take(round)))).collect()
 }
 
 /// How many links into routers these traces show.

@@ -129,6 +129,19 @@ fn best_is_never_worse_than_the_paper_or_a_baseline() {
 }
 
 #[test]
+fn a_baseline_takes_the_best_of_its_settings() {
+    let shape = TransitStub { hosts: 24, transit_domains: 2, transit_routers: 2, ..TransitStub::default() };
+    let network = shape.generate(1).unwrap();
+    let routes = Routes::new(&network);
+    let (overlay, options) = (Overlay::new(&network, &routes), aiming(Goal::Stress));
+    for baseline in [Baseline::Narada, Baseline::Overcast, Baseline::Tag] {
+        let plans = baseline.plan_each_setting(&overlay, &options).unwrap();
+        let least = plans.iter().map(|plan| plan.max_stress).min();
+        assert!(plans.len() >= 3 && least == Some(baseline.plan(&overlay, &options).unwrap().max_stress));
+    }
+}
+
+#[test]
 fn each_baseline_builds_the_shape_that_it_is_known_for() {
     let access = [("s", "r0"), ("a", "r1"), ("b", "r1"), ("c", "r2"), ("d", "r2")].map(|(a, b)| (a, b, 1.0, 100.0));
     let links = [&access[..], &[("r0", "r1", 100.0, 10.0), ("r1", "r2", 100.0, 10.0)]].concat();

@@ -39,17 +39,6 @@ impl Baseline {
             return Err(PlanError::Invalid("the baselines plan one tree".into()));
         }
         let model = Model::new(&overlay.problem, options)?;
-        let trees: Vec<Feeds> = match self {
-            Self::Narada => tuning::NARADA_DEGREES
-                .map(|degree| wire(overlay, &narada::parents(overlay, &model, degree, options.seed)))
-                .collect(),
-            Self::Overcast => {
-                tuning::OVERCAST_TOLERANCES.map(|tolerance| overcast(overlay, tolerance, model.in_mbps)).into()
-            }
-            Self::Tag => tuning::TAG_IGNORED_HOPS.map(|ignored| tag(overlay, ignored)).collect(),
-            Self::Zones => sites(overlay).iter().map(|sites| wire(overlay, &relays(overlay, sites))).collect(),
-            Self::Star => vec![wire(overlay, &vec![overlay.problem.source; overlay.problem.hosts])],
-        };
         let rank = |plan: &Plan| {
             let width =
                 if model.in_mbps { plan.bandwidth_mbps.unwrap_or(f64::INFINITY) } else { -f64::from(plan.max_stress) };
@@ -60,9 +49,29 @@ impl Baseline {
             };
             (plan.links_over(&overlay.problem, 0.0).is_empty(), width.min(enough), -plan.mean_delay_ms)
         };
-        let plans = trees.into_iter().map(|feeds| Plan::describe(&overlay.problem, options, &[feeds], None));
+        let plans = self.plans(overlay, &model, options).into_iter();
         let best = plans.reduce(|best, next| if rank(&next) > rank(&best) { next } else { best });
         best.expect("every baseline tries at least one setting").within_caps(&overlay.problem)
+    }
+
+    /// One tree for each of the settings from which [`plan`](Self::plan) chooses, the lowest first. A tree may pass a cap.
+    pub fn plan_each_setting(self, overlay: &Overlay, options: &Options) -> Result<Vec<Plan>, PlanError> {
+        Ok(self.plans(overlay, &Model::new(&overlay.problem, options)?, options))
+    }
+
+    fn plans(self, overlay: &Overlay, model: &Model, options: &Options) -> Vec<Plan> {
+        let trees: Vec<Feeds> = match self {
+            Self::Narada => tuning::NARADA_DEGREES
+                .map(|degree| wire(overlay, &narada::parents(overlay, model, degree, options.seed)))
+                .collect(),
+            Self::Overcast => {
+                tuning::OVERCAST_TOLERANCES.map(|tolerance| overcast(overlay, tolerance, model.in_mbps)).into()
+            }
+            Self::Tag => tuning::TAG_IGNORED_HOPS.map(|ignored| tag(overlay, ignored)).collect(),
+            Self::Zones => sites(overlay).iter().map(|sites| wire(overlay, &relays(overlay, sites))).collect(),
+            Self::Star => vec![wire(overlay, &vec![overlay.problem.source; overlay.problem.hosts])],
+        };
+        trees.into_iter().map(|feeds| Plan::describe(&overlay.problem, options, &[feeds], None)).collect()
     }
 }
 
