@@ -1,4 +1,4 @@
-# Prometheus alert rules. The first expects the scrape job to be called treecast.
+# Prometheus alert rules. The first expects the scrape job to be called treecast. Give each group a job of its own.
 groups:
   - name: treecast
     rules:
@@ -14,6 +14,34 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} has no leader. Check its seeds, and port 7400."
+      - alert: TreecastGroupSplit
+        # In one group, every leader knows as many clusters as there are leaders.
+        expr: min by (job) (treecast_known_clusters > 0) < sum by (job) (treecast_leader)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The group {{ $labels.job }} is in several parts. Compare `treecast status` on its leaders."
+      - alert: TreecastNodeAlone
+        expr: treecast_led_hosts == 1 and treecast_known_clusters == 1 and on (job) count by (job) (up) > 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is a group of its own. Check its key, its seeds, and port 7400."
+      - alert: TreecastGroupShrunk
+        # Against the median, since a host that moves may count in two clusters for a moment.
+        expr: >-
+          sum by (job) (treecast_led_hosts)
+          < 0.9 * quantile_over_time(0.5, sum by (job) (treecast_led_hosts)[2h:1m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The group {{ $labels.job }} has lost over a tenth of its hosts, and has {{ $value }} left."
+      - alert: TreecastWrongKey
+        expr: treecast_wrong_key_peers > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} and a node that it dials have different keys. Its log names that node."
       - alert: TreecastElectionsRepeat
         expr: changes(treecast_term[15m]) > 5 and treecast_leader == 1
         labels: {severity: warning}

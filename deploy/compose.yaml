@@ -7,6 +7,7 @@ x-node: &node
   command: node --join seeds --found-if-first --http 0.0.0.0:7480
   restart: unless-stopped
   read_only: true
+  tmpfs: ["/tmp:mode=1777"]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   volumes: ["${TREECAST_KEY_DIR:?name the folder that holds group.key}:/etc/treecast:ro", /data]

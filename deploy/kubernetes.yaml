@@ -88,8 +88,11 @@ spec:
             # A folder and not a subPath, so that a rotated key reaches the running pod.
             - {name: key, mountPath: /etc/treecast, readOnly: true}
             - {name: data, mountPath: /data}
+            - {name: tmp, mountPath: /tmp}
       volumes:
         - name: key
           secret: {secretName: treecast, defaultMode: 288}  # 0440
         - name: data
+          emptyDir: {}
+        - name: tmp
           emptyDir: {}

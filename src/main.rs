@@ -7,6 +7,7 @@ mod endpoint;
 mod exit;
 mod http;
 mod parallel;
+mod small_file;
 mod terminal;
 mod timeout;
 mod udp;

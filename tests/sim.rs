@@ -46,6 +46,8 @@ fn a_sweep_writes_a_row_for_each_run_and_a_report_that_keeps_names_as_text() {
     let rates: Vec<_> = csv.lines().filter_map(|row| row.split(',').next()).collect();
     assert_eq!(rates, ["stream.rate_mbps", "1", "1", "2", "2"]);
     assert!(page.contains("&lt;b&gt;") && !page.contains("<b>"));
+    let tree_of_clusters = page.split("<h2>").find(|section| section.starts_with("The tree of clusters")).unwrap();
+    assert!(tree_of_clusters.contains(" ×2</text>"), "{tree_of_clusters}");
 }
 
 #[test]

@@ -99,4 +99,6 @@ pub struct ClusterShape {
     pub supernodes: Vec<String>,
     /// All its members' names.
     pub members: Vec<String>,
+    /// What its members' zones share; empty if they have none.
+    pub zone: String,
 }

@@ -130,6 +130,7 @@ pub fn finish(mut world: World, mut outcome: Outcome) -> Outcome {
     outcome.detail.parents = parents.filter_map(|(host, &parent)| Some((name(host), name(parent?)))).collect();
     let clusters = status.clusters.into_iter().map(|cluster| ClusterShape {
         leader: cluster.leader,
+        zone: cluster.zone,
         supernodes: cluster.supernodes,
         members: cluster.members.into_iter().map(|host| host.name).collect(),
     });

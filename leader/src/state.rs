@@ -126,6 +126,11 @@ impl State {
         self.members.values().find(|member| member.raft_id == raft_id)
     }
 
+    /// Whether the holder of a Raft identity relays, and so is not receive-only.
+    pub fn relays(&self, raft_id: u64) -> bool {
+        self.holder_of(raft_id).is_some_and(|member| member.relay)
+    }
+
     /// The routes from one member to the others.
     pub fn routes_from(&self, host: HostId) -> impl Iterator<Item = &HostRoute> {
         const LOWEST: HostId = HostId::from_wire(1).unwrap();

@@ -21,6 +21,8 @@ pub const RAFT_HEARTBEAT_TICKS: usize = 2;
 pub const ELECTION_TICKS: usize = 8;
 /// Each voter's turn to stand: time for it to connect to the others and win, whatever the phases of their ticks.
 pub const ELECTION_TURN_TICKS: usize = 3;
+/// Between a receive-only leader's tries to yield. Nothing commits during one, so one that fails must be rare.
+pub const YIELD_PAUSE_TICKS: usize = 100;
 /// Long enough for every voter to have its turn.
 pub const MAX_ELECTION_TICKS: usize = 24;
 /// A disk that confirms no write for this long is hung. A commit may be two syncs, and a throttled one takes seconds.

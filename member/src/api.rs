@@ -219,6 +219,10 @@ pub struct Vitals {
     pub supernode: bool,
     /// Whether it leads, and has committed in its term.
     pub leading: bool,
+    /// The members of the cluster that it leads, itself included. Zero if it does not lead.
+    pub led_hosts: usize,
+    /// The clusters that it knows of as a leader, its own included. Zero if it does not lead.
+    pub known_clusters: usize,
     /// The last Raft entry that it applied.
     pub applied: u64,
     /// A hash of every command applied so far: equal wherever `cluster` and `applied` are.
@@ -249,6 +253,8 @@ pub struct FlowVitals {
     pub lag_blocks: u64,
     /// Held in memory.
     pub buffered_bytes: usize,
+    /// For a file, on its first edge: the chunks that it knows of, which are all of them once the source has read it.
+    pub listed_chunks: u64,
     /// For a file: all that this parent has sent.
     pub received_bytes: u64,
 }

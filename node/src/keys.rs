@@ -121,11 +121,20 @@ impl Ring {
     }
 }
 
-fn read(path: &Path) -> Result<Vec<Secret>, Error> {
+/// Reads a group's or a publisher's key file. One past the limit is refused, and not cut short.
+pub(crate) fn read_key_file(path: &Path) -> std::io::Result<Vec<u8>> {
     use std::io::Read;
     let mut bytes = Vec::new();
-    fs::File::open(path)
-        .and_then(|file| file.take(MAX_KEY_FILE_BYTES).read_to_end(&mut bytes))
+    fs::File::open(path)?.take(MAX_KEY_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_KEY_FILE_BYTES {
+        let reason = format!("the file is larger than the limit of {} KiB", MAX_KEY_FILE_BYTES >> 10);
+        return Err(std::io::Error::other(reason));
+    }
+    Ok(bytes)
+}
+
+fn read(path: &Path) -> Result<Vec<Secret>, Error> {
+    let bytes = read_key_file(path)
         .map_err(|error| Error::Invalid(format!("cannot read the key file {}: {error}", path.display())))?;
     treecast_underlay::text::decode(&bytes)
         .map_err(|_| "it is not text".to_string())

@@ -168,9 +168,9 @@ async fn find_place(options: &Options) -> Result<(SocketAddr, bool), Error> {
     let (addresses, _) = address::resolve_all(&options.join).await;
     let mut advertised = match &options.advertise {
         Some(name) => address::resolve(name, listen.port())
-            .await
-            .ok()
-            .and_then(|found| found.into_iter().min_by_key(|address| address.is_ipv4() != listen.is_ipv4()))
+            .await?
+            .into_iter()
+            .min_by_key(|address| address.is_ipv4() != listen.is_ipv4())
             .filter(|address| !address.ip().is_unspecified())
             .ok_or_else(|| Error::Invalid(format!("cannot advertise {name}: it is not one host's address")))?,
         None if listen.ip().is_unspecified() => (address::guess_own_ip(listen.ip(), &addresses), listen.port()).into(),

@@ -4,7 +4,7 @@ use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use tokio::{
@@ -33,6 +33,8 @@ pub struct Node {
 
 impl Node {
     /// Returns once the node listens. It joins its group in the background.
+    ///
+    /// [`Error::Unreachable`] means that the name to advertise did not resolve, which is worth another try.
     pub async fn start(options: Options) -> Result<Self, Error> {
         options.check()?;
         let (started, answer) = oneshot::channel();
@@ -88,6 +90,11 @@ impl Node {
     /// Whether it is in a cluster, and has heard from its leader lately.
     pub fn is_ready(&self) -> bool {
         self.vitals().leader.is_some()
+    }
+
+    /// How many of the nodes that it has dialled in the last few minutes have another group key.
+    pub fn wrong_key_peers(&self) -> usize {
+        self.driver.with(|state| state.seeds.wrong_keys.count(Instant::now()))
     }
 
     /// Whether its thread still takes work. If that is stuck, this never returns.

@@ -1,11 +1,11 @@
 //! A publisher's own key, and the public half that subscribers trust.
 
-use std::{fmt, fs::File, io::Read, path::Path, str::FromStr};
+use std::{fmt, path::Path, str::FromStr};
 
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use treecast_catalog::{Record, Signature};
 
-use crate::{Error, tuning::MAX_KEY_FILE_BYTES};
+use crate::{Error, keys::read_key_file};
 
 const SECRET_PREFIX: &str = "treecast-publisher-key-1-";
 const PUBLIC_PREFIX: &str = "treecast-publisher-1-";
@@ -42,9 +42,7 @@ impl PublisherKey {
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
         let invalid = |reason: &dyn fmt::Display| Error::Invalid(format!("cannot read {}: {reason}", path.display()));
-        let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(MAX_KEY_FILE_BYTES).read_to_end(&mut bytes));
-        read.map_err(|error| invalid(&error))?;
+        let bytes = read_key_file(path).map_err(|error| invalid(&error))?;
         let text = treecast_underlay::text::decode(&bytes).map_err(|error| invalid(&error))?;
         Self::parse(&text).map_err(|error| invalid(&error))
     }

@@ -21,8 +21,12 @@ pub const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 pub const JOINING_REFRESH: Duration = Duration::from_secs(1);
 /// And afterwards, when they only serve to heal a split.
 pub const JOINED_REFRESH: Duration = Duration::from_secs(30);
-/// How many nodes that refuse the key are remembered, so that each is logged once.
+/// How many nodes that refuse this one are remembered, so that each is not logged at every try.
 pub const MAX_COMPLAINTS: usize = 1024;
+/// How often a peer with another key is logged again.
+pub const WRONG_KEY_REMINDER: Duration = Duration::from_secs(60);
+/// How long such a peer counts. A leader tries each lost host about once a minute.
+pub const WRONG_KEY_MEMORY: Duration = Duration::from_secs(150);
 /// How long each seed has to found the group before the next may. Two groups that arise even so find each other
 /// through the same seeds.
 pub const FOUNDING_TURN: Duration = Duration::from_secs(10);

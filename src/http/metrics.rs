@@ -15,13 +15,16 @@ use treecast_gateway::Totals;
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub fn encode(node: &Node, gateway: Totals) -> String {
-    Scrape { name: node.name().into(), ready: node.is_ready(), vitals: node.vitals(), gateway }.into_text()
+    let wrong_key_peers = node.wrong_key_peers();
+    Scrape { name: node.name().into(), ready: node.is_ready(), wrong_key_peers, vitals: node.vitals(), gateway }
+        .into_text()
 }
 
 #[derive(Debug)]
 struct Scrape {
     name: String,
     ready: bool,
+    wrong_key_peers: usize,
     vitals: Vitals,
     gateway: Totals,
 }
@@ -37,7 +40,7 @@ impl Scrape {
 
 impl Collector for Scrape {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
-        let Self { name, ready, vitals, gateway } = self;
+        let Self { name, ready, wrong_key_peers, vitals, gateway } = self;
         let cluster = vitals.cluster.map(|id| format!("{id:016x}")).unwrap_or_default();
         let labels = [("name", label(name)), ("cluster_id", cluster), ("version", env!("CARGO_PKG_VERSION").into())];
         let mut info = out.encode_descriptor("node_info", "The node's name, cluster and version.", None, Gauge)?;
@@ -48,6 +51,9 @@ impl Collector for Scrape {
             ("ready", Gauge, u64::from(*ready), "Whether the node is in a cluster whose leader it hears."),
             ("supernode", Gauge, vitals.supernode.into(), "Whether the node holds a Raft replica."),
             ("leader", Gauge, vitals.leading.into(), "Whether the node leads its cluster."),
+            ("led_hosts", Gauge, vitals.led_hosts as u64, "The hosts of the cluster that the node leads, or 0."),
+            ("known_clusters", Gauge, vitals.known_clusters as u64, "The clusters that it knows of as a leader, or 0."),
+            ("wrong_key_peers", Gauge, *wrong_key_peers as u64, "Nodes lately dialled that have another group key."),
             ("term", Gauge, vitals.term, "The cluster's Raft term, which rises at each election."),
             ("received_bytes_total", Counter, totals.received_bytes, "Stream data from other hosts."),
             ("sent_bytes_total", Counter, totals.sent_bytes, "Stream data to other hosts."),
@@ -154,7 +160,8 @@ mod tests {
             (flow.received_bytes, flow.buffered_bytes) = (received_bytes, buffered_bytes);
             vitals.flows.push(flow);
         }
-        let text = Scrape { name: "n".into(), ready: true, vitals, gateway: Totals::default() }.into_text();
+        let text = Scrape { name: "n".into(), ready: true, wrong_key_peers: 0, vitals, gateway: Totals::default() }
+            .into_text();
         text.lines().filter_map(|line| Some(line.strip_prefix("treecast_stream_")?.into())).collect()
     }
 

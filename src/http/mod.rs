@@ -3,6 +3,7 @@
 //! It has a thread of its own, so that no viewer can delay a stream.
 
 mod dashboard;
+mod history;
 mod metrics;
 mod watch;
 
@@ -95,7 +96,10 @@ impl Server {
         }
         let (server, node) = (self.clone(), self.node.get_or_init(|| node).clone());
         let client = node.client();
-        tokio::spawn(async move { server.watch.run(|| node.status(false), || client.versions(None)).await });
+        tokio::spawn(async move {
+            let (status, rollouts) = (|| node.status(false), || client.versions(None));
+            server.watch.run(node.name(), status, rollouts, || node.vitals().flows).await;
+        });
     }
 
     async fn serve(self: Arc<Self>, listener: std::net::TcpListener) -> anyhow::Result<()> {

@@ -11,7 +11,9 @@ use tokio::{
     sync::{Notify, watch},
     time::timeout,
 };
-use treecast::{Error, GroupStatus, Rollouts};
+use treecast::{Error, FlowVitals, GroupStatus, Rollouts};
+
+use super::history::History;
 
 /// A status serves for this long, and for this much longer for each host in it.
 const LIFE: Duration = Duration::from_secs(1);
@@ -27,6 +29,8 @@ pub struct Sight {
     pub status: GroupStatus,
     /// The versions that it got with that.
     pub rollouts: Rollouts,
+    /// The streams, over the statuses before.
+    pub history: History,
     /// Why the last try failed, if it did.
     pub failure: Option<String>,
     /// Newest first.
@@ -49,12 +53,14 @@ impl Sight {
         let mut leaders = self.leaders.clone();
         let mut takeovers = self.takeovers.clone();
         let rollouts = self.rollouts.clone();
+        let history = self.history.clone();
         let status = match result {
             Ok(status) => status,
             Err(error) => {
                 return Self {
                     status: self.status.clone(),
                     rollouts,
+                    history,
                     failure: Some(error.to_string()),
                     takeovers,
                     leaders,
@@ -70,7 +76,7 @@ impl Sight {
                 takeovers.truncate(MAX_TAKEOVERS);
             }
         }
-        Self { status, rollouts, failure: None, takeovers, leaders }
+        Self { status, rollouts, history, failure: None, takeovers, leaders }
     }
 }
 
@@ -97,8 +103,13 @@ impl Watch {
     }
 
     /// Does the asking, so that a viewer who leaves cannot cut it short.
-    pub async fn run<S, R>(&self, status: impl Fn() -> S, rollouts: impl Fn() -> R)
-    where
+    pub async fn run<S, R>(
+        &self,
+        own_name: &str,
+        status: impl Fn() -> S,
+        rollouts: impl Fn() -> R,
+        own_flows: impl Fn() -> Vec<FlowVitals>,
+    ) where
         S: Future<Output = Result<GroupStatus, Error>>,
         R: Future<Output = Result<Rollouts, Error>>,
     {
@@ -109,6 +120,9 @@ impl Watch {
                 let mut sight = self.latest.borrow().0.after(status);
                 if let Ok(Ok(rollouts)) = rollouts {
                     sight.rollouts = rollouts;
+                }
+                if sight.failure.is_none() {
+                    sight.history.record(Instant::now(), &sight.status, own_name, &own_flows());
                 }
                 let hosts: usize = sight.status.clusters.iter().map(|cluster| cluster.members.len()).sum();
                 let until = Instant::now() + LIFE + LIFE_PER_HOST * hosts as u32;
@@ -148,7 +162,7 @@ mod tests {
             }
         };
         tokio::select! {
-            () = watch.run(ask, || async { Ok(Rollouts::default()) }) => {}
+            () = watch.run("a", ask, || async { Ok(Rollouts::default()) }, Vec::new) => {}
             () = viewers => {}
         }
         assert_eq!(asked.get(), 1);

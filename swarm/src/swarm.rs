@@ -215,6 +215,11 @@ impl Swarm {
         self.holdings.missing()
     }
 
+    /// How many chunks the pages that it holds list.
+    pub fn listed_chunks(&self) -> u32 {
+        self.holdings.manifest.chunks()
+    }
+
     /// A chunk's length, if it is listed.
     pub fn chunk_length(&self, chunk: ChunkIndex) -> Option<u32> {
         self.holdings.manifest.length(chunk)

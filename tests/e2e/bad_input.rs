@@ -111,7 +111,7 @@ fn a_bad_value_is_explained_in_plain_words() {
         ("max-upload = 'fast'", "expected a positive rate"),
         ("max-children = 'few'", "expected a whole number"),
         ("http = true", "expected PORT or IP:PORT"),
-        ("join = 'seed'", "expected a list"),
+        ("join = 7400", "expected a string in quotes, or a list"),
         ("subscribe = ['model']", "expected STREAM=OUTPUT"),
         ("subscribe = [{ stream = 'a', uot = 'b' }]", "unknown field `uot`"),
     ] {
@@ -129,4 +129,13 @@ fn a_closed_output_is_named() {
     receiver.child.stdout = None;
     let _sender = group.run("a0", &["send", "s", "key"]);
     receiver.fails(1, "cannot write standard output");
+}
+
+#[test]
+fn an_endless_file_is_refused_at_a_stated_size() {
+    let group = Group::new();
+    group.spawn(&node(&["--config", "/dev/zero"])).fails(2, "larger than the limit of 16 MiB");
+    group.spawn(&["sim", "/dev/zero"]).fails(2, "larger than the limit of 16 MiB");
+    group.spawn(&node(&["--key-file", "/dev/zero"])).fails(2, "larger than the limit of 64 KiB");
+    group.spawn(&["publish", "s", "key", "--sign", "/dev/zero"]).fails(2, "larger than the limit of 64 KiB");
 }

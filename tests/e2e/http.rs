@@ -96,7 +96,9 @@ fn a_stream_shows_in_metrics_and_on_the_page_with_its_names_as_text() {
                 .any(|line| line.strip_prefix(&start).is_some_and(|value| value.parse().unwrap_or(0.0) > 0.0))
         });
     }
-    let page = wait_for("the bottleneck", || Some(get(&address, "/").1).filter(|page| page.contains("\"narrow\"")));
+    let page =
+        wait_for("the plan's capacity", || Some(get(&address, "/").1).filter(|page| page.contains("has room for")));
+    assert!(page.contains("measured") && !page.contains("Bottleneck") && !page.contains("\"narrow\""), "{page}");
     let terminal = String::from_utf8(group.run("a0", &["status"]).succeeds()).unwrap();
     assert!(page.contains("&lt;img src=x") && !page.contains("<img") && !page.contains("//"), "{page}");
     assert!(terminal.contains("alert(1)>\\u{202e}") && !(terminal + &page).contains('\u{202e}'));

@@ -13,6 +13,7 @@ mod gateway;
 mod harness;
 mod http;
 mod live;
+mod operations;
 mod standby;
 mod storage;
 #[path = "../support/mod.rs"]

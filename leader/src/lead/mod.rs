@@ -102,6 +102,11 @@ impl Leader {
         self.term
     }
 
+    /// This one included.
+    pub fn known_clusters(&self) -> usize {
+        self.directory.len()
+    }
+
     pub fn is_suspect(&self, host: HostId) -> bool {
         self.roster.is_suspect(host)
     }

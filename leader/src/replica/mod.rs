@@ -29,6 +29,7 @@ use crate::{
     tuning::{
         CAUGHT_UP_ENTRIES, COMPACT_AFTER_ENTRIES, ELECTION_TICKS, ELECTION_TURN_TICKS, MAX_ELECTION_TICKS,
         MAX_RAFT_IN_FLIGHT, MAX_RAFT_MESSAGE_BYTES, MAX_RAFT_SENDERS, MAX_UNCOMMITTED_BYTES, RAFT_HEARTBEAT_TICKS,
+        YIELD_PAUSE_TICKS,
     },
 };
 
@@ -41,6 +42,8 @@ pub struct Replica {
     applied: Position,
     /// How long it now waits for a leader before it stands for election.
     election_ticks: usize,
+    /// How long until it may again offer its leadership to a relay.
+    yield_pause_ticks: usize,
     /// Where messages came from, by Raft identity. A new learner has no state to look its leader up in.
     senders: BTreeMap<u64, Peer>,
     disk: Disk,
@@ -100,6 +103,7 @@ impl Replica {
             conf,
             applied,
             election_ticks: ELECTION_TICKS + 1,
+            yield_pause_ticks: 0,
             senders: BTreeMap::new(),
             disk: Disk::default(),
             ballot,
@@ -133,6 +137,7 @@ impl Replica {
 
     pub fn tick(&mut self, rng: &mut impl Rng) {
         self.disk.tick();
+        self.yield_pause_ticks = self.yield_pause_ticks.saturating_sub(1);
         self.ballot.follow(self.node.raft.term, self.node.raft.leader_id != INVALID_ID);
         if self.node.raft.state != StateRole::Leader && self.waits_for_disks() {
             return;
@@ -155,10 +160,12 @@ impl Replica {
         self.node.raft.raft_log.applied < self.node.store().base()
     }
 
-    /// Voters stand in turn, so the first election nearly always settles it.
+    /// Voters stand in turn, so the first election nearly always settles it. Receive-only hosts stand last.
     fn election_timeout(&self, rng: &mut impl Rng) -> usize {
         let raft = &self.node.raft;
-        let turn = self.conf.voters.iter().filter(|&&voter| voter < raft.id && voter != raft.leader_id).count();
+        let rank = |voter: u64| (self.state.holder_of(voter).is_some_and(|member| !member.relay), voter);
+        let turn =
+            self.conf.voters.iter().filter(|&&voter| rank(voter) < rank(raft.id) && voter != raft.leader_id).count();
         // Voters that disagree on who the voters are may share a turn, but not twice in a row.
         let jitter = if raft.state == StateRole::Follower { 0 } else { rng.random_range(0..ELECTION_TURN_TICKS) };
         (ELECTION_TICKS + 1 + ELECTION_TURN_TICKS * turn + jitter).min(MAX_ELECTION_TICKS - 1)
@@ -202,7 +209,11 @@ impl Replica {
             Some(Change::Promote(id)) => self.reconfigure(ConfChangeType::AddNode, id),
             Some(Change::AddLearner(id)) => self.reconfigure(ConfChangeType::AddLearnerNode, id),
             Some(Change::HandOver(id)) => self.node.transfer_leader(id),
-            None => {}
+            Some(Change::Yield(id)) if self.yield_pause_ticks == 0 => {
+                self.yield_pause_ticks = YIELD_PAUSE_TICKS;
+                self.node.transfer_leader(id);
+            }
+            Some(Change::Yield(_)) | None => {}
         }
     }
 

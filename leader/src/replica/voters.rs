@@ -26,6 +26,8 @@ pub enum Change {
     /// Makes this voter the leader.
     HandOver(u64),
     AddLearner(u64),
+    /// Like a hand-over, but the leader is able to go on: it is receive-only, and this voter is not.
+    Yield(u64),
 }
 
 impl Group<'_> {
@@ -40,6 +42,8 @@ impl Group<'_> {
             .or_else(|| caught_up_learner().map(Change::Promote))
             .or_else(|| self.successor().filter(|_| is_leaving).map(Change::HandOver))
             .or_else(|| self.recruit().map(Change::AddLearner))
+            .or_else(|| self.better_leader().map(Change::Yield))
+            .or_else(|| self.displaced_voter().map(Change::Remove))
     }
 
     /// A voter that was evicted or is leaving, or else a learner that is no longer fit.
@@ -48,16 +52,33 @@ impl Group<'_> {
         voter.or_else(|| self.learners.iter().copied().find(|&id| !self.has_fit_holder(id)))
     }
 
-    /// The voter to hand over to.
+    /// The voter to hand over to: one that relays, if there is any.
     fn successor(&self) -> Option<u64> {
-        self.followers().find(|&id| self.has_fit_holder(id) && (self.is_caught_up)(id))
+        let able = self.followers().filter(|&id| self.has_fit_holder(id) && (self.is_caught_up)(id));
+        able.min_by_key(|&id| !self.state.relays(id))
     }
 
-    /// The next learner, if voters are short: from another rack if possible, and then the host that is up longest.
+    /// A voter that relays, if the leader is receive-only.
+    fn better_leader(&self) -> Option<u64> {
+        self.successor().filter(|&id| self.state.relays(id) && !self.state.relays(self.leader))
+    }
+
+    /// A receive-only voter, once a relay has been added to a full group.
+    fn displaced_voter(&self) -> Option<u64> {
+        let has_one_too_many = self.voters.len() == self.wanted_voters() + 1 && self.state.relays(self.leader);
+        self.followers().find(|&id| has_one_too_many && !self.state.relays(id))
+    }
+
+    fn wanted_voters(&self) -> usize {
+        if self.state.members.len() >= LARGE_CLUSTER_SIZE { LARGE_CLUSTER_VOTERS } else { SMALL_CLUSTER_VOTERS }
+    }
+
+    /// The next learner, if voters are short or none of them relays: a relay if possible, then one from another rack,
+    /// and then the host that is up longest.
     fn recruit(&self) -> Option<u64> {
-        let is_large = self.state.members.len() >= LARGE_CLUSTER_SIZE;
-        let wanted_voters = if is_large { LARGE_CLUSTER_VOTERS } else { SMALL_CLUSTER_VOTERS };
-        if !self.learners.is_empty() || self.voters.len() >= wanted_voters {
+        let is_short = self.voters.len() < self.wanted_voters();
+        let lacks_relay = !self.voters.iter().any(|&id| self.state.relays(id));
+        if !self.learners.is_empty() || !(is_short || lacks_relay) {
             return None;
         }
         let voters_in = |zone: &str| {
@@ -66,7 +87,8 @@ impl Group<'_> {
         };
         let candidates =
             self.state.members.values().filter(|member| self.is_fit(member) && !self.voters.contains(&member.raft_id));
-        candidates.min_by_key(|member| (voters_in(&member.zone), member.started_ms)).map(|member| member.raft_id)
+        let best = candidates.min_by_key(|member| (!member.relay, voters_in(&member.zone), member.started_ms));
+        best.filter(|member| is_short || member.relay).map(|member| member.raft_id)
     }
 
     fn followers(&self) -> impl Iterator<Item = u64> {
@@ -126,5 +148,21 @@ mod tests {
         let mut state = state_of(3);
         state.apply(Command::Admit(Member { leaving: true, ..member(1) }));
         assert_eq!(group(&state, &[1, 2, 3], &[]).next_change(), Some(Change::HandOver(2)));
+    }
+
+    #[test]
+    fn a_receive_only_host_leads_only_until_a_relay_can() {
+        let mut state = state_of(4);
+        for number in 1..=4 {
+            state.apply(Command::Admit(Member { relay: false, ..member(number) }));
+        }
+        assert_eq!(group(&state, &[1, 2, 3], &[]).next_change(), None);
+
+        state.apply(Command::Admit(member(4)));
+        assert_eq!(group(&state, &[1], &[]).next_change(), Some(Change::AddLearner(4)));
+        assert_eq!(group(&state, &[1, 2, 3], &[]).next_change(), Some(Change::AddLearner(4)));
+        assert_eq!(group(&state, &[1, 2, 3, 4], &[]).next_change(), Some(Change::Yield(4)));
+        assert_eq!(Group { leader: 4, ..group(&state, &[1, 2, 3, 4], &[]) }.next_change(), Some(Change::Remove(1)));
+        assert_eq!(Group { leader: 4, ..group(&state, &[2, 3, 4], &[]) }.next_change(), None);
     }
 }

@@ -141,6 +141,16 @@ impl Supernode {
         self.leader.as_ref().map(|leader| leader.term().0)
     }
 
+    /// How many members its cluster has.
+    pub fn cluster_hosts(&self) -> usize {
+        self.replica.state().members.len()
+    }
+
+    /// If it leads: how many clusters the group has, as far as it knows.
+    pub fn known_clusters(&self) -> Option<usize> {
+        self.leader.as_ref().map(|leader| leader.known_clusters())
+    }
+
     /// The term in which it is about to lead, if it waits only for the voters' disks.
     pub fn will_lead(&self) -> Option<u64> {
         self.replica.coming_term().map(|term| term.0)

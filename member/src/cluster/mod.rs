@@ -530,6 +530,8 @@ impl ControlPlane {
             vitals.applied_digest = applied.digest;
             if let Some(term) = role.leading_term() {
                 vitals.leading = true;
+                vitals.led_hosts = role.cluster_hosts();
+                vitals.known_clusters = role.known_clusters().unwrap_or(0);
                 vitals.term = term.0;
             }
         }

@@ -122,6 +122,14 @@ impl SupernodeRole {
         self.supernode.will_lead().map(Term)
     }
 
+    pub fn cluster_hosts(&self) -> usize {
+        self.supernode.cluster_hosts()
+    }
+
+    pub fn known_clusters(&self) -> Option<usize> {
+        self.supernode.known_clusters()
+    }
+
     pub fn applied(&self) -> Applied {
         let (index, digest) = self.supernode.applied();
         Applied { index, digest }

@@ -102,6 +102,7 @@ impl File {
             vitals.received_bytes = edge.bytes;
         }
         vitals[0].children = self.swarm.children();
+        vitals[0].listed_chunks = self.swarm.listed_chunks().into();
         vitals
     }
 }

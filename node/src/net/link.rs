@@ -105,7 +105,10 @@ async fn call(
         });
         return Ok(());
     }
-    driver.with(|state| state.links.greeted(ticket, &from, hello.run));
+    driver.with(|state| {
+        state.seeds.wrong_keys.on_accepted(address);
+        state.links.greeted(ticket, &from, hello.run);
+    });
     tokio::select! {
         () = read(driver, ticket, from, inbound) => {}
         () = driver.dialer.keys.revoked(&channel.peer_key) => {}

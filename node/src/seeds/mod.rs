@@ -2,6 +2,7 @@
 
 mod search;
 mod table;
+mod wrong_keys;
 
 pub use search::{may_found, refresh};
 pub use table::Seeds;

@@ -13,7 +13,7 @@ use treecast_member::Input;
 use treecast_proto::{EchoRequest, peer_client::PeerClient};
 
 use crate::{
-    Keys,
+    Error, Keys,
     address::{is_own, resolve_all},
     driver::Driver,
     net::{Purpose, dial},
@@ -48,7 +48,7 @@ pub async fn refresh(driver: Arc<Driver>, names: Vec<String>, mut takes_turns: b
     }
 }
 
-/// Whether the node is a seed whose turn has come, and no other seed is in a group already.
+/// Whether the node is a seed whose turn has come, and the other seeds leave the founding to it.
 pub async fn may_found(
     keys: &Keys,
     seeds: &BTreeSet<SocketAddr>,
@@ -56,22 +56,29 @@ pub async fn may_found(
     waited: Duration,
 ) -> bool {
     seeds.iter().position(&own).is_some_and(|place| waited >= FOUNDING_TURN * place as u32)
-        && !any_joined(keys, seeds.iter().copied().filter(|seed| !own(seed)).take(MAX_SEEDS_ASKED).collect()).await
+        && others_allow(keys, seeds.iter().copied().filter(|seed| !own(seed)).take(MAX_SEEDS_ASKED).collect()).await
 }
 
-async fn any_joined(keys: &Keys, seeds: Vec<SocketAddr>) -> bool {
+/// Not if one is in a group already. Nor if all that answer refuse the key, which is then likely to be the wrong one.
+async fn others_allow(keys: &Keys, seeds: Vec<SocketAddr>) -> bool {
     let mut calls = JoinSet::new();
     for seed in seeds {
-        let keys = keys.clone();
-        calls.spawn(timeout(Duration::from_secs(2), async move {
-            let channel = dial::connect(&keys, None, seed, Purpose::Probe).await.ok()?;
-            Some(PeerClient::new(channel).echo(EchoRequest {}).await.ok()?.into_inner().joined)
-        }));
+        calls.spawn(timeout(Duration::from_secs(2), has_joined(keys.clone(), seed)));
     }
+    let (mut is_accepted, mut is_refused) = (false, false);
     while let Some(answer) = calls.join_next().await {
-        if matches!(answer, Ok(Ok(Some(true)))) {
-            return true;
+        match answer {
+            Ok(Ok(Ok(true))) => return false,
+            Ok(Ok(Ok(false))) => is_accepted = true,
+            Ok(Ok(Err(Error::WrongKey(_)))) => is_refused = true,
+            _ => {}
         }
     }
-    false
+    is_accepted || !is_refused
+}
+
+async fn has_joined(keys: Keys, seed: SocketAddr) -> Result<bool, Error> {
+    let channel = dial::connect(&keys, None, seed, Purpose::Probe).await?;
+    let reply = PeerClient::new(channel).echo(EchoRequest {}).await;
+    Ok(reply.map_err(|status| Error::from_status(seed, &status))?.into_inner().joined)
 }

@@ -1,9 +1,10 @@
 //! What the node knows of its seeds.
 
-use std::{collections::BTreeSet, net::SocketAddr};
+use std::{collections::BTreeSet, net::SocketAddr, time::Instant};
 
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
+use super::wrong_keys::WrongKeys;
 use crate::{Error, tuning::MAX_COMPLAINTS};
 
 #[derive(Default)]
@@ -11,10 +12,11 @@ pub struct Seeds {
     addresses: BTreeSet<SocketAddr>,
     /// Addresses at which this node turned out to answer itself.
     own: BTreeSet<SocketAddr>,
-    /// Nodes that will not have us, each logged once.
+    /// Nodes that will not have us.
     refusing: BTreeSet<SocketAddr>,
     /// Seeds that were not up, each logged once.
     silent: BTreeSet<SocketAddr>,
+    pub wrong_keys: WrongKeys,
     /// Whether the host has ever been in the group.
     pub joined: bool,
 }
@@ -46,10 +48,17 @@ impl Seeds {
             if is_joining_there && self.silent.insert(address) {
                 info!("{error}; still trying");
             }
-        } else if self.refusing.len() < MAX_COMPLAINTS && self.refusing.insert(address) {
-            if is_joining_there && self.others().iter().all(|seed| self.refusing.contains(seed)) {
-                return Err(error);
+            return Ok(());
+        }
+        let is_news = self.refusing.len() < MAX_COMPLAINTS && self.refusing.insert(address);
+        if is_news && is_joining_there && self.others().iter().all(|seed| self.refusing.contains(seed)) {
+            return Err(error);
+        }
+        if matches!(error, Error::WrongKey(_)) {
+            if self.wrong_keys.on_refused(Instant::now(), address) {
+                error!(peer = %address, "{error}, so the two cannot be in one group");
             }
+        } else if is_news {
             warn!(peer = %address, "{error}");
         }
         Ok(())

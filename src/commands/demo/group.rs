@@ -45,7 +45,9 @@ impl Group {
     }
 
     pub async fn start(hosts: usize, http: Option<http::Address>) -> anyhow::Result<Self> {
-        let mut group = Self { hosts: Vec::new(), dashboard: None, folder: TempDir::with_prefix("treecast-demo-")? };
+        let folder = TempDir::with_prefix("treecast-demo-")
+            .context("cannot make a temporary folder; set TMPDIR to one that can be written")?;
+        let mut group = Self { hosts: Vec::new(), dashboard: None, folder };
         let (folder, key) = (group.folder.path().to_owned(), Keys::generate());
         fs::write(folder.join("key"), &key)?;
         let (keys, zones, mut seeds) = (Keys::parse(&key)?, Self::zones(hosts), Vec::<String>::new());

@@ -2,16 +2,23 @@
 
 mod hook;
 mod journal;
+mod lists;
+mod paths;
 mod settings;
 mod subscriber;
 
-use std::{io, path::PathBuf};
+use std::{
+    io,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::Context;
 use settings::{Settings, Subscription};
 use subscriber::Subscriber;
-use tracing::info;
-use treecast::Node;
+use tokio::sync::watch;
+use tracing::{info, warn};
+use treecast::{Error, Node, Options};
 use treecast_gateway::{Gateway, Origin};
 
 use crate::{
@@ -21,9 +28,13 @@ use crate::{
     http, terminal,
 };
 
+/// The pause between lookups of the name to advertise doubles from the first to the longest.
+const FIRST_LOOKUP_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_LOOKUP_PAUSE: Duration = Duration::from_secs(15);
+
 #[derive(clap::Args)]
 pub struct Args {
-    /// A TOML file whose keys are the names of these flags
+    /// A TOML file whose keys are the names of these flags, of at most 16 MiB
     #[arg(long, env = "TREECAST_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
@@ -33,7 +44,8 @@ pub struct Args {
     tethered: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(mut args: Args) -> anyhow::Result<()> {
+    args.settings.resolve_paths(Path::new(""))?;
     let from_file = args.config.as_deref().map(Settings::read).transpose()?;
     let settings = args.settings.or(from_file.unwrap_or_default());
     for Subscription { stream, out } in &settings.subscribe {
@@ -58,7 +70,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let mut interrupts = Interrupts::catch()?;
         let any_port = options.listen.port() == 0;
         let node = tokio::select! {
-            node = Node::start(options) => node?,
+            node = start(options) => node?,
             () = interrupts.next() => return Ok(()),
         };
         if any_port {
@@ -72,13 +84,16 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 terminal::print(&format!("{}\n", server.url))?;
             }
         }
+        let stopping = watch::Sender::new(());
         for subscription in &settings.subscribe {
-            tokio::spawn(Subscriber::new(node.client(), subscription.clone(), &settings).run());
+            let subscriber = Subscriber::new(node.client(), subscription.clone(), &settings);
+            tokio::spawn(run_until(stopping.subscribe(), subscriber));
         }
         tokio::select! {
             result = node.stopped() => return Ok(result?),
             () = interrupts.next() => info!("handing over, then stopping"),
         }
+        stopping.send_replace(());
         // A supervisor may signal both the process and its group, which is not the user insisting.
         let insist = async {
             let began = std::time::Instant::now();
@@ -91,6 +106,30 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             () = insist => anyhow::bail!("interrupted before the hand-over was done"),
         }
     })
+}
+
+/// Waits out a failed lookup of the name to advertise, as when DNS is not up yet.
+async fn start(options: Options) -> Result<Node, Error> {
+    let mut pause = FIRST_LOOKUP_PAUSE;
+    loop {
+        match Node::start(options.clone()).await {
+            Err(Error::Unreachable { address, reason }) => warn!("cannot advertise {address}: {reason}; still trying"),
+            result => return result,
+        }
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(LONGEST_LOOKUP_PAUSE);
+    }
+}
+
+/// Halts a subscriber once the node begins to stop, so that it does not take the node's end for a fault. Its
+/// connection stays open, and a sender sees a host that may come back.
+async fn run_until(mut stopping: watch::Receiver<()>, subscriber: Subscriber) {
+    let mut running = std::pin::pin!(subscriber.run());
+    tokio::select! {
+        biased;
+        _ = stopping.changed() => std::future::pending().await,
+        () = &mut running => {}
+    }
 }
 
 fn bind_gateway(http::Address(address): http::Address, origins: Vec<Origin>) -> anyhow::Result<Gateway> {

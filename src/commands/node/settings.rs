@@ -1,7 +1,6 @@
 //! A node's settings. A flag wins over the environment, and both win over the config file.
 
 use std::{
-    fs,
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     str::FromStr,
@@ -13,10 +12,11 @@ use serde::{Deserialize, Deserializer, de::Error as _};
 use treecast::{DEFAULT_PORT, Keys, Options, TrustedKey};
 use treecast_gateway::Origin;
 
+use super::{lists::one_or_many, paths};
 use crate::{
     endpoint::Endpoint,
     exit::BadInput,
-    http,
+    http, small_file,
     terminal::{LogFormat, LogLevel},
     units::{Rate, Time},
 };
@@ -32,7 +32,7 @@ macro_rules! settings {
         #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
         pub struct Settings {
             $($(#[$value_meta])* #[arg(long)] pub $value: Option<$value_type>,)*
-            $($(#[$list_meta])* #[arg(long)] pub $list: Vec<$list_type>,)*
+            $($(#[$list_meta])* #[arg(long)] #[serde(deserialize_with = "one_or_many")] pub $list: Vec<$list_type>,)*
             $(
                 $(#[$switch_meta])*
                 #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
@@ -127,7 +127,7 @@ settings! {
         /// Others cannot connect to this host, as behind NAT. It is never a parent or a supernode
         #[arg(env = "TREECAST_DIAL_OUT_ONLY")]
         dial_out_only,
-        /// Never relay for other hosts
+        /// Never relay for other hosts, and lead a cluster only if no other host can
         #[arg(env = "TREECAST_RECEIVE_ONLY")]
         receive_only,
         /// Let a subscription replace a folder that treecast did not make, and delete all that is in it
@@ -220,21 +220,27 @@ impl Settings {
     /// Reads a config file. Its relative paths start from its own folder.
     pub fn read(path: &Path) -> Result<Self, BadInput> {
         let unreadable = |error: &dyn std::fmt::Display| BadInput(format!("cannot read {}: {error}", path.display()));
-        let bytes = fs::read(path).map_err(|error| unreadable(&error))?;
+        let bytes = small_file::read(path).map_err(|error| unreadable(&error))?;
         let text = treecast_underlay::text::decode(&bytes).map_err(|error| unreadable(&error))?;
         let mut settings: Self = toml::from_str(&text).map_err(|error| {
             // The line itself is not shown, in case this is the key file given by mistake.
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             BadInput(format!("{}, line {}: {}", path.display(), before.split('\n').count(), error.message().trim()))
         })?;
-        let outputs = settings.subscribe.iter_mut().filter_map(|subscription| match &mut subscription.out {
+        settings.resolve_paths(path.parent().unwrap_or(Path::new("")))?;
+        Ok(settings)
+    }
+
+    /// Expands `~`, and starts other relative paths from `base`.
+    pub fn resolve_paths(&mut self, base: &Path) -> Result<(), BadInput> {
+        let outputs = self.subscribe.iter_mut().filter_map(|subscription| match &mut subscription.out {
             Endpoint::Path(path) => Some(path),
             _ => None,
         });
-        for relative in outputs.chain(&mut settings.key_file).chain(&mut settings.data_dir) {
-            *relative = path.with_file_name(&*relative);
+        for path in outputs.chain(&mut self.key_file).chain(&mut self.data_dir) {
+            *path = paths::resolve(path, base)?;
         }
-        Ok(settings)
+        Ok(())
     }
 
     /// They are parsed here and not by clap, whose error would repeat a URL's password.
@@ -260,8 +266,8 @@ impl Settings {
         }
         let mut options = Options::new(keys, self.listen.unwrap_or((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into()));
         options.advertise.clone_from(&self.advertise);
-        options.join =
-            self.join.iter().map(|seed| seed.trim().into()).filter(|seed: &String| !seed.is_empty()).collect();
+        let seeds = self.join.iter().flat_map(|seeds| seeds.split(',')).map(str::trim);
+        options.join = seeds.filter(|seed| !seed.is_empty()).map(String::from).collect();
         options.data_dir.clone_from(&self.data_dir);
         set(&mut options.dial_out_only, self.dial_out_only);
         set(&mut options.found_if_first, self.found_if_first);

@@ -18,7 +18,7 @@ use super::plan::{read_input, save};
 use crate::{
     allocator,
     exit::BadInput,
-    parallel,
+    parallel, small_file,
     terminal::{plain, print},
 };
 
@@ -82,7 +82,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         None if !Path::new(&args.scenario).exists() => {
             bail!(bad(format!("no such file, and not one of {}", BUILT_IN.map(|(name, _)| name).join(", "))))
         }
-        None => text::decode(&read_input(Path::new(&args.scenario))?).map_err(|error| bad(error.to_string()))?,
+        None => {
+            let bytes = small_file::read(Path::new(&args.scenario)).map_err(|error| bad(error.to_string()))?;
+            text::decode(&bytes).map_err(|error| bad(error.to_string()))?
+        }
     };
     if args.print {
         return Ok(print(&text)?);

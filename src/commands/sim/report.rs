@@ -10,12 +10,15 @@ use super::{Run, summary};
 const STYLE: &str = "body{font:15px/1.45 system-ui,sans-serif;color:#1c2430;max-width:1180px;margin:2em auto;padding:0 1em}\
     th{text-align:left;padding-right:2em;font-weight:600}h2{margin-top:1.6em;border-bottom:1px solid #d5dbe3}\
     .plots{display:grid;grid-template-columns:repeat(auto-fit,minmax(440px,1fr))}svg{max-width:100%;height:auto}\
-    .bad{color:#b3261e}summary{cursor:pointer}ul{margin:0;padding-left:1.3em;list-style:none;border-left:1px solid #d5dbe3}\
+    .wide{overflow-x:auto}.wide svg{max-width:none}.bad{color:#b3261e}summary{cursor:pointer}ul{margin:0;padding-left:1.3em;list-style:none;border-left:1px solid #d5dbe3}\
     .clusters{columns:270px}.clusters>details{break-inside:avoid}small{color:#5b6675}";
 const WIDTH: f64 = 1140.0;
 /// The kinds of moment on the timeline, each with its row's label.
 const ROWS: [(&str, &str); 5] =
     [("stream", "Stream"), ("fault", "Faults"), ("heal", "Healings"), ("election", "Elections"), ("pause", "Pauses")];
+/// In the tree of clusters: the height of a row, and the width of a character of a label, in pixels.
+const ROW_PIXELS: f64 = 26.0;
+const CHARACTER_PIXELS: f64 = 6.8;
 /// Deeper nesting than this stops being readable, and browsers limit it.
 const MAX_INDENT: usize = 64;
 
@@ -140,7 +143,7 @@ fn timeline(outcome: &Outcome) -> String {
         }
 }
 
-/// Clusters as discs by size, each in the column of its distance from the source's, joined where data crosses.
+/// Clusters as labelled discs, each in the column of its distance from the source's, joined where data crosses.
 fn spine(detail: &Detail) -> String {
     let members =
         detail.clusters.iter().enumerate().flat_map(|(index, c)| c.members.iter().map(move |host| (host, index)));
@@ -156,29 +159,40 @@ fn spine(detail: &Detail) -> String {
         open.extend(upstream.iter().filter(|(_, parent)| **parent == cluster).map(|(&child, _)| (child, depth + 1)));
         leaves += usize::from(open.len() == before);
     }
-    let deepest = placed.values().map(|place| place.0).max().unwrap_or(0).max(1);
-    let pitch = (700.0 / leaves.max(1) as f64).clamp(7.0, 34.0);
+    let labels = Vec::from_iter(detail.clusters.iter().map(label));
+    let longest = labels.iter().map(|label| label.chars().count()).max().unwrap_or(0);
+    let column_pixels = 30.0 + CHARACTER_PIXELS * longest as f64;
+    let columns = 1 + placed.values().map(|place| place.0).max().unwrap_or(0);
     let at = |cluster| {
-        placed.get(cluster).map(|&(depth, row)| {
-            (20.0 + (WIDTH - 40.0) * f64::from(depth) / f64::from(deepest), 20.0 + pitch * row as f64)
-        })
+        let &(depth, row) = placed.get(cluster)?;
+        Some((14.0 + column_pixels * f64::from(depth), 20.0 + ROW_PIXELS * row as f64))
     };
-    let mut svg =
-        format!("<svg viewBox='0 0 {WIDTH} {:.0}' width={WIDTH}>", 40.0 + pitch * leaves.saturating_sub(1) as f64);
+    let (width, height) = (14.0 + column_pixels * f64::from(columns), 10.0 + ROW_PIXELS * leaves as f64);
+    let mut svg = format!("<div class=wide><svg width={width:.0} height={height:.0} font-size=12>");
     for ((x, y), (from_x, from_y)) in upstream.iter().filter_map(|(own, parent)| at(own).zip(at(parent))) {
         svg += &format!("<path d='M{from_x:.0} {from_y:.0}V{y:.0}H{x:.0}' fill=none stroke='#9aa5b4'/>");
     }
-    for (cluster, (x, y)) in placed.keys().filter_map(|index| Some((&detail.clusters[*index], at(index)?))) {
-        let (radius, title) =
-            ((2.0 + (cluster.members.len() as f64).sqrt()).min(pitch * 0.7), escape(&heading(cluster)));
+    for (&index, (x, y)) in placed.keys().filter_map(|index| Some((index, at(index)?))) {
+        let cluster = &detail.clusters[index];
+        let radius = (2.0 + (cluster.members.len() as f64).sqrt()).min(10.0);
+        let (title, label) = (escape(&heading(cluster)), escape(&labels[index]));
         svg +=
             &format!("<circle cx={x:.0} cy={y:.0} r={radius:.1} fill='{}'><title>{title}</title></circle>", COLOURS[0]);
+        // Above the line that leads on to the first child.
+        svg += &format!("<text x={:.0} y={:.0}>{label}</text>", x + radius + 3.0, y - 4.0);
     }
-    svg + "</svg>"
+    svg + "</svg></div><p><small>Each disc is a cluster, with its zone or else its leader, and its number of hosts. \
+           Data flows from left to right.</small>"
+}
+
+fn label(cluster: &ClusterShape) -> String {
+    let place = if cluster.zone.is_empty() { &cluster.leader } else { &cluster.zone };
+    format!("{place} ×{}", cluster.members.len())
 }
 
 fn heading(cluster: &ClusterShape) -> String {
-    format!("{}, led by {}", crate::terminal::count(cluster.members.len(), "host"), cluster.leader)
+    let zone = if cluster.zone.is_empty() { String::new() } else { format!(" in {}", cluster.zone) };
+    format!("{}{zone}, led by {}", crate::terminal::count(cluster.members.len(), "host"), cluster.leader)
 }
 
 fn clusters(detail: &Detail) -> String {

@@ -43,6 +43,11 @@ impl<'a> Edges<'a> {
         self.0.get(host).map_or(&[], Vec::as_slice)
     }
 
+    /// What a host gets from all its parents.
+    pub fn inflow_mbps(&self, host: &str) -> f64 {
+        self.feeding(host).iter().map(|edge| edge.mbps).sum()
+    }
+
     /// The edges that carry something into a host from any parent but this one.
     pub fn beside(&self, host: &str, parent: &str) -> impl Iterator<Item = &Edge<'a>> {
         self.feeding(host).iter().filter(move |edge| edge.parent != parent && edge.mbps >= IDLE_MBPS)

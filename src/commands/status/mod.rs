@@ -130,13 +130,13 @@ pub fn host_notes(cluster: &ClusterStatus, host: &HostStatus) -> Vec<String> {
     notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.into()).collect()
 }
 
-/// A stream's kind and rates.
+/// A stream's kind, the rate that its source states, and what its plan could carry.
 pub fn stream_notes(stream: &StreamStatus) -> Vec<String> {
     let notes = [
         (true, if stream.live { "live" } else { "file" }.to_string()),
         (stream.finished, "all sent".into()),
-        (stream.rate_mbps > 0.0, format!("{:.1} Mbit/s", stream.rate_mbps)),
-        (stream.planned_mbps > 0.0, format!("planned for {:.1} Mbit/s", stream.planned_mbps)),
+        (stream.rate_mbps > 0.0, format!("announced as {:.1} Mbit/s", stream.rate_mbps)),
+        (stream.planned_mbps > 0.0, format!("room for {:.1} Mbit/s", stream.planned_mbps)),
     ];
     notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
 }

@@ -4,8 +4,10 @@
 
 mod clusters;
 mod gateway;
+mod health;
 mod layout;
 mod parents;
+mod rates;
 mod rollouts;
 mod streams;
 #[cfg(test)]

@@ -1,29 +1,20 @@
 //! The list of streams, and the picture of the chosen one's tree. For a file, that is the tree of its fastest edges.
 
-use std::{
-    cmp::Reverse,
-    fmt::{self, Formatter},
-};
+use std::fmt::{self, Formatter};
 
 use treecast::{EdgeStatus, StreamStatus};
 
 use super::{
     Choice, Page, clusters,
+    health::{LATE_BLOCKS, is_choked},
     layout::{self, Place},
-    text,
+    rates, text,
     tree::{Fold, Tree},
 };
-use crate::{
-    commands::status::{Edges, stream_notes},
-    terminal::{count, plain},
-};
+use crate::{commands::status::Edges, terminal::plain};
 
 const MAX_STREAMS: usize = 64;
-const MAX_LAGGARDS: usize = 5;
 const MAX_ANCESTORS: usize = 6;
-/// A few blocks are always on their way, so less lag than this is not shown as trouble. Nor is any lag of a file,
-/// whose source lists chunks as fast as it can read them.
-const LATE_BLOCKS: u64 = 16;
 /// A box, and the distance from one to the next, in pixels.
 const BOX: (f64, f64) = (168.0, 40.0);
 const PITCH: (f64, f64) = (204.0, 54.0);
@@ -40,7 +31,8 @@ impl Page<'_> {
         write!(out, r#"<div class="panel"><nav>"#)?;
         for stream in streams.iter().take(MAX_STREAMS) {
             let link = Choice { stream: &stream.name, tree: 1, host: None };
-            tab(out, link, &stream.name, stream.name == chosen.name)?;
+            let sparkline = self.sight.history.of(&stream.name).map(rates::sparkline).unwrap_or_default();
+            tab(out, link, &(text(&stream.name) + &sparkline), stream.name == chosen.name)?;
         }
         if streams.len() > MAX_STREAMS {
             write!(out, "and {} more, which ?stream=NAME shows", streams.len() - MAX_STREAMS)?;
@@ -54,19 +46,7 @@ impl Page<'_> {
         let number = if stream.live { self.choice.tree.min(stream.trees.len()).max(1) } else { 1 };
         let Some(status) = stream.trees.get(number - 1) else { return Ok(()) };
         let tree = Tree::new(&stream.source, status, &self.homes);
-        let (source, reach) = (self.host_link(&stream.source), count(status.edges.len(), "host"));
-        write!(out, "<p><b>{}</b> from {source} to {reach}: {}", text(&stream.name), stream_notes(stream).join(", "))?;
-        match &*stream.bottleneck {
-            "" => write!(out, r#" <span class="quiet">· no bottleneck is known</span></p>"#)?,
-            link => write!(out, r#" <span class="bottleneck">Bottleneck: {}</span></p>"#, text(link))?,
-        }
-        let mut late = Vec::from_iter(status.edges.iter().filter(|edge| stream.live && edge.lag_blocks >= LATE_BLOCKS));
-        late.sort_by_key(|edge| Reverse(edge.lag_blocks));
-        if !late.is_empty() {
-            let name = |edge: &&EdgeStatus| format!("{} ({} blocks)", self.host_link(&edge.host), edge.lag_blocks);
-            let worst = Vec::from_iter(late.iter().take(MAX_LAGGARDS).map(name)).join(", ");
-            write!(out, r#"<p><span class="late">{} behind</span>, furthest {worst}</p>"#, count(late.len(), "host"))?;
-        }
+        self.health(out, stream, status)?;
         if stream.live && stream.trees.len() > 1 {
             write!(out, "<nav>")?;
             for tree in 1..=stream.trees.len() {
@@ -113,11 +93,12 @@ impl Page<'_> {
         let (right, bottom) = corners.iter().fold((0.0, 0.0), |most, (x, y)| (x.max(most.0), y.max(most.1)));
         // The count of hidden hosts stands to the right of a box.
         write!(out, r#"<div class="tree"><svg width="{}" height="{}">"#, right + BOX.0 + 44.0, bottom + BOX.1 + 2.0)?;
+        let is_choked = is_choked(stream);
         let mut paths = Vec::new();
         for (fold, &(x, y)) in folds.iter().zip(&corners) {
             for &child in &fold.children {
                 let edge = tree.0[folds[child].hosts[0]].above;
-                let narrow = edge.is_some_and(|(_, edge)| crosses(edge, &stream.bottleneck));
+                let narrow = is_choked && edge.is_some_and(|(_, edge)| crosses(edge, &stream.bottleneck));
                 let (from, to) = ((x + BOX.0, y + BOX.1 / 2.0), (corners[child].0, corners[child].1 + BOX.1 / 2.0));
                 let path = match from.0.midpoint(to.0) {
                     bend if to.0 > x => format!("M{} {}H{bend}V{}H{}", from.0, from.1, to.1, to.0),
@@ -145,11 +126,9 @@ impl Page<'_> {
         let cluster = self.homes.get(top.name).map(|&index| &self.status.clusters[index]);
         let edges = || fold.hosts.iter().filter_map(|&host| tree.0[host].above).map(|(_, edge)| edge);
         let lag = edges().map(|edge| edge.lag_blocks).max().unwrap_or(0);
-        let inflow = |edge: &EdgeStatus| {
-            file.map_or(edge.mbps, |all| all.feeding(&edge.host).iter().map(|edge| edge.mbps).sum())
-        };
+        let inflow = |edge: &EdgeStatus| file.map_or(edge.mbps, |all| all.inflow_mbps(&edge.host));
         let slowest = edges().map(inflow).reduce(f64::min);
-        let rate = slowest.map_or("source".into(), |mbps| format!("{mbps:.*} Mbit/s", if mbps < 1.0 { 2 } else { 1 }));
+        let rate = slowest.map_or("source".into(), rates::rate);
         let (title, mark) = match (cluster, fold.hosts.len()) {
             (Some(cluster), hosts @ 2..) => (clusters::place(cluster), format!("×{hosts}")),
             (Some(cluster), _) if cluster.leader == top.name => (top.name, "★".into()),
@@ -176,8 +155,8 @@ impl Page<'_> {
     }
 }
 
-fn tab(out: &mut Formatter<'_>, link: Choice, label: &str, chosen: bool) -> fmt::Result {
-    write!(out, r#"<a href="{link}" aria-current="{chosen}">{}</a>"#, text(label))
+fn tab(out: &mut Formatter<'_>, link: Choice, markup: &str, chosen: bool) -> fmt::Result {
+    write!(out, r#"<a href="{link}" aria-current="{chosen}">{markup}</a>"#)
 }
 
 /// Whether a leader's words for the bottleneck name this edge.

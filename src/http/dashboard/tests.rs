@@ -1,6 +1,9 @@
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::{Duration, Instant},
+};
 
-use treecast::{ClusterStatus, EdgeStatus, GroupStatus, HostStatus, StreamStatus, TreeStatus};
+use treecast::{ClusterStatus, EdgeStatus, FlowVitals, GroupStatus, HostStatus, StreamStatus, TreeStatus};
 
 use super::{Sight, layout, page, tree::Tree};
 
@@ -30,6 +33,8 @@ fn group(clusters: usize, size: usize, fan: usize, prefix: &str) -> GroupStatus 
         name: format!("{prefix}tv"),
         source: name(0, 0),
         live: true,
+        rate_mbps: 16.0,
+        planned_mbps: 12.0,
         bottleneck: format!("the link into {}", name(2, 0)),
         trees: vec![TreeStatus { edges: (1..clusters * size).map(edge).collect() }; 2],
         ..Default::default()
@@ -93,4 +98,64 @@ fn names_stay_text() {
         assert!(!page.contains("<x") && !page.contains('\u{202e}'), "{page}");
         assert!(page.contains(r"took over from &quot;&gt;&lt;x&gt;&amp;\u{202e}0-1"), "{page}");
     }
+}
+
+/// The page after these statuses, each with its second. The node is the source, and has these flows.
+fn page_after(statuses: impl IntoIterator<Item = (u64, GroupStatus)>, flows: &[FlowVitals]) -> String {
+    let (mut sight, start) = (Sight::default(), Instant::now());
+    for (second, status) in statuses {
+        sight = sight.after(Ok(status));
+        sight.history.record(start + Duration::from_secs(second), &sight.status, "s0-0", flows);
+    }
+    page("s0-0", &sight, None, "")
+}
+
+/// Six hosts, on two trees that carry 12 Mbit/s together.
+fn stream_at(announced_mbps: f64, mbps_of_each_tree: f64, lag_blocks: u64) -> GroupStatus {
+    let mut status = group(3, 2, 2, "s");
+    let stream = &mut status.streams[0];
+    stream.rate_mbps = announced_mbps;
+    for edge in stream.trees.iter_mut().flat_map(|tree| &mut tree.edges) {
+        (edge.mbps, edge.lag_blocks) = (mbps_of_each_tree, lag_blocks);
+    }
+    status
+}
+
+#[test]
+fn red_is_only_for_a_stream_that_does_not_fit() {
+    for (announced, each, lag, is_red) in [
+        (0.12, 0.06, 0, false),
+        (100.0, 1.0, 0, false),
+        (16.0, 5.0, 40, true),
+        (16.0, 8.0, 0, false),
+        (16.0, 6.0, 0, true),
+    ] {
+        let page = page_after([(0, stream_at(announced, each, lag))], &[]);
+        assert_eq!((page.contains("Bottleneck"), page.contains(r#""narrow""#)), (is_red, is_red), "{page}");
+        assert_eq!(page.contains("room for 12.0 Mbit/s"), !is_red);
+    }
+}
+
+#[test]
+fn the_measured_rate_is_told_from_the_announced_one_and_drawn_for_five_minutes() {
+    // The first is too old to draw, and nobody looked for a while before the last two.
+    let statuses = [(0, 50.0), (100, 2.0), (390, 1.0), (399, 0.5)];
+    let page = page_after(statuses.map(|(second, each)| (second, stream_at(9.0, each, 0))), &[]);
+    assert!(page.contains("<b>1.0 Mbit/s</b> measured") && page.contains("announced as 9.0 Mbit/s"), "{page}");
+    assert!(page.contains(r#"d="M600 42h0L582 28M2 0h0""#) && page.contains(">4.0 Mbit/s</text>"), "{page}");
+}
+
+#[test]
+fn a_file_shows_how_far_it_has_got() {
+    let file = |lag_blocks| {
+        let mut status = stream_at(0.0, 8.0, lag_blocks);
+        (status.streams[0].live, status.streams[0].finished) = (false, true);
+        status
+    };
+    let mut held = FlowVitals::default();
+    (held.stream, held.listed_chunks) = ("stv".into(), 1000);
+    let at_the_source = page_after([(0, file(400)), (1, file(100))], &[held]);
+    assert!(at_the_source.contains("</progress> 90% delivered") && !at_the_source.contains("Bottleneck"));
+    assert!(page_after([(0, file(400)), (1, file(100))], &[]).contains("at least 75% delivered"));
+    assert!(page_after([(0, file(0))], &[]).contains("</progress> 100% delivered</p>"));
 }

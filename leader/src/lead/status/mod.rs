@@ -97,7 +97,8 @@ pub fn report(cx: &Context, query: StatusQuery, roster: &Roster, sessions: &Sess
         term: cx.term.0,
         supernodes: cx.supernodes().into_iter().filter_map(name).collect(),
         members: members.collect(),
-        zone: state.place.zone.clone(),
+        zone: shared_zone(state.members.values().map(|member| member.zone.as_str()))
+            .unwrap_or_else(|| state.place.zone.clone()),
         routes: if query.with_routes { state.routes_to_wire() } else { Vec::new() },
     };
     status.supernodes.sort();
@@ -112,6 +113,17 @@ pub fn report(cx: &Context, query: StatusQuery, roster: &Roster, sessions: &Sess
         edges: alive.flat_map(|&host| roster.edges_into(host)).copied().collect(),
         plans: trees.chain(meshes).collect(),
     }
+}
+
+/// The leading parts that all the zones have in common, such as the site of several racks. Hosts with none do not count.
+fn shared_zone<'a>(zones: impl Iterator<Item = &'a str>) -> Option<String> {
+    let mut zones = zones.filter(|zone| !zone.is_empty());
+    let mut shared = Vec::from_iter(zones.next()?.split('/'));
+    for zone in zones {
+        let equal_parts = shared.iter().zip(zone.split('/')).take_while(|(a, b)| *a == b).count();
+        shared.truncate(equal_parts);
+    }
+    (!shared.is_empty()).then(|| shared.join("/"))
 }
 
 fn assemble(reports: Vec<StatusReport>, sessions: &Sessions) -> GroupStatus {
@@ -199,5 +211,13 @@ mod tests {
         queries.answer_finished(&world.cx(), &sessions, &mut out);
         let [(1, Outgoing::Status { id: 4, status })] = &sent(out)[..] else { panic!("no answer") };
         assert_eq!((status.clusters.len(), &status.unreachable[..]), (1, &[cluster(2).to_string()][..]));
+    }
+
+    #[test]
+    fn a_cluster_is_labelled_with_what_its_hosts_share() {
+        let label = |zones: &[&str]| shared_zone(zones.iter().copied());
+        assert_eq!(label(&["eu/ams/1", "", "eu/ams/12"]).as_deref(), Some("eu/ams"));
+        assert_eq!(label(&["eu/ams/1", "eu/ams/1"]).as_deref(), Some("eu/ams/1"));
+        assert_eq!(label(&[""]), None);
     }
 }
