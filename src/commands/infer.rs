@@ -1,13 +1,10 @@
 //! `treecast infer`
 
-use std::{
-    fs::File,
-    io::{self, Read},
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use treecast_underlay::{formats, infer, traces};
 
+use super::plan::read_input;
 use crate::{
     exit::BadInput,
     terminal::{self, count, plain},
@@ -30,7 +27,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         if host == Some("") {
             return Err(BadInput(format!("{place}: the host's name before = is empty")).into());
         }
-        let bytes = read(file).map_err(|error| BadInput(format!("{place}: {error}")))?;
+        let bytes = read_input(file)?;
         let found = traces::read(&bytes).map_err(|error| BadInput(format!("{place}: {error}")))?;
         found.warnings.iter().for_each(|warning| eprintln!("warning: {place}: {warning}"));
         let cut: Vec<_> = found.traces.iter().filter(|trace| trace.rtt_ms.is_none()).collect();
@@ -51,12 +48,4 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let (hosts, links) = (count(network.hosts().len(), "host"), count(network.links().len(), "link"));
     eprintln!("{}: {hosts}, {links}", count(all.len(), "trace"));
     Ok(terminal::print(&formats::to_json(&network))?)
-}
-
-/// One byte past the limit on size is enough to refuse an endless input.
-fn read(file: &Path) -> io::Result<Vec<u8>> {
-    let input: Box<dyn Read> = if file == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(file)?) };
-    let mut bytes = Vec::new();
-    input.take(formats::MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }

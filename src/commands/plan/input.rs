@@ -29,7 +29,13 @@ pub fn read(file: &Path) -> Result<Vec<u8>, BadInput> {
     } else {
         File::open(file).and_then(|file| file.take(most).read_to_end(&mut bytes))
     };
-    result.map(|_| bytes).map_err(|error| bad(file, error))
+    if result.map_err(|error| bad(file, error))? > formats::MAX_FILE_BYTES {
+        return Err(bad(
+            file,
+            format_args!("the file is larger than the limit of {} MiB", formats::MAX_FILE_BYTES >> 20),
+        ));
+    }
+    Ok(bytes)
 }
 
 /// The network with its hosts, source and caps, and what was assumed on the way.
