@@ -12,6 +12,7 @@ mod limits;
 mod mpegts;
 mod ownership;
 mod pack;
+mod seals;
 mod source;
 mod staged_file;
 mod staged_folder;

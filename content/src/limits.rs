@@ -22,3 +22,5 @@ pub const FLUSH_BYTES: u64 = 2 << 20;
 pub const MAX_LINKS: usize = 40;
 /// A smaller folder is built from nothing in some 30 ms, and needs no twin.
 pub const TWIN_ITEMS: u64 = 2000;
+/// The files of a folder that get a seal, at 16 bytes of memory each. Any others are read to be compared.
+pub const MAX_SEALS: usize = 2_000_000;

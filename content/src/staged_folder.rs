@@ -11,16 +11,17 @@ use tempfile::TempDir;
 use crate::{
     limits::TWIN_ITEMS,
     ownership,
+    seals::{self, Seals},
     target::{Target, inherit},
     twin,
-    unpack::unpack,
+    unpack::{Unpacked, unpack},
 };
 
 /// It is deleted if it is dropped before [`Self::commit`].
 pub struct StagedFolder {
     staging: Staging,
     target: Target,
-    items: u64,
+    unpacked: Unpacked,
 }
 
 /// A folder that is in place. Programs that are inside the one that it replaced can go on until this is dropped, which
@@ -28,7 +29,7 @@ pub struct StagedFolder {
 #[derive(Debug)]
 pub struct Installed {
     target: Target,
-    items: u64,
+    unpacked: Unpacked,
     replaced: Option<Replaced>,
 }
 
@@ -72,13 +73,15 @@ impl StagedFolder {
         // Files of anyone else's folder may have other owners and modes, which a link would keep.
         let previous = old.filter(|old| ownership::is_ours(target.path(), old));
         let previous = previous.and_then(|_| File::open(target.path()).ok());
-        let items = unpack(packed, staging.root.as_fd(), previous.as_ref().map(AsFd::as_fd))?;
-        Ok(Self { staging, target, items })
+        let old_seals = Seals::load(target.path()).unwrap_or_default();
+        let unpacked = unpack(packed, staging.root.as_fd(), previous.as_ref().map(AsFd::as_fd), old_seals)?;
+        Ok(Self { staging, target, unpacked })
     }
 
     /// Puts the folder in place, where it outlasts a power cut.
     pub fn commit(self) -> io::Result<Installed> {
-        let Self { staging: Staging { mut folder, root }, target, items } = self;
+        let Self { staging: Staging { mut folder, root }, target, unpacked } = self;
+        seals::remove(target.path());
         sync_all_in(&root)?;
         let new = root.metadata()?;
         let old = target.existing()?;
@@ -90,24 +93,24 @@ impl StagedFolder {
             fs::rename(folder.path(), target.path())?;
             folder.disable_cleanup(true);
             target.sync_folder()?;
-            return Ok(Installed { target, items, replaced: None });
+            return Ok(Installed { target, unpacked, replaced: None });
         };
         let old_root = File::open(target.path()).ok().filter(|old| old.try_lock().is_ok());
         target.exchange(folder.path())?;
         target.sync_folder()?;
         if !old.is_dir() {
             fs::remove_file(folder.path())?;
-            return Ok(Installed { target, items, replaced: None });
+            return Ok(Installed { target, unpacked, replaced: None });
         }
-        Ok(Installed { target, items, replaced: Some(Replaced { folder, root: old_root, was_ours }) })
+        Ok(Installed { target, unpacked, replaced: Some(Replaced { folder, root: old_root, was_ours }) })
     }
 }
 
 impl Installed {
-    /// Leaves a twin beside a folder of many items, in which its next version is built far sooner.
+    /// Leaves a twin and seals beside a folder of many items, with which its next version is built far sooner.
     pub fn leave_twin(self) -> io::Result<()> {
-        let Self { target, items, replaced } = self;
-        if items < TWIN_ITEMS {
+        let Self { target, unpacked, replaced } = self;
+        if unpacked.items < TWIN_ITEMS {
             return Ok(());
         }
         let reusable = replaced.filter(|old| old.was_ours);
@@ -123,7 +126,7 @@ impl Installed {
         ownership::mark(target.path(), &[&about_original, &root.metadata()?])?;
         fs::rename(folder.path(), twin::path_of(target.path()))?;
         folder.disable_cleanup(true);
-        Ok(())
+        seals::store(target.path(), unpacked.seals)
     }
 }
 

@@ -12,21 +12,34 @@ use std::{
 
 use bytes::Bytes;
 use prost::Message;
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, fstat, linkat, mkdirat, openat, symlinkat};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, fstat, linkat, mkdirat, openat, statat, symlinkat};
 use treecast_proto::{FolderItem, folder_item, folder_item::Kind};
 
 use crate::{
     entries::{self, Entry},
-    limits::{COMPARED_FILE_BYTES, MAX_DEPTH, MAX_ITEM_BYTES, MAX_ITEMS},
+    limits::{COMPARED_FILE_BYTES, MAX_DEPTH, MAX_ITEM_BYTES, MAX_ITEMS, MAX_SEALS},
+    seals::{Seal, Seals},
     walk::{is_executable, open_folder},
 };
 
-/// Makes `root` hold the packed folder and nothing else, and gives the number of its items. A file that is right already
-/// stays, and one that is the same in `previous` is linked to it.
-pub fn unpack(input: impl BufRead, root: BorrowedFd, previous: Option<BorrowedFd>) -> io::Result<u64> {
-    let mut unpacker = Unpacker { input, items: 0, data: Vec::new(), old_data: Vec::new() };
+/// What has been put in place.
+#[derive(Debug, Default)]
+pub struct Unpacked {
+    pub items: u64,
+    pub seals: Vec<Seal>,
+}
+
+/// Makes `root` hold the packed folder and nothing else. A file that is right already stays, and one that is the same
+/// in `previous` is linked to it. `old_seals` are those of the files in both.
+pub fn unpack(
+    input: impl BufRead,
+    root: BorrowedFd,
+    previous: Option<BorrowedFd>,
+    old_seals: Seals,
+) -> io::Result<Unpacked> {
+    let mut unpacker = Unpacker { input, done: Unpacked::default(), old_seals, data: Vec::new(), old_data: Vec::new() };
     unpacker.folder(root, previous, 0)?;
-    if unpacker.input.fill_buf()?.is_empty() { Ok(unpacker.items) } else { Err(malformed("bytes follow its end")) }
+    if unpacker.input.fill_buf()?.is_empty() { Ok(unpacker.done) } else { Err(malformed("bytes follow its end")) }
 }
 
 /// Where an item goes.
@@ -75,7 +88,8 @@ fn malformed(what: &str) -> io::Error {
 
 struct Unpacker<R> {
     input: R,
-    items: u64,
+    done: Unpacked,
+    old_seals: Seals,
     data: Vec<u8>,
     old_data: Vec<u8>,
 }
@@ -113,9 +127,9 @@ impl<R: BufRead> Unpacker<R> {
     }
 
     fn next_item(&mut self) -> io::Result<FolderItem> {
-        self.items += 1;
+        self.done.items += 1;
         // Each folder has an end as well.
-        if self.items > 2 * MAX_ITEMS + 1 {
+        if self.done.items > 2 * MAX_ITEMS + 1 {
             return Err(malformed("it has too many items"));
         }
         let mut prefix = [0; 2];
@@ -138,29 +152,48 @@ impl<R: BufRead> Unpacker<R> {
         }
         self.data.resize(listed.size as usize, 0);
         self.input.read_exact(&mut self.data)?;
+        let seal = self.small_file(place, listed)?;
+        if self.done.seals.len() < MAX_SEALS {
+            self.done.seals.push(seal);
+        }
+        Ok(())
+    }
+
+    /// Puts the file in place whose bytes have just been read.
+    fn small_file(&mut self, place: Place, listed: folder_item::File) -> io::Result<Seal> {
         let Place { folder, previous, name, .. } = place;
-        if place.holds(FileType::RegularFile) && self.is_same(folder, name, listed).unwrap_or(false) {
-            return Ok(());
+        if place.holds(FileType::RegularFile)
+            && let Some(seal) = self.seal_if_same(folder, name, listed)
+        {
+            return Ok(seal);
         }
         place.clear()?;
         if let Some(previous) = previous
-            && self.is_same(previous, name, listed).unwrap_or(false)
+            && let Some(seal) = self.seal_if_same(previous, name, listed)
             && linkat(previous, name, folder, name, AtFlags::empty()).is_ok()
         {
-            return Ok(());
+            return Ok(seal);
         }
-        place.create_file(listed.executable)?.write_all(&self.data)
+        let mut file = place.create_file(listed.executable)?;
+        file.write_all(&self.data)?;
+        Ok(Seal::of(&fstat(&file)?, &self.data))
     }
 
-    /// By its bytes, since someone may have edited the old file.
-    fn is_same(&mut self, folder: BorrowedFd, name: &CStr, listed: folder_item::File) -> io::Result<bool> {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let mut old = File::from(openat(folder, name, flags, Mode::empty())?);
-        let stat = fstat(&old)?;
+    /// Someone may have edited the old file, so it is read unless a seal vouches for it.
+    fn seal_if_same(&mut self, folder: BorrowedFd, name: &CStr, listed: folder_item::File) -> Option<Seal> {
+        let stat = statat(folder, name, AtFlags::SYMLINK_NOFOLLOW).ok()?;
         let is_file = FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile;
         if !is_file || stat.st_size as u64 != listed.size || is_executable(&stat) != listed.executable {
-            return Ok(false);
+            return None;
         }
+        let seal = Seal::of(&stat, &self.data);
+        let is_same = self.old_seals.vouch_for(&stat, seal) || self.has_same_bytes(folder, name).unwrap_or(false);
+        is_same.then_some(seal)
+    }
+
+    fn has_same_bytes(&mut self, folder: BorrowedFd, name: &CStr) -> io::Result<bool> {
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let mut old = File::from(openat(folder, name, flags, Mode::empty())?);
         self.old_data.resize(self.data.len(), 0);
         old.read_exact(&mut self.old_data)?;
         Ok(self.old_data == self.data)

@@ -260,6 +260,38 @@ fn a_version_that_is_built_in_a_twin_is_exact_whatever_became_of_the_twin() {
 }
 
 #[test]
+fn a_sealed_file_is_not_read_again_unless_it_was_touched_even_with_its_time_put_back() {
+    let work = tempdir().unwrap();
+    let [app, out, seals] = ["app", "out", ".out.treecast-seals"].map(|name| work.path().join(name));
+    let subscribe = || {
+        let staged = StagedFolder::unpack(target(&out, Foreign::Spare), &blocks(&app).concat()[..]).unwrap();
+        staged.commit().unwrap().leave_twin().unwrap();
+    };
+    let edit_unseen = |name: &str| {
+        let modified = fs::metadata(out.join(name)).unwrap().modified().unwrap();
+        write(out.join(name), "edit");
+        fs::File::open(out.join(name)).unwrap().set_modified(modified).unwrap();
+    };
+    (0..2000).for_each(|i| write(app.join(i.to_string()), "same"));
+    subscribe();
+    edit_unseen("1");
+    subscribe();
+    assert!(listing(&out) == listing(&app));
+
+    // Seals from the future hide the edit, which shows that the file's bytes were not looked at.
+    edit_unseen("2");
+    write(app.join("3"), "anew");
+    let later = std::time::SystemTime::now() + std::time::Duration::from_secs(60);
+    fs::File::open(&seals).unwrap().set_modified(later).unwrap();
+    subscribe();
+    assert_eq!(["2", "3"].map(|name| fs::read(out.join(name)).unwrap()), [b"edit", b"anew"]);
+
+    write(seals, "damaged beyond the length of one seal");
+    subscribe();
+    assert!(listing(&out) == listing(&app));
+}
+
+#[test]
 fn a_folder_that_only_has_a_twins_name_is_left_alone() {
     let work = tempdir().unwrap();
     let [app, out, theirs] = ["app", "out", ".out.treecast-twin"].map(|name| work.path().join(name));

@@ -126,8 +126,7 @@ fn a_failed_hook_shows_with_its_reason() {
     group.add("a1", &["--subscribe", "app=installed", "--on-receive", "echo '<no room>' >&2; exit 3"]);
     group.settle();
     group.write("input", "content");
-    let shown =
-        group.run("a0", &["publish", "app", "input", "--wait", "1"]).fails(1, "0 of the 1 hosts waited for have it");
+    let shown = group.run("a0", &["publish", "app", "input", "--wait", "1"]).fails(1, "in place on only 0 of 1 hosts");
     assert!(shown.contains("the hook failed (exit status: 3): <no room>"), "{shown}");
 
     let host = &rollout(&group, "a0")["hosts"][0];

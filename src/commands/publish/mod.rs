@@ -115,10 +115,7 @@ impl Common {
             self.print_hosts(&version, &hosts)?;
             let done = wait::count_done(&version, &hosts);
             waited.with_context(|| {
-                format!(
-                    "version {} is durable, but {done} of the {} hosts waited for have it",
-                    version.number, self.wait
-                )
+                format!("version {} is durable, but in place on only {done} of {} hosts", version.number, self.wait)
             })
         })
     }

@@ -35,7 +35,7 @@ pub async fn for_hosts(
                 );
             }
         }
-        tokio::time::sleep((began.elapsed() / 10).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
+        tokio::time::sleep((began.elapsed() / 30).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
         // A group that is between leaders answers the next time.
         let rollout = match client.versions(Some(&version.name)).await {
             Ok(mut rollouts) => rollouts.names.pop(),
