@@ -2,12 +2,12 @@
 
 mod access;
 mod allocator;
+mod bounded;
 mod commands;
 mod endpoint;
 mod exit;
 mod http;
 mod parallel;
-mod small_file;
 mod terminal;
 mod timeout;
 mod udp;

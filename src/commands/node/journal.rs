@@ -10,7 +10,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use treecast::Bookmark;
 
-use crate::small_file;
+use crate::bounded;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Entry {
@@ -42,7 +42,7 @@ impl Journal {
 
     /// With no file, or a damaged one, the subscription starts afresh.
     pub fn read(&self) -> Entry {
-        let bytes = self.0.as_ref().and_then(|path| small_file::read(path).ok());
+        let bytes = self.0.as_ref().and_then(|path| bounded::read_small_file(path).ok());
         bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default()
     }
 

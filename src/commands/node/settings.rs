@@ -14,9 +14,10 @@ use treecast_gateway::Origin;
 
 use super::{lists::one_or_many, paths};
 use crate::{
+    bounded,
     endpoint::Endpoint,
     exit::BadInput,
-    http, small_file,
+    http,
     terminal::{LogFormat, LogLevel},
     units::{Rate, Time},
 };
@@ -220,7 +221,7 @@ impl Settings {
     /// Reads a config file. Its relative paths start from its own folder.
     pub fn read(path: &Path) -> Result<Self, BadInput> {
         let unreadable = |error: &dyn std::fmt::Display| BadInput(format!("cannot read {}: {error}", path.display()));
-        let bytes = small_file::read(path).map_err(|error| unreadable(&error))?;
+        let bytes = bounded::read_small_file(path).map_err(|error| unreadable(&error))?;
         let text = treecast_underlay::text::decode(&bytes).map_err(|error| unreadable(&error))?;
         let mut settings: Self = toml::from_str(&text).map_err(|error| {
             // The line itself is not shown, in case this is the key file given by mistake.

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
 use serde::Deserialize;
@@ -14,28 +13,20 @@ use treecast_underlay::{
 };
 
 use super::args::Args;
-use crate::exit::BadInput;
+use crate::{bounded, exit::BadInput};
 
 fn bad(file: &Path, cause: impl Display) -> BadInput {
     BadInput(format!("{}: {cause}", file.display()))
 }
 
-/// Reads one byte past the limit on size, which is enough to refuse an endless input.
+/// A file, or standard input for `-`.
 pub fn read(file: &Path) -> Result<Vec<u8>, BadInput> {
-    let most = formats::MAX_FILE_BYTES as u64 + 1;
-    let mut bytes = Vec::new();
-    let result = if file == Path::new("-") {
-        std::io::stdin().take(most).read_to_end(&mut bytes)
+    let bytes = if file == Path::new("-") {
+        bounded::read(std::io::stdin(), formats::MAX_FILE_BYTES)
     } else {
-        File::open(file).and_then(|file| file.take(most).read_to_end(&mut bytes))
+        File::open(file).and_then(|file| bounded::read(file, formats::MAX_FILE_BYTES))
     };
-    if result.map_err(|error| bad(file, error))? > formats::MAX_FILE_BYTES {
-        return Err(bad(
-            file,
-            format_args!("the file is larger than the limit of {} MiB", formats::MAX_FILE_BYTES >> 20),
-        ));
-    }
-    Ok(bytes)
+    bytes.map_err(|error| bad(file, error))
 }
 
 /// The network with its hosts, source and caps, and what was assumed on the way.

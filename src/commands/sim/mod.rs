@@ -16,9 +16,9 @@ use treecast_underlay::{Network, formats, text};
 
 use super::plan::{read_input, save};
 use crate::{
-    allocator,
+    allocator, bounded,
     exit::BadInput,
-    parallel, small_file,
+    parallel,
     terminal::{plain, print},
 };
 
@@ -83,7 +83,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             bail!(bad(format!("no such file, and not one of {}", BUILT_IN.map(|(name, _)| name).join(", "))))
         }
         None => {
-            let bytes = small_file::read(Path::new(&args.scenario)).map_err(|error| bad(error.to_string()))?;
+            let bytes = bounded::read_small_file(Path::new(&args.scenario)).map_err(|error| bad(error.to_string()))?;
             text::decode(&bytes).map_err(|error| bad(error.to_string()))?
         }
     };
