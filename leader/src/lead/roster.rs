@@ -168,9 +168,10 @@ impl Roster {
                 out.send(member.peer, cx.dismissal(Dismissal::NotAMember));
                 self.proposals.evict(cx.now, member.id(), out);
             } else if silent_for >= EVICT_AFTER {
-                tracing::warn!(host = member.name, "evicting a silent member");
                 silence.evicted.push(member.peer);
-                self.proposals.evict(cx.now, member.id(), out);
+                if self.proposals.evict(cx.now, member.id(), out) {
+                    tracing::warn!(host = member.name, "evicting a silent member");
+                }
             }
         }
         silence
@@ -194,10 +195,13 @@ impl Proposals {
         }
     }
 
-    fn evict(&mut self, now: Duration, host: HostId, out: &mut Outbox) {
-        if self.record(now, host, Change::Evict) {
+    /// Says whether that was not proposed already.
+    fn evict(&mut self, now: Duration, host: HostId, out: &mut Outbox) -> bool {
+        let is_new = self.record(now, host, Change::Evict);
+        if is_new {
             out.propose(Command::Evict(host));
         }
+        is_new
     }
 
     /// Says whether the change is new.
