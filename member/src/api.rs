@@ -96,7 +96,9 @@ pub enum Input {
 
     /// A local sender starts a session, or resumes a restored one. The member fills in `source` and `source_name`.
     Announce(Announcement),
-    /// The same for a standby sender. It is not refused for the session `from`, whose sender it has found dead.
+    /// A local sender stands by for a live stream. Its session is planned now, and starts when it is announced.
+    StandBy(Announcement),
+    /// As `Announce`, for a standby sender. It is not refused for the session `from`, whose sender it has found dead.
     TakeOver { announcement: Announcement, from: SessionId },
     /// The next signed chunk of a lane of a local live stream.
     Publish(Arc<Chunk>),

@@ -161,6 +161,7 @@ impl Member {
                 streams.on_spool_failed(&mut resources.for_streams(), session, &reason);
             }
             Input::Announce(announcement) => streams.announce(&mut resources.for_streams(), announcement, None),
+            Input::StandBy(announcement) => streams.stand_by(&mut resources.for_streams(), announcement),
             Input::TakeOver { announcement, from } => {
                 streams.announce(&mut resources.for_streams(), announcement, Some(from))
             }
@@ -274,6 +275,11 @@ impl Member {
     /// The newest session of a name that the host knows of, unless that was aborted.
     pub fn newest(&self, name: &str) -> Option<&treecast_proto::Announcement> {
         self.streams.newest(name).map(|newest| &**newest)
+    }
+
+    /// How many other hosts' standby sessions of a name have their turn before this one.
+    pub fn standbys_before(&self, name: &str, session: treecast_proto::id::SessionId) -> usize {
+        self.streams.standbys_before(name, session)
     }
 
     /// Whether a session's source is in the group, as far as the host knows.

@@ -214,6 +214,42 @@ fn a_live_receiver_moves_on_when_its_source_starts_again() {
     assert_eq!(host.begun_sessions(), [SESSION, session(61)]);
 }
 
+/// A host with a receiver of the live stream and a place in a standby session, and that session's announcement.
+fn viewer_with_a_standby() -> (Host, Announcement) {
+    let mut standby = Announcement { session: 61, ..live_announcement() };
+    standby.mark_standby();
+    let mut host = Host::relay(8);
+    host.subscribe(1, "show");
+    host.view.assignments.push(proto::Assignment { session: 61, ..host.view.assignments[0].clone() });
+    host.list(&[live_announcement(), standby.clone()]);
+    assert_eq!(host.begun_sessions(), [SESSION]);
+    (host, standby)
+}
+
+#[test]
+fn a_live_receiver_moves_to_a_standby_with_its_first_chunk_whatever_the_leader_lists() {
+    let (mut host, standby) = viewer_with_a_standby();
+    host.wait(IDLE_TICK);
+    assert!(host.record.parts.iter().any(|part| part.session == 61), "it asks for a place in the standby's tree");
+
+    host.feed(Arc::new(Chunk { session: 61, ..Chunk::clone(&chunk(0, 10)) }));
+    assert_eq!(host.begun_sessions(), [session(61)]);
+    host.list(&[live_announcement(), standby]);
+    host.feed(chunk(7, 10));
+    host.feed(Arc::new(Chunk { session: 61, ..Chunk::clone(&chunk(1, 10)) }));
+    assert_eq!(host.delivered_blocks(), [1]);
+}
+
+#[test]
+fn a_live_receiver_moves_to_a_standby_once_if_the_leader_knows_of_the_takeover_first() {
+    let (mut host, mut standby) = viewer_with_a_standby();
+    standby.take_over(5);
+    host.list(&[live_announcement(), standby.clone()]);
+    host.feed(Arc::new(Chunk { session: 61, ..Chunk::clone(&chunk(0, 10)) }));
+    host.list(&[standby]);
+    assert_eq!(host.begun_sessions(), [session(61)]);
+}
+
 #[test]
 fn a_receiver_of_an_old_senders_file_fails_at_once_but_is_counted_first() {
     let mut host = Host::new(config());

@@ -64,7 +64,7 @@ pub struct Driver {
     started: Instant,
     started_since_epoch: Duration,
     deadline_moved: Notify,
-    runtime: Handle,
+    pub runtime: Handle,
     dials: mpsc::UnboundedSender<Dial>,
     catalog_messages: mpsc::Sender<(Contact, CatalogMessage)>,
 }

@@ -88,6 +88,14 @@ pub const LARGE_CHUNK_BYTES: usize = 16 << 10;
 pub const ENCODE_BUFFER_BYTES: usize = 8 << 10;
 /// From this round trip on, a path is long.
 pub const LONG_PATH: Duration = Duration::from_millis(15);
+/// Live data takes BBR at once from this round trip on, where a single loss would halve CUBIC's rate for too long.
+pub const LIVE_LONG_PATH: Duration = Duration::from_millis(60);
+/// How often a live connection between the two is looked at.
+pub const LIVE_LOSS_PERIOD: Duration = Duration::from_millis(250);
+/// It takes BBR when its losses leave CUBIC less than this multiple of its rate,
+pub const LIVE_WINDOW_HEADROOM: f64 = 2.0;
+/// and it has had this many. Fewer say little about their share.
+pub const MIN_LIVE_LOSSES: u32 = 3;
 /// rustls asks for 4 KiB at a time, which would be sixteen system calls for each chunk.
 pub const READ_BUFFER_BYTES: usize = 80 << 10;
 /// tokio gives a task 128 units for each turn.
@@ -110,13 +118,13 @@ pub const CATALOG_QUEUE: usize = 4096;
 // Files beside live streams.
 
 /// The queue that files may keep on a link. It is above the jitter of a busy host, and below most routers' buffers.
-pub const YIELD_QUEUE: Duration = Duration::from_millis(20);
+pub const YIELD_QUEUE: Duration = Duration::from_millis(30);
 /// How often a connection's window is adjusted. A thin link's queue takes several such periods to fill.
 pub const YIELD_PERIOD: Duration = Duration::from_millis(25);
 /// Four packets, since a file starts on many connections at once.
 pub const FIRST_YIELD_WINDOW_BYTES: f64 = 6000.0;
 /// What a window gains in a round trip with no queue: this much, which evens the connections out,
-pub const YIELD_STEP_BYTES: f64 = 150.0;
+pub const YIELD_STEP_BYTES: f64 = 300.0;
 /// and this share of itself, which fills a wide link in a few seconds.
 pub const YIELD_GROWTH: f64 = 0.12;
 /// The share that it loses in a round trip with twice that queue. Larger steps make slow connections swing, since the
@@ -237,6 +245,8 @@ pub const STREAM_POLL_PERIOD: Duration = Duration::from_millis(250);
 pub const SIGN_OF_LIFE_PERIOD: Duration = Duration::from_millis(50);
 /// With no such sign for this long and two round trips, the sender is dead. It outlasts one of TCP's timeouts.
 pub const SOURCE_SILENCE: Duration = Duration::from_millis(350);
+/// Several standbys take over in turn, this far apart. It covers a takeover and its first chunk's way round the world.
+pub const STANDBY_TURN: Duration = Duration::from_millis(800);
 /// A standby starts a stream that nobody has sent by then.
 pub const FIRST_SENDER_PATIENCE: Duration = Duration::from_secs(5);
 /// A sender that would not stand by again is ended only after this long. A dead host's session is listed for less.

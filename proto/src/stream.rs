@@ -18,6 +18,8 @@ const KEY_BYTES: usize = 32;
 const CHUNKED_FORMAT: u8 = 2;
 /// Follows both if the file's bytes are a packed folder.
 const FOLDER_MARK: u8 = 1;
+/// Follows the stream's name in a live session that has not started. Release 0.1 takes that for another stream.
+const STANDBY_MARK: &str = " (standby)";
 
 /// Checks a host, stream or zone name, and says what is wrong with it.
 pub fn check_name(name: &str) -> Result<(), String> {
@@ -78,6 +80,32 @@ impl Announcement {
     #[doc(hidden)]
     pub fn max_trees(&self) -> Option<u32> {
         self.signer.get(KEY_BYTES + 1).copied().filter(|&trees| trees > 0).map(u32::from)
+    }
+
+    /// Makes it the announcement of a live session that starts only if the running one's sender dies.
+    #[doc(hidden)]
+    pub fn mark_standby(&mut self) {
+        self.name.push_str(STANDBY_MARK);
+        self.started_ms = 0;
+    }
+
+    /// The name that such a session will have; `None` for any other.
+    #[doc(hidden)]
+    pub fn stands_by_for(&self) -> Option<&str> {
+        self.name.strip_suffix(STANDBY_MARK).filter(|_| self.live && self.started_ms == 0)
+    }
+
+    /// The name that its receivers ask for, whether or not it has started.
+    #[doc(hidden)]
+    pub fn stream_name(&self) -> &str {
+        self.stands_by_for().unwrap_or(&self.name)
+    }
+
+    /// Makes it a session that started at this time.
+    #[doc(hidden)]
+    pub fn take_over(&mut self, started_ms: u64) {
+        self.name.truncate(self.stream_name().len());
+        self.started_ms = started_ms;
     }
 
     /// The source's public key.

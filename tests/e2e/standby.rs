@@ -75,6 +75,28 @@ fn a_standby_takes_over_from_a_killed_sender_and_is_not_heard_before() {
 }
 
 #[test]
+fn of_two_standbys_only_one_is_heard() {
+    let group = Group::of(&["a0", "a1", "b0", "c0"]);
+    let (player, _receiver) = watch(&group, "a1");
+    let first = Source::start(&group, "a0", &[]);
+    senders_until(&player, "a0");
+    let standbys = ["b0", "c0"].map(|host| Source::start(&group, host, &["--standby"]));
+    standbys.iter().for_each(|standby| standby.wait_until_standing_by_for("a0"));
+    wait_until("the first standby's tree to reach the viewer and the second standby", || {
+        let status = group.status("a1");
+        let mut streams = status["streams"].as_array().into_iter().flatten();
+        let standby = streams.find(|stream| stream["name"] == "tv (standby)");
+        standby.and_then(|standby| standby["trees"][0]["parents"].as_object()).is_some_and(|parents| parents.len() == 2)
+    });
+
+    drop(first);
+    wait_until("a standby to be heard", || player.datagrams().last().is_some_and(|last| last != b"a0"));
+    let heard = String::from_utf8(player.datagrams().pop().unwrap()).unwrap();
+    standbys[usize::from(heard == "b0")].wait_until_standing_by_for(&heard);
+    assert_eq!(senders_until(&player, &heard), ["a0", &heard]);
+}
+
+#[test]
 fn a_sender_whose_host_froze_stands_by_once_it_thaws_and_can_take_over_again() {
     let mut group = Group::of(&["a0", "b0", "c0"]);
     let (player, _receiver) = watch(&group, "c0");

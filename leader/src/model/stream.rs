@@ -38,6 +38,16 @@ impl Stream {
         &self.announcement.name
     }
 
+    /// Whether it carries nothing until its sender takes over.
+    pub fn is_standby(&self) -> bool {
+        self.announcement.stands_by_for().is_some()
+    }
+
+    /// Whether the two are sessions of one stream, of which only one is heard at a time.
+    pub fn is_same_stream_as(&self, other: &Self) -> bool {
+        self.announcement.stream_name() == other.announcement.stream_name()
+    }
+
     pub fn is_live(&self) -> bool {
         self.announcement.live
     }

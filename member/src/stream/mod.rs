@@ -6,7 +6,7 @@
 //!                     └▶ Source, if this host sends it
 //! ```
 //!
-//! `sending` and `receiving` hold what [`Streams`] does for the host's own clients.
+//! `sending`, `standby` and `receiving` hold what [`Streams`] does for the host's own clients.
 
 mod delivered;
 mod early;
@@ -18,6 +18,7 @@ mod sending;
 mod session;
 mod settings;
 mod source;
+mod standby;
 pub mod stripe;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -38,7 +39,9 @@ use crate::{
     flow::{Context, Flow},
     time::{Alarm, Since},
     tuning::{EARLY_TICK, IDLE_TICK, TICK},
-    wire::{Announced, Fetch, FlowReport, LaneId, Participation, Pull, StreamMessage, StreamView},
+    wire::{
+        Announced, Fetch, FlowReport, LaneId, Participation, Progress, Pull, SessionRecord, StreamMessage, StreamView,
+    },
 };
 
 const SOURCE_LOST: &str = "the source left the group before the end";
@@ -144,7 +147,10 @@ impl Streams {
                 self.open(cx, announcement);
             }
         }
+        let awaited_standbys = self.awaited_standbys();
         self.listed = Some(view.announcements.clone());
+        self.reconcile_takeovers(cx);
+        cx.reports.record_changed |= self.awaited_standbys() != awaited_standbys;
         self.match_receivers(cx);
         for (&id, session) in &mut self.sessions {
             session.assign(cx, view.assignment(id));
@@ -223,8 +229,8 @@ impl Streams {
     }
 
     pub fn on_chunk(&mut self, cx: &mut Context, from: HostId, chunk: Arc<Chunk>) {
-        let session = SessionId::from_wire(chunk.session).and_then(|id| self.sessions.get_mut(&id));
-        let Some(session) = session.filter(|session| !session.is_own()) else { return };
+        let Some(id) = SessionId::from_wire(chunk.session) else { return };
+        let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.is_own()) else { return };
         let is_from_the_source = chunk.signer == session.announcement().signer;
         let Some(live) = session.live() else { return };
         if !is_from_the_source {
@@ -232,6 +238,9 @@ impl Streams {
         }
         cx.counters.received_bytes += chunk.data.len() as u64;
         live.on_chunk(cx, from, chunk);
+        if session.announcement().stands_by_for().is_some() {
+            self.on_standby_heard(cx, id);
+        }
         let tick_is_near = cx.now.since(self.last_tick) + EARLY_TICK >= TICK;
         if tick_is_near && cx.now < cx.alarm.deadline() {
             self.tick(cx);
@@ -333,11 +342,10 @@ impl Streams {
         wants.sort();
         wants.dedup();
         let own = self.sessions.values().filter(|session| session.is_own());
-        Participation {
-            wants,
-            sessions: self.sessions.values().filter_map(Session::record).collect(),
-            sources: own.map(|session| session.announcement().to_wire()).collect(),
-        }
+        let standby_record = |session| SessionRecord { session, progress: Progress::Receiving, storage_failed: false };
+        let mut sessions: Vec<_> = self.sessions.values().filter_map(Session::record).collect();
+        sessions.extend(self.awaited_standbys().into_iter().map(standby_record));
+        Participation { wants, sessions, sources: own.map(|session| session.announcement().to_wire()).collect() }
     }
 
     pub fn flow_reports(&self) -> Vec<FlowReport> {

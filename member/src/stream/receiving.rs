@@ -40,6 +40,10 @@ impl Waiter {
         Self { id, name, since, resume: None, skip, outdated: None }
     }
 
+    pub fn waits_for(&self, name: &str) -> bool {
+        self.name == name
+    }
+
     pub fn want(&self) -> Want {
         let skip = if let Skip::Session(id) = self.skip { Some(id) } else { None };
         Want { name: self.name.clone(), skip: self.outdated.or(skip) }

@@ -29,7 +29,8 @@ impl Streams {
         let Some(announcement) = Announced::new(announcement) else { return };
         let id = announcement.id();
         cx.alarm.wake_by(cx.now);
-        let result = match self.sessions.get_mut(&id) {
+        let started = self.sessions.get_mut(&id).filter(|session| session.announcement().stands_by_for().is_none());
+        let result = match started {
             Some(session) => session.resume_source(cx),
             None => self.begin_sending(cx, announcement, dead),
         };
@@ -60,8 +61,13 @@ impl Streams {
         for session in self.sessions.values_mut().filter(|session| session.announcement().name == announcement.name) {
             session.retire_source(cx);
         }
-        let source = Source::new(cx.now, &self.settings, &announcement);
-        self.sessions.insert(announcement.id(), Session::new(cx.now, &self.settings, announcement, Some(source)));
+        if let Some(standby) = self.sessions.get_mut(&announcement.id()) {
+            standby.take_over(cx.now, announcement.started_ms);
+            self.reconcile_takeovers(cx);
+        } else {
+            let source = Source::new(cx.now, &self.settings, &announcement);
+            self.sessions.insert(announcement.id(), Session::new(cx.now, &self.settings, announcement, Some(source)));
+        }
         cx.reports.record_changed = true;
         self.match_receivers(cx);
         Ok(())

@@ -99,6 +99,14 @@ impl Session {
         }
     }
 
+    /// Gives a live session its place among those of its name. That ends a standby's wait.
+    pub fn take_over(&mut self, now: Duration, started_ms: u64) {
+        self.announcement.take_over(started_ms);
+        if let Some(source) = &mut self.source {
+            source.restart_measuring(now);
+        }
+    }
+
     // The local sender. Each of these does nothing to another host's session.
 
     pub fn publish(&mut self, cx: &mut Context, chunk: Arc<Chunk>) {

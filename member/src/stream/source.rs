@@ -134,6 +134,11 @@ impl Source {
 
     // Inputs.
 
+    /// The time before now says nothing of the stream's rate.
+    pub fn restart_measuring(&mut self, now: Duration) {
+        self.rate_sample = self.rate_sample.map(|_| Sample::new(now));
+    }
+
     /// Counts published bytes, without parity.
     pub fn count(&mut self, bytes: usize) {
         if let Some(sample) = &mut self.rate_sample {

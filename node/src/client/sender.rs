@@ -77,8 +77,7 @@ impl Sender {
     pub(super) async fn start(client: Connector, name: &str, options: SendOptions) -> Result<Self, Error> {
         let SendOptions { live, datagrams, rate_mbps, trees: lanes, parity, descriptions, size, folder, standby } =
             options;
-        let replaces = if standby { stand_by(&client, name, live).await? } else { 0 };
-        let start = Start {
+        let mut start = Start {
             name: name.into(),
             live,
             datagrams,
@@ -89,9 +88,12 @@ impl Sender {
             size,
             folder,
             standby,
-            replaces,
+            replaces: 0,
             resume: 0,
         };
+        if standby {
+            start = stand_by(&client, start).await?;
+        }
         let (channel, call) =
             client.call(purpose(live), START_PATIENCE, |channel| Call::open(channel, start.clone())).await?;
         let (blocks, queue) = mpsc::channel(if live { 1 } else { 16 });

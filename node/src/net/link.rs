@@ -7,7 +7,8 @@ use std::{
     task::{Context, Poll},
 };
 
-use tokio::{sync::mpsc, time::timeout};
+use socket2::SockRef;
+use tokio::{net::TcpStream, sync::mpsc, time::timeout};
 use tokio_stream::Stream;
 use tonic::{Status, Streaming};
 use tracing::debug;
@@ -16,9 +17,9 @@ use treecast_proto::{Bye, Contact, Frame, Hello, WIRE_VERSION, frame::Body, id::
 
 use super::{
     Purpose,
-    congestion::Congestion,
     dial::{self, Dialer},
     links::{Dial, Item, Ticket},
+    live_congestion,
 };
 use crate::{
     Error,
@@ -84,9 +85,11 @@ async fn call(
 ) -> Result<(), Error> {
     let purpose = ticket.purpose();
     // Either end of a link may send live data on it.
-    let prepare = |stream: &_| Ok((purpose == Purpose::Data).then(|| Congestion::choose(stream)));
+    let prepare =
+        |stream: &TcpStream| (purpose == Purpose::Data).then(|| SockRef::from(stream).try_clone()).transpose();
     let Dialer { keys, .. } = &driver.dialer;
-    let (channel, _) = dial::connect_with(keys, driver.dialer.source_for(address), address, purpose, prepare).await?;
+    let (channel, socket) =
+        dial::connect_with(keys, driver.dialer.source_for(address), address, purpose, prepare).await?;
     let limit = if purpose == Purpose::Data { MAX_CHUNK_BYTES } else { MAX_MESSAGE_BYTES };
     let mut client = PeerClient::new(channel.clone()).max_decoding_message_size(limit);
     let greeting = async {
@@ -109,7 +112,14 @@ async fn call(
         state.seeds.wrong_keys.on_accepted(address);
         state.links.greeted(ticket, &from, hello.run);
     });
+    let steering = async {
+        match socket {
+            Some(socket) => live_congestion::run(socket).await,
+            None => std::future::pending().await,
+        }
+    };
     tokio::select! {
+        () = steering => unreachable!("it never returns"),
         () = read(driver, ticket, from, inbound) => {}
         () = driver.dialer.keys.revoked(&channel.peer_key) => {}
     }

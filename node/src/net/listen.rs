@@ -9,11 +9,13 @@ use tokio::{io::BufReader, net::TcpListener, runtime::Handle, sync::Semaphore};
 use tokio_rustls::TlsAcceptor;
 use tracing::debug;
 
-use super::{Purpose, Scope, congestion::Congestion, cork::Corked, socket, tls, yielding};
+use super::{Purpose, Scope, congestion::Congestion, cork::Corked, live_congestion, socket, tls, yielding};
 use crate::{
     Error, Keys,
     service::Services,
-    tuning::{HANDSHAKE_TIMEOUT, MAX_CALLS_PER_CONNECTION, MAX_CONNECTIONS, MAX_FRAME_BYTES, MAX_HANDSHAKES},
+    tuning::{
+        HANDSHAKE_TIMEOUT, LONG_PATH, MAX_CALLS_PER_CONNECTION, MAX_CONNECTIONS, MAX_FRAME_BYTES, MAX_HANDSHAKES,
+    },
 };
 
 /// Takes the port for both TCP and UDP. Port zero picks a free one.
@@ -93,13 +95,15 @@ async fn converse(
     let (socket, session) = stream.get_ref();
     let (purpose, peer_key) = (Purpose::of(session.server_name()), tls::peer_key(session));
     purpose.tune(&socket.get_ref().0)?;
-    if matches!(purpose, Purpose::Data | Purpose::Bulk | Purpose::Probe) {
-        services.congestion = Congestion::choose(&socket.get_ref().0);
+    let socket = SockRef::from(&socket.get_ref().0);
+    if matches!(purpose, Purpose::Bulk | Purpose::Probe) {
+        services.congestion = Congestion::choose(&socket, LONG_PATH);
     }
-    let sends_files = (purpose == Purpose::Bulk).then(|| SockRef::from(&socket.get_ref().0).try_clone()).transpose()?;
+    let sends_data = matches!(purpose, Purpose::Bulk | Purpose::Data).then(|| socket.try_clone()).transpose()?;
     let live_runs = services.live_runs();
-    let yielding = async {
-        match sends_files {
+    let steering = async {
+        match sends_data {
+            Some(socket) if purpose == Purpose::Data => live_congestion::run(socket).await,
             Some(socket) => yielding::run(socket, live_runs).await,
             None => std::future::pending().await,
         }
@@ -114,7 +118,7 @@ async fn converse(
         .auto_date_header(false)
         .serve_connection(TokioIo::new(Corked::new(stream, purpose)), services);
     tokio::select! {
-        () = yielding => unreachable!("it never returns"),
+        () = steering => unreachable!("it never returns"),
         result = connection => result.map_err(io::Error::other),
         () = keys.revoked(&peer_key) => Err(io::Error::other("its key was removed")),
     }

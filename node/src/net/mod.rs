@@ -7,6 +7,7 @@ pub mod encode;
 pub mod link;
 pub mod links;
 pub mod listen;
+mod live_congestion;
 mod socket;
 pub mod tcp_info;
 pub mod tls;

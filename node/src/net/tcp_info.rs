@@ -16,6 +16,9 @@ pub struct TcpInfo {
     pub rtt: Duration,
     /// All that the peer has acknowledged.
     pub acked_bytes: u64,
+    /// All the packets with data that were sent, and those among them that were repeats.
+    pub sent_packets: u32,
+    pub resent_packets: u32,
 }
 
 impl TcpInfo {
@@ -47,6 +50,8 @@ impl TcpInfo {
             least_rtt: Duration::from_micros(word(148)?.into()),
             rtt: Duration::from_micros(word(68)?.into()),
             acked_bytes: u64::from_ne_bytes(*info.get(120..)?.first_chunk()?),
+            sent_packets: word(156)?,
+            resent_packets: word(100)?,
             segments: word(152)?,
             out_of_order: word(224)? > 0,
         })

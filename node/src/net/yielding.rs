@@ -110,7 +110,7 @@ impl Window {
 
 /// A round trip far below the target says nothing of a queue, and would make the rate jump about.
 fn seconds(rtt: Duration) -> f64 {
-    rtt.max(YIELD_QUEUE / 2).as_secs_f64()
+    rtt.max(YIELD_QUEUE / 3).as_secs_f64()
 }
 
 #[cfg(target_os = "linux")]

@@ -129,7 +129,7 @@ impl Treecast for Services {
     }
 
     async fn stand_by(&self, request: Request<StandByRequest>) -> Result<Response<Self::StandByStream>, Status> {
-        standby::serve(self.driver.clone(), request.into_inner().name).map(Response::new)
+        standby::serve(self.driver.clone(), self.versions.clone(), request.into_inner()).map(Response::new)
     }
 
     async fn status(&self, request: Request<StatusRequest>) -> Result<Response<GroupStatus>, Status> {

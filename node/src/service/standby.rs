@@ -12,30 +12,44 @@ use tokio::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, codegen::BoxStream};
 use treecast_proto::{
-    Announcement, SignOfLife, StandByReply, WatchRequest, check_name, id::SessionId, peer_client::PeerClient,
-    stand_by_reply::Body,
+    Announcement, SignOfLife, StandByReply, StandByRequest, WatchRequest, check_name, id::SessionId,
+    peer_client::PeerClient, stand_by_reply::Body,
 };
 
+use super::send::Prepared;
 use crate::{
     driver::Driver,
     net::Purpose,
-    tuning::{FIRST_SENDER_PATIENCE, HANDSHAKE_TIMEOUT, SIGN_OF_LIFE_PERIOD, SOURCE_SILENCE, STREAM_POLL_PERIOD},
+    tuning::{
+        FIRST_SENDER_PATIENCE, HANDSHAKE_TIMEOUT, SIGN_OF_LIFE_PERIOD, SOURCE_SILENCE, STANDBY_TURN, STREAM_POLL_PERIOD,
+    },
+    versions::Versions,
 };
 
 type Replies = mpsc::Sender<Result<StandByReply, Status>>;
 
 /// The `StandBy` call.
-pub fn serve(driver: Arc<Driver>, name: String) -> Result<BoxStream<StandByReply>, Status> {
+pub fn serve(
+    driver: Arc<Driver>,
+    versions: Arc<Versions>,
+    request: StandByRequest,
+) -> Result<BoxStream<StandByReply>, Status> {
+    let StandByRequest { name, start } = request;
     check_name(&name).map_err(Status::invalid_argument)?;
     if !driver.contact.dialable() {
         return Err(Status::failed_precondition("a node that only dials out cannot be a source"));
+    } else if start.as_ref().is_some_and(|start| start.name != name || !start.live) {
+        return Err(Status::invalid_argument("`start` must be that of the live stream which is named"));
     }
+    let prepared = start.map(|start| Prepared::new(driver.clone(), versions, start)).transpose()?;
     let (replies, outbound) = mpsc::channel(4);
     tokio::spawn(async move {
+        let session = prepared.as_ref().map(|prepared| prepared.session);
         tokio::select! {
             () = replies.closed() => {}
-            dead = stand_by(&driver, &name, &replies) => {
-                let _ = replies.send(Ok(StandByReply { body: Some(Body::TakeOver(dead)) })).await;
+            dead = stand_by(&driver, &name, session, &replies) => {
+                let prepared = session.map_or(0, SessionId::to_wire);
+                let _ = replies.send(Ok(StandByReply { body: Some(Body::TakeOver(dead)), prepared })).await;
             }
         }
     });
@@ -43,8 +57,13 @@ pub fn serve(driver: Arc<Driver>, name: String) -> Result<BoxStream<StandByReply
 }
 
 /// Returns when the stream needs a sender, with the session that has lost its own, as it travels.
-async fn stand_by(driver: &Arc<Driver>, name: &str, replies: &Replies) -> u64 {
+async fn stand_by(driver: &Arc<Driver>, name: &str, prepared: Option<SessionId>, replies: &Replies) -> u64 {
     let running = || driver.with(|state| state.member().newest(name).filter(|newest| !newest.finished).cloned());
+    // Each standby that comes before this one is given time to be heard.
+    let wait_for_turn = async || {
+        let before = prepared.map_or(0, |own| driver.with(|state| state.member().standbys_before(name, own)));
+        sleep(STANDBY_TURN * before as u32).await;
+    };
     // The two senders are often started together, and the standby must not come first.
     let mut due = Instant::now() + FIRST_SENDER_PATIENCE;
     let mut current = loop {
@@ -53,12 +72,17 @@ async fn stand_by(driver: &Arc<Driver>, name: &str, replies: &Replies) -> u64 {
         }
         match running() {
             Some(current) => break current,
-            None if Instant::now() >= due => return 0,
+            None if Instant::now() >= due => {
+                wait_for_turn().await;
+                let Some(current) = running() else { return 0 };
+                break current;
+            }
             None => sleep(SIGN_OF_LIFE_PERIOD).await,
         }
     };
     loop {
-        let _ = replies.send(Ok(StandByReply { body: Some(Body::Sender(current.source_name.clone())) })).await;
+        let sender = Body::Sender(current.source_name.clone());
+        let _ = replies.send(Ok(StandByReply { body: Some(sender), prepared: 0 })).await;
         let is_replaced = async {
             while running().is_some_and(|running| running.session == current.session) {
                 sleep(STREAM_POLL_PERIOD).await;
@@ -73,6 +97,7 @@ async fn stand_by(driver: &Arc<Driver>, name: &str, replies: &Replies) -> u64 {
         if let Some(watch) = first_sign {
             watch.await;
         }
+        wait_for_turn().await;
         match running().filter(|running| running.session != current.session) {
             Some(successor) => current = successor,
             None => return current.session,

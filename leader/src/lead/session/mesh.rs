@@ -7,6 +7,7 @@ use std::{collections::BTreeMap, num::NonZeroU32};
 use rand::Rng;
 
 use super::{
+    Surroundings,
     downstream::EgressLists,
     participants::Participants,
     replan::{Brief, News, Replanner},
@@ -51,7 +52,7 @@ impl MeshPlanning {
         stream: &Stream,
         assignment: &ClusterAssignment,
         participants: Participants,
-        roster: &Roster,
+        around: &Surroundings,
         rng: &mut impl Rng,
     ) -> Option<Job> {
         let source = participants.source(stream);
@@ -65,6 +66,7 @@ impl MeshPlanning {
         let brief = HostMeshBrief {
             source,
             border: participants.border(cx),
+            live_rates: participants.hosts.iter().map(|host| around.sharing.reserved_at(host.id)).collect(),
             hosts: participants.hosts,
             downstream: assignment.edges_out.clone(),
             transit: assignment.transit.clone(),
@@ -77,7 +79,7 @@ impl MeshPlanning {
             now: cx.now,
             gateway: cx.state.gateway,
             routes: cx.state.host_routes.values().cloned().collect(),
-            reports: edge_reports(stream.session, &brief.hosts, roster),
+            reports: edge_reports(stream.session, &brief.hosts, around.roster),
             previous: self.mesh.clone().unwrap_or_default(),
             brief,
         };

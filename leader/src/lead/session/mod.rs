@@ -134,7 +134,8 @@ impl Session {
     /// What a live stream puts on the cluster's links, while it runs.
     pub fn live_load(&self, cx: &Context) -> Option<LiveLoad> {
         let Planning::Trees(trees) = &self.planning else { return None };
-        let lane_rate = self.stream.lane_rate().filter(|_| self.stream.is_live() && !self.stream.is_finished())?;
+        let flows = self.stream.is_live() && !self.stream.is_finished() && !self.stream.is_standby();
+        let lane_rate = self.stream.lane_rate().filter(|_| flows)?;
         let plan = trees.in_force(cx, self.stream.session)?;
         let edges_here = |lane: &LanePlan| LanePlan {
             hosts: lane.hosts.clone(),
@@ -271,7 +272,7 @@ impl Session {
             return;
         }
         if report.wanted {
-            report.capacity = reports::probed_capacity(cx, &self.stream, &participants.hosts, around.directory);
+            report.capacity = reports::probed_capacity(cx, &self.stream, &participants.hosts, around);
             if let Planning::Mesh(mesh) = &self.planning
                 && self.upstream.assignment().is_some()
             {
@@ -324,7 +325,7 @@ impl Session {
                 trees.propose(cx, &mut self.upstream, self.inter_cluster.as_ref().map(InterClusterPlanner::plan), out);
                 job
             }
-            Planning::Mesh(mesh) => mesh.next_job(cx, &self.stream, assignment, participants, around.roster, rng),
+            Planning::Mesh(mesh) => mesh.next_job(cx, &self.stream, assignment, participants, around, rng),
         };
         if let Some(job) = job {
             out.plan(job);

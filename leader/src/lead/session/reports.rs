@@ -6,15 +6,13 @@
 use std::time::Duration;
 
 use super::{
+    Surroundings,
     pacing::{Paced, Rounds},
     participants::Participants,
     repeater::Recipient,
 };
 use crate::{
-    lead::{
-        context::{Context, Outbox},
-        directory::Directory,
-    },
+    lead::context::{Context, Outbox},
     model::{
         ClusterCapacity, ClusterReport, Mbps, Outgoing, ReceiverOutcome, SharedUplinks, StarvedEdge, Stream, Summary,
     },
@@ -22,9 +20,9 @@ use crate::{
     state::{Revisions, State},
     topology::{Endpoint, Topology, inner_links},
     tuning::{
-        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER, PROBES_AGREE, REPEAT_AFTER,
-        REPORT_BYTES, REPORTED_MEMBER_BYTES, REPORTED_RECEIVER_BYTES, REPORTED_ROUTE_BYTES, UNANSWERED_REPORT_AFTER,
-        UNPACKED_ROUTE_BYTES,
+        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, LEAST_SHARE_LEFT, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER,
+        PROBES_AGREE, REPEAT_AFTER, REPORT_BYTES, REPORTED_MEMBER_BYTES, REPORTED_RECEIVER_BYTES, REPORTED_ROUTE_BYTES,
+        UNANSWERED_REPORT_AFTER, UNPACKED_ROUTE_BYTES,
     },
 };
 
@@ -139,14 +137,18 @@ pub fn cluster_report(
 }
 
 /// What probes have shown of the cluster.
-pub fn probed_capacity(cx: &Context, stream: &Stream, hosts: &[Host], directory: &Directory) -> ClusterCapacity {
+pub fn probed_capacity(cx: &Context, stream: &Stream, hosts: &[Host], around: &Surroundings) -> ClusterCapacity {
+    let Surroundings { directory, sharing, .. } = around;
     let topology = Topology::of_cluster(cx.state);
     let lone_mbps = lone_uplink_mbps(cx.state);
     let copy_rate = stream.lane_rate().filter(|_| stream.is_live()).map(|rate| copy_rate(rate, &topology));
     let upload_mbps = |host: &Host| {
         let probed_mbps = topology.mbps(host.id.uplink()).or(lone_mbps);
         let mbps = probed_mbps.into_iter().chain(host.upload_cap.map(|cap| cap.0)).reduce(f64::min)?;
-        Some(copy_rate.map_or(mbps, |copy_rate| in_whole_copies(mbps, copy_rate)))
+        Some(match copy_rate {
+            Some(copy_rate) => in_whole_copies(mbps, copy_rate),
+            None => (mbps - sharing.reserved_at(host.id).0).max(mbps * LEAST_SHARE_LEFT),
+        })
     };
     let possible_egresses = senders(stream, hosts).filter(|host| !cx.policy.leaders_relay || host.leads);
     let total_mbps: Option<f64> = possible_egresses.map(upload_mbps).sum();

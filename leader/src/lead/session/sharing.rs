@@ -19,9 +19,9 @@ pub struct Sharing {
 }
 
 impl Sharing {
-    /// A file is planned as if alone, and yields as it flows.
+    /// For a live stream, those that its trees must leave room for.
     pub fn others(&self, stream: &Stream) -> impl Iterator<Item = &Arc<LiveLoad>> {
-        self.loads.iter().filter(|load| stream.is_live() && load.stream.session != stream.session)
+        self.loads.iter().filter(|load| stream.is_live() && !load.stream.is_same_stream_as(stream))
     }
 
     /// What the others take of one host's uplink.
@@ -29,10 +29,14 @@ impl Sharing {
         Mbps(self.others(stream).map(|load| load.sent_by(host).0).sum())
     }
 
+    /// What they all take of one host's uplink. A file's edges are planned on the rest.
+    pub fn reserved_at(&self, host: HostId) -> Mbps {
+        Mbps(self.loads.iter().map(|load| load.sent_by(host).0).sum())
+    }
+
     /// Whether several streams together have less than their headroom on an uplink, and so may fall behind for a while.
     pub fn crowds(&self, host: HostId, uplink: Mbps) -> bool {
-        let planned_mbps: f64 = self.loads.iter().map(|load| load.sent_by(host).0).sum();
-        self.loads.len() > 1 && planned_mbps > uplink.0
+        self.loads.len() > 1 && self.reserved_at(host).0 > uplink.0
     }
 
     /// What the stream's planner must leave to the others. A newer one keeps only what no plan could spare it: the

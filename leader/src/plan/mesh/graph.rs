@@ -39,9 +39,9 @@ pub struct GraphLink {
     pub max_copies: Option<u32>,
     /// Copies of the file that the level below puts on it.
     pub own_copies: u32,
-    /// What the level above plans to put on it.
+    /// What the level above plans to put on it, and what is reserved for live streams.
     pub transit_mbps: f64,
-    /// What the other level is putting on it now.
+    /// What the other level and live streams are putting on it now.
     pub background_mbps: f64,
 }
 

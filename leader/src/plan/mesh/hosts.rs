@@ -20,7 +20,7 @@ use super::{
     solve::{Mesh, MeshEdge, Task, planned_rates},
 };
 use crate::{
-    model::{ClusterEdge, ClusterId, EdgeReport, HostId, HostRoute, LinkCopies, LinkTraffic, Throughput},
+    model::{ClusterEdge, ClusterId, EdgeReport, HostId, HostRoute, LinkCopies, LinkTraffic, Mbps, Throughput},
     plan::{
         host::{Host, topology_among},
         order::{breadth_first, quantile},
@@ -33,6 +33,8 @@ use crate::{
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct HostMeshBrief {
     pub hosts: Vec<Host>,
+    /// What is reserved for live streams on each one's uplink, in the same order. Empty stands for nothing.
+    pub live_rates: Vec<Mbps>,
     /// If the source is one of them.
     pub source: Option<HostId>,
     /// If only this host may carry data between clusters.
@@ -143,7 +145,8 @@ impl HostMeshJob {
     fn better_root(&self, graph: &Graph<HostId>, estimates: &Estimates) -> Option<usize> {
         let known = |key: LinkKey| estimates.known_mbps(key, &graph.links[&key]).unwrap_or(0.0);
         let capacities = estimates.capacities(&graph.links);
-        let merit = |node: usize| capacities[&graph.downlink_key(node)].min(known(graph.uplink_key(node)));
+        let left = |key: LinkKey| known(key) - graph.links[&key].transit_mbps;
+        let merit = |node: usize| capacities[&graph.downlink_key(node)].min(left(graph.uplink_key(node)).max(0.0));
         let best =
             (0..graph.ids.len()).filter(|&node| graph.relays[node]).max_by(|&a, &b| merit(a).total_cmp(&merit(b)))?;
         let present = merit(graph.root);
@@ -174,6 +177,11 @@ impl HostMeshJob {
             let uplink = graph.uplink(node);
             uplink.cap_mbps = host.upload_cap.map(|cap| cap.0);
             uplink.max_copies = Some(host.max_children.min(MAX_MESH_FAN_OUT));
+        }
+        for (node, live_rate) in self.brief.live_rates.iter().enumerate() {
+            let uplink = graph.uplink(node);
+            uplink.transit_mbps = live_rate.0;
+            uplink.background_mbps = live_rate.0;
         }
         for transit in &self.brief.transit {
             if let Some(link) = graph.links.get_mut(&transit.link) {
@@ -228,9 +236,10 @@ impl HostMeshJob {
         let nodes: Vec<_> = (0..hosts.len()).filter(may_send).collect();
         // The root sends at least one copy into the cluster.
         let own_copies = |node: usize| u32::from(node == graph.root && hosts.len() > 1);
+        let left = |key: LinkKey| capacities[&key] - graph.links[&key].transit_mbps;
         let candidate = |&node: &usize| Candidate {
             id: hosts[node].id,
-            spare_mbps: capacities[&graph.uplink_key(node)] - f64::from(own_copies(node)) * outer_mbps.unwrap_or(0.0),
+            spare_mbps: left(graph.uplink_key(node)) - f64::from(own_copies(node)) * outer_mbps.unwrap_or(0.0),
             places: hosts[node].max_children.saturating_sub(own_copies(node)),
             is_root: node == graph.root,
             is_gateway: Some(hosts[node].id) == self.gateway,
@@ -241,7 +250,7 @@ impl HostMeshJob {
         let egresses = egress::choose(&mut candidates, downstream, &self.previous.egresses);
         for ((node, candidate), own_copies) in nodes.into_iter().zip(candidates).zip(own_copies) {
             let uplink = graph.uplink(node);
-            uplink.transit_mbps = candidate.sent_mbps;
+            uplink.transit_mbps += candidate.sent_mbps;
             uplink.max_copies = Some((candidate.places + own_copies).min(MAX_MESH_FAN_OUT));
         }
         egresses

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{ClusterMeshJob, HostMesh, HostMeshBrief, HostMeshJob, MeshEdge};
 use crate::{
     fixtures::*,
-    model::{ClusterRoute, EdgeReport, HostId, Inflow, Mbps, Throughput},
+    model::{ClusterEdge, ClusterRoute, EdgeReport, HostId, Inflow, Mbps, Throughput},
     plan::{ClusterNode, InterClusterPlan},
     topology::Endpoint,
 };
@@ -141,6 +141,17 @@ fn the_ingress_moves_off_a_host_with_a_thin_uplink() {
     job.brief.source = None;
     job.brief.outer_mbps = Some(30.0);
     assert_eq!(job.run().ingresses, [host(2)]);
+}
+
+#[test]
+fn the_ingress_and_the_egress_keep_off_an_uplink_that_live_streams_fill() {
+    let mut job = one_router(&[(20.0, 100.0), (16.0, 100.0), (4.0, 100.0)]);
+    job.brief.source = None;
+    job.brief.outer_mbps = Some(8.0);
+    job.brief.live_rates = [18.0, 0.0, 0.0].map(Mbps).to_vec();
+    job.brief.downstream = vec![ClusterEdge { cluster: cluster(2), mbps: 4.0, routers: 2, spare: false }];
+    let mesh = job.run();
+    assert_eq!((mesh.ingresses, &mesh.egresses[&cluster(2)]), (vec![host(2)], &vec![host(2)]));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use end::End;
 use intake::Intake;
 use session::Attendance;
-pub use session::restore;
+pub use session::{Prepared, restore};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming, codegen::BoxStream};

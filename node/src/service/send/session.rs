@@ -13,7 +13,7 @@ use treecast_proto::{Announcement, id::SessionId, send_request::Start};
 use crate::{
     driver::{Driver, State},
     local::{Report, Session},
-    tuning::{DISPLACED_PATIENCE, MAX_SENDERS, RESTART_GRACE, STREAM_POLL_PERIOD},
+    tuning::{DISPLACED_PATIENCE, MAX_SENDERS, RESTART_GRACE, RESUME_GRACE, STREAM_POLL_PERIOD},
     versions::Versions,
 };
 
@@ -28,6 +28,34 @@ pub struct Attendance {
     pub live_blocks: u64,
     /// The sender stands by again if another takes over.
     pub is_standby: bool,
+}
+
+/// A standby's session, which is planned in advance. It is withdrawn unless a call resumes it soon after this is dropped.
+pub struct Prepared {
+    pub session: SessionId,
+    driver: Arc<Driver>,
+    versions: Arc<Versions>,
+    /// Shows that the session's sender has not left.
+    _report: watch::Receiver<Report>,
+}
+
+impl Prepared {
+    pub fn new(driver: Arc<Driver>, versions: Arc<Versions>, start: Start) -> Result<Self, Status> {
+        let (session, _report) = driver.with(|state| {
+            let id = create(&driver, state, start)?;
+            let session = &state.senders.0[&id];
+            let report = session.report.subscribe();
+            state.input(Input::StandBy((*session.announcement).clone()));
+            Ok::<_, Status>((id, report))
+        })?;
+        Ok(Self { session, driver, versions, _report })
+    }
+}
+
+impl Drop for Prepared {
+    fn drop(&mut self) {
+        leave_after(RESUME_GRACE, self.driver.clone(), self.versions.clone(), self.session, None);
+    }
 }
 
 /// Starts a session, or takes over the one that `start` resumes.
@@ -122,7 +150,7 @@ pub fn restore(driver: &Arc<Driver>, versions: &Arc<Versions>, id: SessionId, an
 
 /// Withdraws a session unless another call has resumed it by then. The catalog keeps a whole file from then on.
 pub fn leave_after(grace: Duration, driver: Arc<Driver>, versions: Arc<Versions>, id: SessionId, call: Option<u64>) {
-    tokio::spawn(async move {
+    driver.runtime.clone().spawn(async move {
         tokio::time::sleep(grace).await;
         let withdrawn = driver.with(|state| withdraw(state, id, call));
         if withdrawn.is_some_and(|stream| !stream.live && versions.takes_over(&stream)) {
