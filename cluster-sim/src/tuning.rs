@@ -139,7 +139,7 @@ pub const MAX_MOMENTS: usize = 20_000;
 /// It is planned over all pairs of up to this many hosts, as `treecast plan` does. More are too slow to plan for.
 pub const MAX_OPTIMUM_HOSTS: usize = 1024;
 
-// Speed. None of these changes the course of events.
+// Speed and memory. None of these changes the course of events.
 
 /// The queue sorts one slot of time at once, and other threads work one slot ahead.
 pub const SLOT: Micros = MILLISECOND;
@@ -147,6 +147,10 @@ pub const SLOT: Micros = MILLISECOND;
 pub const MIN_EVENTS_AHEAD: usize = 80;
 /// Turns that one thread takes in a row, so that threads seldom contend for work.
 pub const TURNS_IN_A_BATCH: usize = 8;
+/// So many paths are kept whether or not they are used: some 200 MB.
+pub const KEPT_PATHS: usize = 900_000;
+/// Beyond those, a path goes when it has been unused for this long, which is longer than a heartbeat's period.
+pub const PATH_IDLE: Micros = 1500 * MILLISECOND;
 
 const _: () = {
     assert!(JOIN_GRACE < CONVERGES_IN && HANDOVER_WAIT < CONVERGES_IN);

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, sync::Arc};
 use prost::Message;
 use rand::Rng;
 use rayon::prelude::*;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use treecast_proto::Chunk;
 use treecast_underlay::{Hop, Network, Routes};
 
@@ -17,8 +17,8 @@ use crate::{
     tcp::{Congestion, Window},
     time::Micros,
     tuning::{
-        EFFICIENCY, FILE_FIELD_BYTES, FIRST_MESSAGE_TRIPS, FRAMING_BYTES, RETRANSMIT, ROUTER_QUEUE, SEGMENT_BYTES,
-        STACK_DELAY, UNLIMITED_MBPS,
+        EFFICIENCY, FILE_FIELD_BYTES, FIRST_MESSAGE_TRIPS, FRAMING_BYTES, KEPT_PATHS, PATH_IDLE, RETRANSMIT,
+        ROUTER_QUEUE, SEGMENT_BYTES, STACK_DELAY, UNLIMITED_MBPS,
     },
 };
 
@@ -30,6 +30,10 @@ pub struct Wire<'a> {
     pub is_control_free: bool,
     pub routes: Routes,
     paths: FxHashMap<(u32, u32), Path>,
+    /// Pairs whose path was dropped to save memory. All that it held was that their control connection is made.
+    connected: FxHashSet<(u32, u32)>,
+    /// With this many paths, the idle ones are dropped.
+    crowded_at: usize,
     loss: f64,
 }
 
@@ -105,7 +109,16 @@ impl<'a> Wire<'a> {
         for hop in (0..network.links().len()).flat_map(|link| [Hop::new(link, true), Hop::new(link, false)]) {
             links[network.channel(hop)].mbps = network.mbps(hop).map_or(UNLIMITED_MBPS, |mbps| mbps.max(1e-3) * scale);
         }
-        Self { network, links, is_control_free: false, routes: Routes::new(network), paths: FxHashMap::default(), loss }
+        Self {
+            network,
+            links,
+            is_control_free: false,
+            routes: Routes::new(network),
+            paths: FxHashMap::default(),
+            connected: FxHashSet::default(),
+            crowded_at: KEPT_PATHS,
+            loss,
+        }
     }
 
     /// Whether every host has a route from the source.
@@ -124,7 +137,8 @@ impl<'a> Wire<'a> {
     }
 
     fn path_and_links(&mut self, from: usize, to: usize) -> (&mut Path, &mut [Link]) {
-        let path = self.paths.entry((from as u32, to as u32)).or_insert_with(|| {
+        let pair = (from as u32, to as u32);
+        let path = self.paths.entry(pair).or_insert_with(|| {
             let hops = self.routes.route(from, to).or_else(|| self.routes.quickest(from, to)).unwrap_or_default();
             let delay = (self.network.delay_ms(&hops) * 1e3) as Micros + STACK_DELAY;
             let kept = |hop: &Hop| (1.0 - self.loss) * (1.0 - self.network.loss(hop.link()));
@@ -133,13 +147,27 @@ impl<'a> Wire<'a> {
                 window: Window::default(),
                 hops: hops.into(),
                 delay,
-                last_arrivals: [None; 2],
+                last_arrivals: [self.connected.contains(&pair).then_some(0), None],
                 queue: VecDeque::new(),
                 queued_bytes: 0,
                 free_at: 0,
             }
         });
         (path, &mut self.links)
+    }
+
+    /// Every two leaders have a path, and most are seldom used. Dropping one changes no event.
+    fn drop_idle_paths(&mut self, now: Micros) {
+        self.paths.retain(|&pair, path| {
+            let [control, data] = path.last_arrivals;
+            let is_in_use =
+                data.is_some() || !path.queue.is_empty() || control.is_some_and(|last| last + PATH_IDLE > now);
+            if !is_in_use && control.is_some() {
+                self.connected.insert(pair);
+            }
+            is_in_use
+        });
+        self.crowded_at = KEPT_PATHS.max(self.paths.len() * 3 / 2);
     }
 
     /// The channels of a route.
@@ -158,6 +186,9 @@ impl<'a> Wire<'a> {
         class: Class,
         rng: &mut impl Rng,
     ) -> Micros {
+        if self.paths.len() >= self.crowded_at {
+            self.drop_idle_paths(now);
+        }
         let network = self.network;
         let bytes = if self.is_control_free && class == Class::Control { 0 } else { bytes };
         let bits = (bytes + FRAMING_BYTES) as f64 * 8.0 / EFFICIENCY;
@@ -218,5 +249,36 @@ impl Link {
         self.busy_until = start + takes;
         self.control_until = self.control_until.max(now) + takes;
         self.control_until.max(start.min(now + ROUTER_QUEUE) + takes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+
+    #[test]
+    fn dropping_idle_paths_changes_no_arrival() {
+        let mut network = Network::new(true);
+        for host in ["a", "b", "c"] {
+            network.add_host(host).unwrap();
+            network.connect(host, "router", 10.0, Some(10.0)).unwrap();
+        }
+        let arrivals = |drops: bool| {
+            let mut wire = Wire::new(&network, 1.0, 0.0);
+            let mut rng = rand_pcg::Pcg64Mcg::seed_from_u64(0);
+            let mut arrivals = Vec::new();
+            for now in [0, 10 * PATH_IDLE] {
+                if drops {
+                    wire.drop_idle_paths(now);
+                    assert_eq!(wire.paths.len(), usize::from(now > 0), "only the path with data stays");
+                }
+                arrivals.push(wire.transmit(now, 0, 1, 100, Class::Control, &mut rng));
+                arrivals.push(wire.transmit(now, 0, 2, 50_000, Class::File, &mut rng));
+            }
+            arrivals
+        };
+        assert_eq!(arrivals(true), arrivals(false));
     }
 }
