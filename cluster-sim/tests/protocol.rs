@@ -248,6 +248,11 @@ fn a_rolling_restart_of_relays_and_leaders_loses_nothing() {
 }
 
 #[test]
+fn a_host_that_is_away_for_twelve_seconds_loses_nothing() {
+    whole("stream.seconds=25", "{at_s = 4, kind = 'stop', who = 'hosts', count = 1, for_s = 11}");
+}
+
+#[test]
 fn orphans_get_past_tiny_clusters_that_die_whole_before_the_directory_drops_those() {
     for seed in 0..4 {
         let settings = format!("seed={seed} hosts=30 network.sites=24 stream.seconds=15");

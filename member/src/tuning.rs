@@ -202,7 +202,8 @@ pub const CONGESTED_BYTES: usize = 32 << 10;
 // A lane's buffer, and its repair.
 
 /// A live stream is kept this long: for repair, and for a late joiner to find a keyframe. It bounds the delay too.
-pub const BUFFER_SPAN: Duration = seconds(10);
+/// A host that restarts several times in a row needs more than ten seconds.
+pub const BUFFER_SPAN: Duration = seconds(15);
 /// Over all of a stream's lanes: the whole span at 26 Mbit/s.
 pub const BUFFER_BYTES: usize = 32 << 20;
 /// It bounds the slots of a stream with tiny blocks, and those that one wild sequence number can make.

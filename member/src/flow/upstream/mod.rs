@@ -388,7 +388,10 @@ impl Upstream {
         let link = Link::open(cx, peer, window, self.pull_terms());
         self.state.add_candidate(link);
         let rtt = self.state.lost_parent().map_or(Duration::ZERO, |lost| lost.rtt);
-        self.next_ask = cx.now + if self.depth.is_none() { FIRST_HEDGE } else { HEDGE + rtt / 2 };
+        // Where several are silent, many hosts have died together, and the next is likelier to be dead than far.
+        let silent = self.state.candidates().iter().filter(|link| !link.has_answered()).count();
+        let allowance = rtt / 2 / silent.max(1) as u32;
+        self.next_ask = cx.now + if self.depth.is_none() { FIRST_HEDGE } else { HEDGE + allowance };
     }
 
     /// To `Attached`: a candidate becomes the parent, and every other candidate is let go.

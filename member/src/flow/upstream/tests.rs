@@ -143,6 +143,23 @@ fn when_the_parent_falls_silent_the_backups_are_asked_in_turn_and_the_first_that
 }
 
 #[test]
+fn an_orphan_on_a_long_path_asks_sooner_the_more_backups_are_silent() {
+    let rtt = ms(400);
+    let hosts = [PLANNED, BACKUP, LAST_BACKUP, peer(5)];
+    let mut story = Story::joining();
+    story.assign(&hosts);
+    story.wait(rtt);
+    story.hear_fed(PLANNED);
+    story.wait(PARENT_SILENCE + rtt / 2);
+    story.wait(HEDGE + rtt / 4);
+    story.assert_pulls_from(&hosts[..2]);
+    story.wait(rtt / 4);
+    story.assert_pulls_from(&hosts[..3]);
+    story.wait(HEDGE + rtt / 4);
+    story.assert_pulls_from(&hosts);
+}
+
+#[test]
 fn a_parent_that_was_only_slow_is_taken_back() {
     let mut story = Story::attached();
     story.wait(PARENT_SILENCE);
