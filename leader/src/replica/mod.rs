@@ -137,6 +137,7 @@ impl Replica {
 
     pub fn tick(&mut self, rng: &mut impl Rng) {
         self.disk.tick();
+        self.step_down_if_removed();
         self.yield_pause_ticks = self.yield_pause_ticks.saturating_sub(1);
         self.ballot.follow(self.node.raft.term, self.node.raft.leader_id != INVALID_ID);
         if self.node.raft.state != StateRole::Leader && self.waits_for_disks() {
@@ -148,6 +149,15 @@ impl Replica {
         // raft-rs would draw the timeout itself, from a generator that has no seed.
         self.node.raft.set_randomized_election_timeout(self.election_ticks);
         self.node.tick();
+    }
+
+    /// A new leader may commit its own removal, which the last one proposed. raft-rs would then lead on, and drop every
+    /// proposal.
+    fn step_down_if_removed(&mut self) {
+        let raft = &mut self.node.raft;
+        if raft.state == StateRole::Leader && !self.conf.voters.contains(&raft.id) {
+            raft.become_follower(raft.term, INVALID_ID);
+        }
     }
 
     /// Time that goes to the disks, its own or the other voters', does not count toward the next election.

@@ -131,6 +131,25 @@ fn a_leader_that_loses_its_majority_stops_leading() {
 }
 
 #[test]
+fn a_new_leader_that_commits_its_own_removal_steps_down() {
+    let mut cluster = Cluster::with_write_seconds([0, 1, 1]);
+    cluster.submit(1, Member { revision: 2, leaving: true, ..member(2) });
+    // The leader has sent the removal by then, and the followers have yet to store it.
+    cluster.run(15);
+    cluster.host(1).is_up = false;
+    assert_eq!(cluster.host(2).supernode.replica.voters(), [1, 2, 3]);
+    let is_removed = |cluster: &mut Cluster| {
+        cluster.run(1);
+        cluster.host(2).supernode.replica.voters() == [1, 3]
+    };
+    assert!((0..100).any(|_| is_removed(&mut cluster)));
+
+    cluster.host(1).is_up = true;
+    cluster.run(100);
+    assert!(matches!(cluster.leaders()[..], [leader] if leader != peer(2)), "{:?}", cluster.leaders());
+}
+
+#[test]
 fn slow_disks_delay_a_commit_and_cause_no_election() {
     let mut cluster = Cluster::with_write_seconds([3, 3, 3]);
     let term = cluster.host(1).supernode.leads();
