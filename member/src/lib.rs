@@ -54,6 +54,8 @@ pub struct Member {
     control: ControlPlane,
     streams: Streams,
     resources: Resources,
+    /// The deadline, or when it was set if it had passed by then. A tick that comes after this is late.
+    due: Duration,
 }
 
 /// What the member owns, and lends in part to each half for the length of a call.
@@ -110,7 +112,7 @@ impl Member {
         let me = Peer::from_wire(config.contact).expect("the driver gives its host an identity and an address");
         let mut resources = Resources::new(now, me, seed, config.upload_mbps.map(Mbps));
         let control = ControlPlane::new(&mut resources.for_control(), me, &config, &stored);
-        Self { me, control, streams: Streams::new(me, &config), resources }
+        Self { me, control, streams: Streams::new(me, &config), resources, due: now }
     }
 
     /// Takes one input.
@@ -199,7 +201,8 @@ impl Member {
         if self.resources.lifecycle == Lifecycle::Stopped {
             return;
         }
-        let lateness = now.since(self.poll_deadline());
+        let lateness = now.since(self.due);
+        self.due = now;
         let Self { control, streams, resources, .. } = self;
         resources.now = now;
         if lateness > LOCAL_PAUSE {
@@ -224,6 +227,7 @@ impl Member {
             self.resources.lifecycle = Lifecycle::Stopped;
             self.resources.outbox.emit(Output::Stopped(result));
         }
+        self.due = self.poll_deadline().max(self.due.min(self.resources.now));
     }
 
     /// A new record or a new parent does not wait for the next heartbeat.

@@ -14,8 +14,8 @@ use crate::{
     Config, Input, Member, Neighbours, Output, ReceiverId, Resume,
     testing::{CLUSTER, ME, SESSION, START, chunk, config, file_announcement, live_announcement, ms, peer, pull},
     tuning::{
-        DRAIN_CHILDREN, IDLE_TICK, LINGER, OLD_SENDER_COUNTS_IN, RECEIVER_CREDIT_BYTES, REPAIR_SPAN, SHUTDOWN_LIMIT,
-        TICK,
+        CLUSTER_LOST_AFTER, DRAIN_CHILDREN, IDLE_TICK, LINGER, OLD_SENDER_COUNTS_IN, RECEIVER_CREDIT_BYTES,
+        REPAIR_SPAN, SHUTDOWN_LIMIT, TICK,
     },
     wire::{Affiliation, Home, Pull, RaftId},
 };
@@ -248,6 +248,18 @@ fn a_live_receiver_moves_to_a_standby_once_if_the_leader_knows_of_the_takeover_f
     host.feed(Arc::new(Chunk { session: 61, ..Chunk::clone(&chunk(0, 10)) }));
     host.list(&[standby]);
     assert_eq!(host.begun_sessions(), [session(61)]);
+}
+
+#[test]
+fn a_timer_that_is_set_in_the_past_is_no_pause_and_hides_no_silence() {
+    let mut host = Host::new(config());
+    while host.now < START + 2 * CLUSTER_LOST_AFTER {
+        host.now += ms(50);
+        host.member.resources.stream_alarm.wake_by(START);
+        host.input(Input::MayFound);
+        host.member.handle_deadline(host.now);
+    }
+    assert_ne!(host.member.vitals(host.now).cluster, Some(CLUSTER.to_wire()));
 }
 
 #[test]
