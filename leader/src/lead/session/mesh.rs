@@ -14,7 +14,7 @@ use super::{
     upstream::Upstream,
 };
 use crate::{
-    lead::{context::Context, roster::Roster},
+    lead::context::Context,
     model::{
         ClusterAssignment, ClusterCapacity, EdgeReport, EgressList, FileAssignment, FileParent, HostAssignment, HostId,
         Inflow, Mbps, ParentUse, Peer, SessionId, Stream, Throughput,
@@ -79,7 +79,7 @@ impl MeshPlanning {
             now: cx.now,
             gateway: cx.state.gateway,
             routes: cx.state.host_routes.values().cloned().collect(),
-            reports: edge_reports(stream.session, &brief.hosts, around.roster),
+            reports: edge_reports(stream.session, &brief.hosts, around),
             previous: self.mesh.clone().unwrap_or_default(),
             brief,
         };
@@ -160,13 +160,14 @@ impl MeshPlanning {
 }
 
 /// What the members say of the file's edges into them.
-pub fn edge_reports(session: SessionId, hosts: &[Host], roster: &Roster) -> Vec<EdgeReport> {
-    hosts
-        .iter()
-        .flat_map(|host| roster.edges_into(host.id))
-        .filter(|report| report.session == session)
-        .copied()
-        .collect()
+///
+/// Beside a live stream an edge holds itself back, most of all while it is new. Taken for a narrow link, that would
+/// bring a slower plan with more new edges, and so on.
+pub fn edge_reports(session: SessionId, hosts: &[Host], around: &Surroundings) -> Vec<EdgeReport> {
+    let is_yielding = !around.sharing.loads.is_empty();
+    let reports = hosts.iter().flat_map(|host| around.roster.edges_into(host.id));
+    let of_the_file = reports.filter(|report| report.session == session);
+    of_the_file.map(|report| EdgeReport { saturated: report.saturated && !is_yielding, ..*report }).collect()
 }
 
 /// A list for every host that the mesh knows of, if only an empty one.
@@ -255,4 +256,39 @@ fn inside(peer: Peer, usage: ParentUse, distance: u32) -> FileParent {
 
 fn outside(peer: Peer, usage: ParentUse, routers: u32) -> FileParent {
     FileParent { in_other_cluster: true, ..inside(peer, usage, OUTSIDE_DISTANCE.saturating_add(routers)) }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{collections::BTreeSet, sync::Arc};
+
+    use super::*;
+    use crate::{
+        fixtures::*,
+        lead::{context::Outbox, roster::Roster, session::Sharing},
+        model::Heartbeat,
+        plan::LiveLoad,
+    };
+
+    #[test]
+    fn an_edge_that_yields_to_a_live_stream_is_no_sign_of_a_narrow_link() {
+        let world = World::of(2);
+        let edge = EdgeReport { saturated: true, ..edge_report(host(1), host(2), 1.0) };
+        let heartbeat = Heartbeat { cluster: Some(HERE), edges: vec![edge], ..Heartbeat::default() };
+        let mut roster = Roster::new(&world.cx());
+        roster.on_heartbeat(&world.cx(), peer(2), heartbeat, &mut Outbox::default());
+        let is_saturated = |loads| {
+            let around = Surroundings {
+                directory: &directory_of(&[]),
+                roster: &roster,
+                weak_hosts: &BTreeSet::new(),
+                sharing: &Sharing { loads, is_planning: false },
+                is_newest: true,
+            };
+            edge_reports(edge.session, &[planned_host(2)], &around)[0].saturated
+        };
+        let live = LiveLoad { stream: live_stream(20), lane_rate: Mbps(3.0), lanes: Vec::new(), transit: Vec::new() };
+        assert!(is_saturated(Vec::new()));
+        assert!(!is_saturated(vec![Arc::new(live)]));
+    }
 }

@@ -276,7 +276,7 @@ impl Session {
             if let Planning::Mesh(mesh) = &self.planning
                 && self.upstream.assignment().is_some()
             {
-                let edges = mesh::edge_reports(self.stream.session, &participants.hosts, around.roster);
+                let edges = mesh::edge_reports(self.stream.session, &participants.hosts, around);
                 mesh.add_traffic(cx, &mut report.capacity, &self.upstream, &edges);
             }
         }
