@@ -17,8 +17,19 @@ use crate::{harness::noise, usage::Cpu};
 pub const PATIENCE: Duration = Duration::from_secs(60);
 /// What a client gathers into one write, when it has that much at hand.
 pub const WRITE_BYTES: usize = 64 << 10;
-/// A prime, so that a message that is lost or repeated never lines up with the pattern.
-const PERIOD: usize = 1_000_003;
+/// More than any one route carries, since treecast would not send a file's chunk a second time. It is a prime, so that
+/// a message that is lost or repeated never lines up with the pattern.
+const PERIOD: usize = 500_000_003;
+/// More than any one read or write.
+const OVERLAP: usize = 16 << 20;
+
+static PATTERN: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut bytes = noise(PERIOD);
+    bytes.extend_from_within(..OVERLAP);
+    bytes
+});
+/// Each pour goes on in the pattern where the last one ended.
+static POURED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Clone, Copy)]
 pub enum Payload {
@@ -80,8 +91,7 @@ pub struct Poured {
 }
 
 fn pattern(offset: usize, length: usize) -> &'static [u8] {
-    static TWICE: LazyLock<Vec<u8>> = LazyLock::new(|| noise(PERIOD).repeat(2));
-    &TWICE[offset % PERIOD..][..length]
+    &PATTERN[offset % PERIOD..][..length]
 }
 
 impl Route {
@@ -89,13 +99,16 @@ impl Route {
     pub fn pour(&mut self, megabytes: f64, mbps: Option<f64>) -> Poured {
         let size = self.payload.message_bytes();
         let messages = (megabytes * 1e6 / size as f64).round() as usize;
+        let start = POURED_BYTES.fetch_add(messages * size, Ordering::Relaxed);
+        LazyLock::force(&PATTERN);
         let progress: Vec<_> = self.outlets.iter().map(|_| AtomicUsize::new(0)).collect();
         let used = || self.cpu.map_or(Duration::ZERO, Cpu::used);
         let (used_before, began) = (used(), Instant::now());
         let (departures, arrivals) = thread::scope(|scope| {
             let readers = self.outlets.iter_mut().zip(&progress);
-            let readers: Vec<_> =
-                readers.map(|(outlet, got)| scope.spawn(move || drain(&mut **outlet, messages, size, got))).collect();
+            let readers: Vec<_> = readers
+                .map(|(outlet, got)| scope.spawn(move || drain(&mut **outlet, start, messages, size, got)))
+                .collect();
             let mut departures = Vec::new();
             for offset in (0..messages).map(|message| message * size) {
                 let is_ahead = || progress.iter().any(|got| offset >= got.load(Ordering::Relaxed) + self.window);
@@ -112,7 +125,7 @@ impl Route {
                     thread::sleep(due.saturating_duration_since(Instant::now()));
                     departures.push(Instant::now());
                 }
-                self.inlet.write_all(pattern(offset, size)).unwrap();
+                self.inlet.write_all(pattern(start + offset, size)).unwrap();
                 if mbps.is_some() {
                     self.inlet.flush().unwrap();
                 }
@@ -134,11 +147,11 @@ impl Route {
 }
 
 /// Gives the time at which each message was whole.
-fn drain(outlet: &mut dyn Outlet, messages: usize, size: usize, progress: &AtomicUsize) -> Vec<Instant> {
+fn drain(outlet: &mut dyn Outlet, start: usize, messages: usize, size: usize, progress: &AtomicUsize) -> Vec<Instant> {
     let (mut got, mut arrivals) = (0, Vec::with_capacity(messages));
     while arrivals.len() < messages {
         outlet.read(&mut |bytes| {
-            assert!(bytes == pattern(got, bytes.len()), "wrong bytes after {got}");
+            assert!(bytes == pattern(start + got, bytes.len()), "wrong bytes after {got}");
             got += bytes.len();
         });
         arrivals.resize(got / size, Instant::now());

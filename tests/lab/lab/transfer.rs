@@ -32,7 +32,9 @@ pub struct Transfer {
 impl Transfer {
     /// Starts `recv` on every other host, and then `send` with these flags.
     pub fn of_file(lab: &Lab, stream: &str, megabytes: usize, flags: &[&str]) -> Self {
-        let bytes = noise(megabytes * 1_000_000);
+        // Each stream has bytes of its own, or hosts that hold the last one would fetch nothing.
+        let mut bytes = vec![0; megabytes * 1_000_000];
+        blake3::Hasher::new().update(stream.as_bytes()).finalize_xof().fill(&mut bytes);
         fs::write(lab.path(stream), &bytes).unwrap();
         Self::start(lab, stream, bytes, &[&[stream], flags].concat())
     }
