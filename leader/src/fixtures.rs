@@ -10,7 +10,7 @@ use rand_pcg::Pcg64Mcg;
 use treecast_proto::{Announcement, Hop, Ip};
 
 use crate::{
-    Hints, Policy,
+    Hints, Policy, SummaryPool,
     lead::{Context, Directory, Effect, Outbox},
     model::{
         Bandwidth, ClusterCapacity, ClusterId, ClusterReport, Command, Contact, EdgeReport, HostId, HostRoute, Mbps,
@@ -156,7 +156,8 @@ pub fn summary(number: u64) -> Summary {
 
 /// That of cluster 1, which has just heard of these others.
 pub fn directory_of(others: &[u64]) -> Directory {
-    let mut directory = Directory::new(START, Summary { leader: peer(1), supernodes: vec![peer(1)], ..summary(1) });
+    let own = Summary { leader: peer(1), supernodes: vec![peer(1)], ..summary(1) };
+    let mut directory = Directory::new(START, own, SummaryPool::default());
     for &number in others {
         directory.record(START, &summary(number));
     }

@@ -39,7 +39,7 @@ use random::Random;
 use stream::Streams;
 pub use stream::stripe::split;
 use time::{Alarm, NEVER, Since};
-pub use treecast_leader::{Job, Planned, Policy, Write, lane_rate};
+pub use treecast_leader::{Job, Planned, Policy, SummaryPool, Write, lane_rate};
 use treecast_proto::{id::Mbps, message::Body};
 use treecast_swarm::Peer;
 use tuning::LOCAL_PAUSE;
@@ -109,9 +109,20 @@ impl Member {
     ///
     /// If `config.contact` names no host.
     pub fn new(config: Config, seed: u64, stored: Vec<(u64, Bytes)>, now: Duration) -> Self {
+        Self::sharing(SummaryPool::default(), config, seed, stored, now)
+    }
+
+    /// The same for one of many hosts in a process, which save memory by sharing `summaries`.
+    pub fn sharing(
+        summaries: SummaryPool,
+        config: Config,
+        seed: u64,
+        stored: Vec<(u64, Bytes)>,
+        now: Duration,
+    ) -> Self {
         let me = Peer::from_wire(config.contact).expect("the driver gives its host an identity and an address");
         let mut resources = Resources::new(now, me, seed, config.upload_mbps.map(Mbps));
-        let control = ControlPlane::new(&mut resources.for_control(), me, &config, &stored);
+        let control = ControlPlane::new(&mut resources.for_control(), me, &config, &stored, summaries);
         Self { me, control, streams: Streams::new(me, &config), resources, due: now }
     }
 

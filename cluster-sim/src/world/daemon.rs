@@ -29,7 +29,9 @@ impl World<'_> {
             return;
         }
         let stored = host.store.iter().map(|(&key, value)| (key, value.clone())).collect();
-        host.member = Some(Box::new(Member::new(host.config.clone(), random_seed, stored, host.clock(self.now))));
+        let summaries = self.summaries.clone();
+        let member = Member::sharing(summaries, host.config.clone(), random_seed, stored, host.clock(self.now));
+        host.member = Some(Box::new(member));
         host.life += 1;
         host.healthy_since = self.now;
 

@@ -21,7 +21,7 @@ use faults::Faults;
 use rand::{Rng, SeedableRng, seq::IteratorRandom};
 use rand_pcg::Pcg64Mcg;
 use rayon::{ThreadPool, ThreadPoolBuilder};
-use treecast_member::{Config, Input, Output, Vitals};
+use treecast_member::{Config, Input, Output, SummaryPool, Vitals};
 use treecast_proto::{GroupStatus, mix};
 use treecast_underlay::Network;
 
@@ -63,6 +63,7 @@ pub struct World<'a> {
     /// A copy of each message, with its two ends, while a test asks for them.
     #[cfg(test)]
     pub tapped: Option<Vec<(usize, usize, treecast_proto::Message)>>,
+    summaries: SummaryPool,
     agenda: Agenda,
     ahead: Ahead,
     /// Empty between turns, and kept for its capacity.
@@ -96,6 +97,7 @@ impl<'a> World<'a> {
             now: 0,
             hosts: Vec::new(),
             source: wire.network.source(),
+            summaries: SummaryPool::shared(),
             agenda: Agenda::new(wire.network.hosts().len()),
             ahead: Ahead::new(wire.network.hosts().len()),
             outputs: Vec::new(),

@@ -1,11 +1,12 @@
 //! What a leader knows of every cluster: the latest summary of each. `gossip` keeps it up to date.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use treecast_proto::mix;
 
 use super::context::Context;
 use crate::{
+    SummaryPool,
     model::{ClusterId, Contact, Digest, Peer, Summary},
     tuning::{MAX_CLUSTERS, OTHERS_IN_VIEW, SYNC_PATIENCE, TOMBSTONE_LIFE},
 };
@@ -13,18 +14,19 @@ use crate::{
 pub struct Directory {
     /// As it was last published.
     own: Summary,
-    others: BTreeMap<ClusterId, Summary>,
+    others: BTreeMap<ClusterId, Arc<Summary>>,
     /// No cluster is both here and in `others`.
     tombstones: BTreeMap<ClusterId, Tombstone>,
     /// The sum of the hashes of the versions in `others`.
     others_hash: u64,
     revision: u64,
     completeness: Completeness,
+    pool: SummaryPool,
 }
 
 /// Keeps an old summary that is still being passed around from bringing a dead cluster back.
 struct Tombstone {
-    summary: Summary,
+    summary: Arc<Summary>,
     expires: Duration,
 }
 
@@ -39,11 +41,11 @@ pub enum Recorded {
     /// It is no newer than the one held, or there is no room for it.
     Ignored,
     /// `replaced` is the summary before it, if the cluster was known to be alive.
-    News { replaced: Option<Box<Summary>> },
+    News { replaced: Option<Arc<Summary>> },
 }
 
 impl Directory {
-    pub fn new(now: Duration, own: Summary) -> Self {
+    pub fn new(now: Duration, own: Summary, pool: SummaryPool) -> Self {
         Self {
             own,
             others: BTreeMap::new(),
@@ -51,6 +53,7 @@ impl Directory {
             others_hash: 0,
             revision: 0,
             completeness: Completeness::Filling { last_grew: now },
+            pool,
         }
     }
 
@@ -60,7 +63,7 @@ impl Directory {
 
     /// The other live clusters.
     pub fn iter(&self) -> impl Iterator<Item = &Summary> {
-        self.others.values()
+        self.others.values().map(Arc::as_ref)
     }
 
     /// Their leaders.
@@ -72,16 +75,16 @@ impl Directory {
     pub fn ring_from(&self, number: u64) -> impl Iterator<Item = &Summary> {
         const LOWEST: ClusterId = ClusterId::from_wire(1).unwrap();
         let start = ClusterId::from_wire(number).unwrap_or(LOWEST);
-        self.others.range(start..).chain(self.others.range(..start)).map(|(_, summary)| summary)
+        self.others.range(start..).chain(self.others.range(..start)).map(|(_, summary)| summary.as_ref())
     }
 
     pub fn tombstones(&self) -> impl Iterator<Item = &Summary> {
-        self.tombstones.values().map(|tombstone| &tombstone.summary)
+        self.tombstones.values().map(|tombstone| tombstone.summary.as_ref())
     }
 
     /// Any live cluster, this one included.
     pub fn get(&self, cluster: ClusterId) -> Option<&Summary> {
-        if cluster == self.own.cluster { Some(&self.own) } else { self.others.get(&cluster) }
+        if cluster == self.own.cluster { Some(&self.own) } else { self.others.get(&cluster).map(Arc::as_ref) }
     }
 
     pub fn contains(&self, cluster: ClusterId) -> bool {
@@ -174,19 +177,20 @@ impl Directory {
         self.revision += 1;
         self.tombstones.remove(&cluster);
         let replaced = self.others.remove(&cluster);
-        self.others_hash = self.others_hash.wrapping_sub(replaced.as_ref().map_or(0, version_hash));
+        self.others_hash = self.others_hash.wrapping_sub(replaced.as_deref().map_or(0, version_hash));
+        let copy = self.pool.copy_of(summary);
         if summary.version.gone {
-            self.tombstones.insert(cluster, Tombstone { summary: summary.clone(), expires: now + TOMBSTONE_LIFE });
+            self.tombstones.insert(cluster, Tombstone { summary: copy, expires: now + TOMBSTONE_LIFE });
         } else {
             self.others_hash = self.others_hash.wrapping_add(version_hash(summary));
-            self.others.insert(cluster, summary.clone());
+            self.others.insert(cluster, copy);
             if replaced.is_none()
                 && let Completeness::Filling { last_grew } = &mut self.completeness
             {
                 *last_grew = now;
             }
         }
-        Recorded::News { replaced: replaced.map(Box::new) }
+        Recorded::News { replaced }
     }
 
     pub fn expire_tombstones(&mut self, now: Duration) {

@@ -44,6 +44,7 @@ use status::StatusQueries;
 use views::Views;
 
 use crate::{
+    SummaryPool,
     model::{Heartbeat, HostId, Incoming, Outgoing, Peer, Summary, Term, Version},
     plan::Planned,
     tuning::REVIEW_PERIOD,
@@ -79,13 +80,13 @@ enum Review {
 }
 
 impl Leader {
-    pub fn new(cx: &Context) -> Self {
+    pub fn new(cx: &Context, summaries: SummaryPool) -> Self {
         Self {
             term: cx.term,
             roster: Roster::new(cx),
             names: Names::new(cx),
             views: Views::default(),
-            directory: Directory::new(cx.now, own_summary(cx, false)),
+            directory: Directory::new(cx.now, own_summary(cx, false), summaries),
             gossiper: Gossiper::new(cx),
             join_guide: JoinGuide::default(),
             split_merge: SplitMerge::default(),

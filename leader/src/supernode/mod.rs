@@ -8,7 +8,7 @@ use rand_pcg::Pcg64Mcg;
 use treecast_proto::{Record, message::Body};
 
 use crate::{
-    Hints, Policy,
+    Hints, Policy, SummaryPool,
     lead::{Context, Effect, Leader, Outbox},
     model::{ClusterId, Contact, HostId, Incoming, Member, Peer, Place, Term},
     output::Output,
@@ -30,6 +30,8 @@ pub struct Setup {
     pub policy: Policy,
     /// Decides all that it draws at random.
     pub seed: u64,
+    /// Where it keeps the other clusters' summaries while it leads.
+    pub summaries: SummaryPool,
 }
 
 /// A replica of the cluster's state, and the cluster's leader while it is elected.
@@ -48,6 +50,7 @@ struct Identity {
     me: Peer,
     cluster: ClusterId,
     policy: Policy,
+    summaries: SummaryPool,
 }
 
 impl Identity {
@@ -56,11 +59,12 @@ impl Identity {
             me: Peer::new(setup.me)?,
             cluster: ClusterId::from_wire(setup.cluster)?,
             policy: setup.policy.clone(),
+            summaries: setup.summaries.clone(),
         })
     }
 
     fn context<'a>(&'a self, now: Duration, term: Term, replica: &'a Replica, hints: &'a Hints) -> Context<'a> {
-        let Self { me, cluster, ref policy } = *self;
+        let Self { me, cluster, ref policy, .. } = *self;
         Context { now, me, cluster, term, policy, state: replica.state(), voters: replica.voters(), hints }
     }
 }
@@ -181,7 +185,7 @@ impl Supernode {
         }
         tracing::info!(cluster = %self.identity.cluster, leads = term.is_some(), "leadership");
         let context = |term| self.identity.context(now, term, &self.replica, &self.hints);
-        self.leader = term.map(|term| Box::new(Leader::new(&context(term))));
+        self.leader = term.map(|term| Box::new(Leader::new(&context(term), self.identity.summaries.clone())));
     }
 
     /// Runs one step of the leader, if there is one, and says whether it proposed anything.

@@ -24,7 +24,14 @@ struct Host {
 }
 
 fn setup(number: u64) -> Setup {
-    Setup { me: peer(number).into(), cluster: HERE.to_wire(), raft_id: number, policy: Policy::default(), seed: number }
+    Setup {
+        me: peer(number).into(),
+        cluster: HERE.to_wire(),
+        raft_id: number,
+        policy: Policy::default(),
+        seed: number,
+        summaries: SummaryPool::default(),
+    }
 }
 
 impl Cluster {

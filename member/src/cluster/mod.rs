@@ -25,7 +25,7 @@ use rand::Rng;
 use status::StatusRequests;
 use storage::Storage;
 use supernode::{Knowledge, SupernodeRole};
-use treecast_leader::{Planned, Policy, Setup, Supernode, is_same_site};
+use treecast_leader::{Planned, Policy, Setup, SummaryPool, Supernode, is_same_site};
 use treecast_proto::{
     Place, Trace,
     id::{HostId, Mbps},
@@ -56,6 +56,7 @@ pub struct ControlPlane {
     me: Peer,
     zone: String,
     policy: Policy,
+    summaries: SummaryPool,
     /// Whether the host may found the group if no seed answers.
     is_founder: bool,
     phase: Phase,
@@ -78,12 +79,13 @@ enum Phase {
 }
 
 impl ControlPlane {
-    pub fn new(cx: &mut Context, me: Peer, config: &Config, stored: &[(u64, Bytes)]) -> Self {
+    pub fn new(cx: &mut Context, me: Peer, config: &Config, stored: &[(u64, Bytes)], summaries: SummaryPool) -> Self {
         let storage = Storage::restore(me.id, stored);
         let mut control = Self {
             me,
             zone: config.zone.clone(),
             policy: config.policy.clone(),
+            summaries,
             is_founder: config.founder,
             phase: Phase::Left,
             record: Record::new(cx.now, config),
@@ -173,6 +175,7 @@ impl ControlPlane {
             raft_id: affiliation.raft_id.0,
             policy: self.policy.clone(),
             seed: random.random(),
+            summaries: self.summaries.clone(),
         }
     }
 
