@@ -10,6 +10,7 @@ use treecast_underlay::infer::{Atlas, Way};
 use crate::{
     host::{Host, number_of},
     trees::Tree,
+    tuning::MAX_CENTRAL_HOSTS,
 };
 
 pub struct CentralPlanner<'a> {
@@ -30,6 +31,9 @@ impl<'a> CentralPlanner<'a> {
         stream: &Announcement,
         in_use: &[Tree],
     ) -> Option<Vec<Tree>> {
+        if hosts.len() > MAX_CENTRAL_HOSTS {
+            return None;
+        }
         let mut topology = Atlas::default();
         for route in status.clusters.iter().flat_map(|cluster| &cluster.routes) {
             topology.add_hosts(route, (0, 0));

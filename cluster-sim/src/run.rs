@@ -12,7 +12,9 @@ use crate::{
     score,
     sender::Sender,
     time::{Micros, SECOND, micros},
-    tuning::{CONVERGES_IN, DRAIN, LEAST_RECENT_SHARE, UNITY_LOOK_GAP, UNITY_LOOKS, VERSIONS_MEND_IN},
+    tuning::{
+        CONVERGES_IN, DRAIN, LEAST_RECENT_SHARE, MAX_CENTRAL_HOSTS, UNITY_LOOK_GAP, UNITY_LOOKS, VERSIONS_MEND_IN,
+    },
     world::World,
 };
 
@@ -55,7 +57,7 @@ pub fn run(
     demand_sound_versions(&mut world);
     // Every route of a large group is many megabytes, and only the simulator wants them.
     world.wire.is_control_free = true;
-    world.ask_status(true);
+    world.ask_status(world.hosts.len() <= MAX_CENTRAL_HOSTS);
     outcome.detail.samples = samples;
     let mut outcome = score::finish(world, outcome);
     outcome.violations.extend(expectations::unmet(scenario, &outcome, &streams));

@@ -118,7 +118,7 @@ pub const UNITY_LOOK_GAP: Micros = 3 * SECOND;
 /// The group has this long to mend its versions: for a leader to miss every keeper, and for a new one to find others.
 pub const VERSIONS_MEND_IN: Micros = 90 * SECOND;
 /// A member answers a request for the status within this.
-pub const STATUS_PATIENCE: Micros = 5 * SECOND;
+pub const STATUS_PATIENCE: Micros = 26 * SECOND;
 /// A member's largest buffer for one lane, with a block to spare.
 pub const MAX_BUFFERED_BYTES: usize = 34 << 20;
 /// A connection's largest window, with a block to spare.
@@ -138,6 +138,8 @@ pub const MAX_MOMENTS: usize = 20_000;
 
 /// It is planned over all pairs of up to this many hosts, as `treecast plan` does. More are too slow to plan for.
 pub const MAX_OPTIMUM_HOSTS: usize = 1024;
+/// The central planner gets every route of the group. Beyond this many hosts, those take gigabytes.
+pub const MAX_CENTRAL_HOSTS: usize = 32_768;
 
 // Speed and memory. None of these changes the course of events.
 

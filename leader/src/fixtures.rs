@@ -148,6 +148,7 @@ pub fn summary(number: u64) -> Summary {
         place: Place::default(),
         gateway: None,
         measured: false,
+        assists: true,
         size: 2,
         downlink: None,
         streams: Vec::new(),

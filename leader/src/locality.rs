@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use treecast_proto::Ip;
+use treecast_proto::{Ip, mix, mix_bytes};
 use treecast_underlay::infer::{
     Link,
     coordinates::{distance, from_wire},
@@ -12,18 +12,25 @@ use treecast_underlay::infer::{
 use crate::{
     Policy,
     model::{Place, Trace},
-    tuning::{CAMPUS_CLUSTERS, CAMPUS_RTT, LAST_MILE_FACTOR, LONG_HAUL_SHARE},
+    tuning::{
+        BACKBONE_CLUSTERS, CAMPUS_CLUSTERS, CAMPUS_RTT, LAST_MILE_FACTOR, LONG_HAUL_SHARE, MAX_TRACE_ROUTERS,
+        REGIONAL_EXITS,
+    },
 };
 
 /// A zone's region and site count, and its rack does not.
 const SITE_PARTS: usize = 2;
 
-/// Whether two hosts with these zones and this trace between them belong together, in a group of `clusters`.
-pub fn is_near(policy: &Policy, zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
+/// Whether two hosts in these places, with this trace between them, belong together in a group of `clusters`.
+pub fn is_near(policy: &Policy, (here, there): (&Place, &Place), trace: &Trace, clusters: usize) -> bool {
+    let zones = (here.zone.as_str(), there.zone.as_str());
     if are_both_known(zones) {
         return is_same_site(zones.0, zones.1);
     }
     if is_across_campus(trace) && clusters < CAMPUS_CLUSTERS {
+        return false;
+    }
+    if (here.on_backbone || there.on_backbone) && is_across_backbone(trace) && clusters < BACKBONE_CLUSTERS {
         return false;
     }
     if trace.counted && trace.routers.len() == 1 {
@@ -43,8 +50,25 @@ pub fn is_same_site(a: &str, b: &str) -> bool {
 
 /// Whether a member plainly belongs in another cluster than its leader's, as when a queue passed for distance while
 /// it joined. The margin on the number of clusters keeps a host from being sent back and forth.
-pub(crate) fn is_misplaced(zones: (&str, &str), trace: &Trace, clusters: usize) -> bool {
-    !are_both_known(zones) && is_across_campus(trace) && clusters < CAMPUS_CLUSTERS / 2
+pub(crate) fn is_misplaced(place: &Place, members_zone: &str, trace: &Trace, clusters: usize) -> bool {
+    let by_campus = is_across_campus(trace) && clusters < CAMPUS_CLUSTERS / 2;
+    let by_backbone = place.on_backbone && is_across_backbone(trace) && clusters < BACKBONE_CLUSTERS / 2;
+    !are_both_known((&place.zone, members_zone)) && (by_campus || by_backbone)
+}
+
+/// Whether the ways from a cluster's gateway to far clusters part at a router that has members behind it.
+///
+/// A site has one way out, and nobody else's traffic crosses it. On a backbone, the edges of other clusters cross the
+/// links between a cluster's routers, and no leader sees all of them. So there each router has a cluster of its own.
+pub(crate) fn is_on_backbone<'a>(to_far_clusters: &[&Trace], mut to_members: impl Iterator<Item = &'a Trace>) -> bool {
+    let routers_at = |hop: usize| to_far_clusters.iter().filter_map(move |trace| trace.routers.get(hop)?.address);
+    let have_parted = |&hop: &usize| routers_at(hop).zip(routers_at(hop).skip(1)).any(|(a, b)| a != b);
+    let Some(first_apart) = (1..MAX_TRACE_ROUTERS).find(have_parted) else { return false };
+    if first_apart == 1 {
+        return true;
+    }
+    let Some(fork) = routers_at(first_apart - 1).next() else { return false };
+    to_members.any(|trace| trace.routers.last().is_some_and(|last| last.address == Some(fork)))
 }
 
 /// The routers on a host's way out, to compare with other hosts'. Each site's 192.168.1.1 becomes a different address.
@@ -54,6 +78,18 @@ pub fn exits(trace: &Trace) -> impl Iterator<Item = Ip> {
         Link::Within(ip, _) => Some(Ip { high: link.key(), ..ip }),
         _ => None,
     })
+}
+
+/// Something that places have in common only if they are in one region.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Landmark(u64);
+
+/// A place's site, and the first routers on its way out. The nearest come first.
+pub(crate) fn landmarks(place: &Place) -> impl Iterator<Item = Landmark> {
+    let site =
+        (!place.zone.is_empty()).then(|| site(&place.zone).fold(0, |hash, part| mix_bytes(hash, part.as_bytes())));
+    let routers = place.exits.iter().take(REGIONAL_EXITS).map(|router| mix(mix(0, router.high), router.low));
+    site.into_iter().chain(routers).map(Landmark)
 }
 
 /// Orders traces, nearest first.
@@ -95,6 +131,10 @@ fn is_across_campus(trace: &Trace) -> bool {
     rtt(trace) < CAMPUS_RTT && trace.routers.len() > 1
 }
 
+fn is_across_backbone(trace: &Trace) -> bool {
+    rtt(trace) >= CAMPUS_RTT && trace.routers.len() > 1
+}
+
 fn rtt(trace: &Trace) -> Duration {
     Duration::from_micros(trace.rtt_us.into())
 }
@@ -108,10 +148,31 @@ mod tests {
     use treecast_proto::Hop;
 
     use super::*;
+    use crate::fixtures::trace;
 
     fn near(zones: (&str, &str), rtt_us: u32, routers: usize, clusters: usize) -> bool {
         let trace = Trace { rtt_us, routers: vec![Hop::default(); routers], counted: true };
-        is_near(&Policy::default(), zones, &trace, clusters)
+        let place = |zone: &str| Place { zone: zone.into(), ..Place::default() };
+        is_near(&Policy::default(), (&place(zones.0), &place(zones.1)), &trace, clusters)
+    }
+
+    #[test]
+    fn on_a_backbone_each_router_has_its_cluster_until_there_are_too_many() {
+        let backbone = Place { on_backbone: true, ..Place::default() };
+        let near = |routers: &[u64], clusters| {
+            let trace = Trace { rtt_us: 6_000, ..trace(routers) };
+            is_near(&Policy::default(), (&Place::default(), &backbone), &trace, clusters)
+        };
+        assert_eq!([near(&[1], 5), near(&[1, 2], 5), near(&[1, 2], BACKBONE_CLUSTERS)], [true, false, true]);
+    }
+
+    #[test]
+    fn a_cluster_is_on_a_backbone_if_its_ways_out_part_at_one_of_its_own_routers() {
+        let ways_out = [&trace(&[1, 2, 3, 4]), &trace(&[1, 2, 3, 5])];
+        assert!(!is_on_backbone(&ways_out, [trace(&[1, 2])].iter()));
+        assert!(is_on_backbone(&ways_out, [trace(&[1, 2, 3])].iter()));
+        assert!(is_on_backbone(&[&trace(&[1, 2]), &trace(&[1, 3])], [].iter()));
+        assert!(!is_on_backbone(&ways_out[..1], [trace(&[1, 2, 3])].iter()));
     }
 
     #[test]

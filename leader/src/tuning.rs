@@ -62,7 +62,15 @@ pub const FIRST_ANSWER: Duration = Duration::from_secs(1);
 pub const PROPOSE_AGAIN: Duration = Duration::from_millis(400);
 /// A longer gap between two ticks is a pause of this host, and not the timer's jitter.
 pub const LONGEST_TICK_GAP: Duration = TICK.saturating_mul(2);
-/// New names are told to the other leaders together, at most this often.
+/// How often a leader looks whether any member's name has yet to be registered. Each look goes through all members.
+pub const REGISTRATION_PERIOD: Duration = Duration::from_millis(500);
+/// A registrar forgets a name after this. It is registered three times as often, in case a message is lost.
+pub const REGISTRATION_LIFE: Duration = Duration::from_secs(900);
+/// Bounds a registrar's memory. It has about as many names as its cluster has members.
+pub const MAX_REGISTERED_NAMES: usize = 1 << 16;
+/// The earlier holders of one name that a registrar keeps. Most are dead hosts, which their successors replaced.
+pub const MAX_NAME_RIVALS: usize = 4;
+/// New names are told to the leaders of release 0.1 together, at most this often.
 pub const NAME_CLAIM_PERIOD: Duration = Duration::from_millis(200);
 /// Added to that for each leader that there is to tell.
 pub const NAME_CLAIM_COST: Duration = Duration::from_millis(20);
@@ -79,6 +87,8 @@ pub const DEFAULT_CLUSTER_RTT: Duration = Duration::from_millis(20);
 pub const CAMPUS_RTT: Duration = Duration::from_millis(2);
 /// Past this many clusters, one per router is too fine: a data centre may route between every two hosts.
 pub const CAMPUS_CLUSTERS: usize = 48;
+/// Past this many clusters, one for each router of a backbone is too fine for the source's leader to plan well.
+pub const BACKBONE_CLUSTERS: usize = 256;
 /// Links between routers that take this share of a cluster's round trip each, by default 14 ms, join cities.
 pub const LONG_HAUL_SHARE: f64 = 0.7;
 /// Hosts behind one router may be this multiple of a cluster's round trip apart, since a home's line adds 10 to 15 ms.
@@ -89,6 +99,10 @@ pub const TRY_ALL_CLUSTERS: usize = 12;
 pub const CLUSTERS_PER_STEP: usize = 6;
 /// The first step gives a joiner coordinates, and the second tries what they suggest.
 pub const BROAD_STEPS: u32 = 2;
+/// A leader guides this many joiners in a [`CROWD_PERIOD`]. Each takes about 2 kB, so that is 3 Mbit/s.
+pub const GUIDED_IN_A_CROWD: usize = 50;
+/// Shorter than a joiner waits before it asks again.
+pub const CROWD_PERIOD: Duration = Duration::from_millis(250);
 /// A cluster that a joiner was about to found is in the directory by now, or never will be.
 pub const FOUNDING_TAKES: Duration = Duration::from_secs(5);
 /// How long the members of a split or a merger take to move.
@@ -112,6 +126,12 @@ pub const DOUBT_AFTER: Duration = Duration::from_millis(1500);
 pub const GONE_AFTER: Duration = Duration::from_secs(6);
 /// Pushes are spaced by this for each leader that they go to.
 pub const PUSH_COST: Duration = Duration::from_millis(25);
+/// A push to more leaders than this is passed on by a few of them, or the links between regions would fill with copies.
+pub const MAX_DIRECT_PUSH: usize = 256;
+/// A delegate passes a push on to this many leaders at most, which is some 30 kB.
+pub const MAX_LEADERS_OF_A_DELEGATE: usize = 64;
+/// The routers on a way out that are still in the region where it starts.
+pub const REGIONAL_EXITS: usize = 6;
 /// By now every copy of a dead cluster's summary has met its tombstone.
 pub const TOMBSTONE_LIFE: Duration = Duration::from_secs(600);
 /// With nobody to vouch for it, a directory that has not grown for this long is taken to be whole.
@@ -186,6 +206,8 @@ pub const SECOND_LOOKS: u32 = 3;
 pub const SECOND_LOOK_CLUSTERS: usize = 2;
 /// Max-Delta learns from each trace, so a host makes only a few before the choice is made again.
 pub const TRACES_PER_STEP: usize = 3;
+/// Of a host's traces, this many go to its nearest neighbours: enough for a tree to branch among them.
+pub const NEIGHBOUR_TRACES: usize = 3;
 /// A host that looks slow with this many partners is slow.
 pub const MAX_PROBE_PARTNERS: usize = 3;
 /// Up to this many clusters, all pairs are traced.
@@ -279,6 +301,10 @@ pub const UNKNOWN_RATE: Mbps = Mbps(1.0);
 pub const MEASUREMENT_NOISE: f64 = 0.1;
 /// Among other live streams, a tree is made afresh if that leaves less than this share of its overload.
 pub const REAL_RELIEF: f64 = 0.8;
+/// Where no tree carries the rate, the planner gives up on the narrowest links this often. Each time is a full search.
+pub const OVERLOAD_ROUNDS: usize = 4;
+/// Keeps rounding from costing a link the last of its whole copies.
+pub const ROUNDING_MARGIN: f64 = 1.001;
 /// A host or cluster with fewer traced ways in or out than this is also offered untraced ones.
 pub const ENOUGH_WAYS: usize = 3;
 /// The deepest that a tree of least stress may be, as each hop adds delay and a host that can fail.
@@ -383,8 +409,9 @@ pub const PARENTS_WHEN_BLIND: usize = 3;
 pub const SPARE_PARENTS: usize = 3;
 /// Every link of a spare edge has room for this share of the rate.
 pub const SPARE_SHARE: f64 = 0.3;
-/// Hosts may fetch from outside if the cluster cannot spread this multiple of the rate between clusters.
-pub const RELIEF_BELOW: f64 = 1.15;
+/// Hosts may fetch from outside if the cluster cannot spread this share of the rate between clusters. A smaller gain is
+/// not worth it, as chunks then enter twice, often over the very link that sets that rate.
+pub const RELIEF_BELOW: f64 = 0.9;
 /// How many hosts beside the ingress listen to other clusters, where links between the cluster's routers are shared.
 pub const EXTRA_ENTRIES: usize = 3;
 /// Added to the distance of a parent in another cluster, so that any parent in this one is nearer.
@@ -434,6 +461,8 @@ pub const PROBES_AGREE: f64 = 0.85;
 
 /// Time to open a connection across the world and get an answer.
 pub const STATUS_PATIENCE: Duration = Duration::from_millis(1200);
+/// In a larger group the asker is told to wait, as the status runs to megabytes.
+pub const PROMPT_STATUS_CLUSTERS: usize = 256;
 /// Each query costs a message to every leader. An asker that is turned away tries again.
 pub const MAX_STATUS_QUERIES: usize = 32;
 /// An edge that carries less than this share of what its host gets is not worth a tree of its own.
@@ -445,6 +474,8 @@ pub const MAX_FORCED_EDGES: usize = 64;
 
 /// The most streams that one host sends, receives or waits for.
 pub const MAX_RECORD_ITEMS: usize = 1024;
+/// The leaders that one push is passed on to.
+pub const MAX_PASSED_ON: usize = 256;
 /// The routers that a joiner lists on its way out.
 pub const MAX_LOCATE_EXITS: usize = 16;
 /// The clusters that a joiner has tried.
@@ -481,7 +512,7 @@ const _: () = {
 
     assert!(is_shorter(GOSSIP_ROUND, DOUBT_AFTER) && is_shorter(DOUBT_AFTER, GONE_AFTER));
     assert!(is_shorter(ELECTION.saturating_mul(2), GONE_AFTER), "a cluster outlives a failed election");
-    assert!(is_shorter(GONE_AFTER, TOMBSTONE_LIFE));
+    assert!(is_shorter(GONE_AFTER, TOMBSTONE_LIFE) && MAX_LEADERS_OF_A_DELEGATE <= MAX_PASSED_ON);
     assert!(is_shorter(SYNC_PATIENCE, FOUNDING_TAKES), "a founder has time to join the directory");
     assert!(CLUSTERS_PER_STEP <= TRY_ALL_CLUSTERS && is_shorter(CAMPUS_RTT, DEFAULT_CLUSTER_RTT));
 

@@ -188,7 +188,7 @@ pub enum Output {
     /// The receiver will get nothing more.
     Failed { receiver: ReceiverId, reason: String },
 
-    /// The answer to [`Input::Status`], within five seconds.
+    /// The answer to [`Input::Status`], within five seconds, or 26 in a group of hundreds of clusters.
     Status { id: u64, status: Result<GroupStatus, String> },
     /// The process should end: as asked, or for a reason.
     Stopped(Result<(), String>),

@@ -29,9 +29,7 @@ pub const CHUNK_OVERHEAD_BYTES: usize = 160;
 
 /// How soon a request with no answer is repeated. It is longer than nearly any round trip.
 pub const WALK_RETRY: Duration = ms(300);
-/// A seed that is not up yet may take a long time, so the retries slow down to this share of the time waited so far.
-pub const ASK_BACKOFF_DIVISOR: u32 = 8;
-/// They slow down no further, so that a seed that does come up is soon found.
+/// A seed may be swamped by a crowd, so the wait for it doubles. It stops at this, so that one that comes up is found.
 pub const MAX_ASK_INTERVAL: Duration = seconds(2);
 /// One host is asked first. If it does not answer, this many at a time, as several may have died together.
 pub const ASK_AT_ONCE: usize = 4;
@@ -91,6 +89,8 @@ pub const MAX_PROBES: usize = 16;
 pub const STATUS_RETRY: Duration = ms(250);
 /// Within the five seconds that the driver is promised.
 pub const STATUS_PATIENCE: Duration = ms(4500);
+/// The same in a large group. The status of 100,000 hosts is 10 MB, which crosses the leader's link twice.
+pub const LARGE_STATUS_PATIENCE: Duration = seconds(25);
 
 // The streams' timers.
 
@@ -158,6 +158,11 @@ pub const SLOW_START_GROWTH: usize = 2;
 pub const ACKS_PER_WINDOW: usize = 6;
 /// Acknowledgements cross links that other data has filled, and this rides out the loss of a few.
 pub const MIN_WINDOW_BYTES: usize = 2 << 20;
+/// The least window of a slow lane holds only this much of it. A host that falls behind and moves gets all that is in
+/// flight twice, over a link that was too narrow already.
+pub const THIN_WINDOW_SPAN: Duration = seconds(2);
+/// But it holds a keyframe.
+pub const MIN_THIN_WINDOW_BYTES: usize = 256 << 10;
 /// On a short path a larger window only fills queues and memory.
 pub const NEAR_WINDOW_BYTES: usize = 4 << 20;
 /// A path with a shorter round trip is short.
@@ -291,7 +296,8 @@ const _: () = {
     assert!(is_shorter(PARENT_SILENCE.saturating_add(HEDGE), CUT_OFF_PATIENCE), "a parent can try two backups");
     assert!(is_shorter(HEDGE, FIRST_HEDGE) && is_shorter(BACKOFF, CORRUPT_BACKOFF));
 
-    assert!(SLOW_START_BYTES < MIN_WINDOW_BYTES && MIN_WINDOW_BYTES < NEAR_WINDOW_BYTES);
+    assert!(SLOW_START_BYTES < MIN_THIN_WINDOW_BYTES && MIN_THIN_WINDOW_BYTES < MIN_WINDOW_BYTES);
+    assert!(MIN_WINDOW_BYTES < NEAR_WINDOW_BYTES);
     assert!(NEAR_WINDOW_BYTES < MAX_WINDOW_BYTES && MAX_WINDOW_BYTES < BUFFER_BYTES);
     assert!(is_shorter(MIN_WINDOW_SAMPLE, MAX_WINDOW_SAMPLE));
     assert!(is_shorter(FETCH_PATIENCE, REPAIR_SPAN) && is_shorter(REPAIR_SPAN, BUFFER_SPAN));

@@ -270,8 +270,9 @@ pub const START_PATIENCE: Duration = Duration::from_secs(2);
 pub const RESTART_PATIENCE: Duration = Duration::from_secs(30);
 /// How often it is tried meanwhile.
 pub const RETRY_EVERY: Duration = Duration::from_millis(100);
-/// The node answers sooner unless it is stuck: it waits for its group, and then for other leaders.
-pub const CALL_TIMEOUT: Duration = Duration::from_secs(20);
+/// The node answers sooner unless it is stuck: it waits for its group, and then for other leaders. The status of
+/// a very large group takes longest.
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// A publisher's small blocks are gathered into messages of this size. The buffers of much larger ones leave holes in the
 /// node's heap, between the manifest's pages: 12 MB for each GB with messages of 512 kB.
 pub const UPLOAD_BATCH_BYTES: u64 = 16 << 10;

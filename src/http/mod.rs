@@ -29,7 +29,7 @@ use crate::{access, commands::status};
 
 /// Past this, a new connection is closed at once.
 const MAX_CONNECTIONS: usize = 256;
-/// A connection carries one request, in this much time. A status takes five seconds at most.
+/// A connection carries one request, in this much time. A status usually takes five seconds at most.
 const CONNECTION_LIFE: Duration = Duration::from_secs(15);
 const MAX_REQUEST_BYTES: usize = 32 << 10;
 /// A node whose thread takes no work for this long is not alive.

@@ -129,8 +129,8 @@ impl Directory {
     pub fn co_located(&self, cx: &Context) -> impl Iterator<Item = &Summary> {
         cx.state.cluster_routes.values().filter_map(|route| {
             let summary = self.get(route.cluster)?;
-            let zones = (cx.state.place.zone.as_str(), summary.place.zone.as_str());
-            crate::locality::is_near(cx.policy, zones, route.measured.trace()?, self.len()).then_some(summary)
+            let places = (&self.own.place, &summary.place);
+            crate::locality::is_near(cx.policy, places, route.measured.trace()?, self.len()).then_some(summary)
         })
     }
 

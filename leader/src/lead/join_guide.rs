@@ -2,22 +2,29 @@
 
 use std::time::Duration;
 
+use treecast_proto::mix;
 use treecast_underlay::infer::coordinates;
 
 use super::{
     context::{Context, Outbox},
     directory::Directory,
+    periodic::Periodic,
 };
 use crate::{
     locality::Remoteness,
     model::{Candidate, Candidates, ClusterId, HostId, Locate, Outgoing, Peer, Place, Summary, Tried},
-    tuning::{BROAD_STEPS, CLUSTERS_PER_STEP, FOUNDING_TAKES, MAX_FOUNDING, TRY_ALL_CLUSTERS},
+    tuning::{
+        BROAD_STEPS, CLUSTERS_PER_STEP, CROWD_PERIOD, FOUNDING_TAKES, GUIDED_IN_A_CROWD, MAX_FOUNDING, TRY_ALL_CLUSTERS,
+    },
 };
 
 #[derive(Default)]
 pub struct JoinGuide {
     /// The next joiners are sent to these too, so that a crowd does not found one cluster each.
     founding: Vec<Founding>,
+    /// The joiners that have asked who leads in this period.
+    crowd: usize,
+    crowd_timer: Periodic,
 }
 
 /// A cluster that a joiner is about to found.
@@ -42,14 +49,32 @@ impl<'a> From<&'a Summary> for Listing<'a> {
     }
 }
 
-/// A joiner's first word only asks who leads.
-pub fn on_who_leads(cx: &Context, from: Peer, directory: &Directory, out: &mut Outbox) {
-    if directory.is_complete(cx) {
-        out.send(from, Outgoing::Candidates(Candidates::default()));
+impl From<Listing<'_>> for Candidate {
+    fn from(Listing { cluster, leader, place }: Listing) -> Self {
+        Self { cluster, leader, zone: place.zone.clone(), on_backbone: place.on_backbone }
     }
 }
 
 impl JoinGuide {
+    /// A joiner's first word only asks who leads. All joiners have the same few seeds, so a leader that is asked by
+    /// more than it can guide names another guide. If all leaders together are too few, the joiner has to ask again.
+    pub fn on_who_leads(&mut self, cx: &Context, from: Peer, directory: &Directory, out: &mut Outbox) {
+        if !directory.is_complete(cx) {
+            return;
+        }
+        if self.crowd_timer.fire(cx.now, CROWD_PERIOD) {
+            self.crowd = 0;
+        }
+        self.crowd += 1;
+        if self.crowd > GUIDED_IN_A_CROWD * directory.len() {
+            return;
+        }
+        let stand_in = directory.ring_from(mix(from.id.to_wire(), cx.now_ms())).next();
+        let stand_in = stand_in.filter(|_| self.crowd > GUIDED_IN_A_CROWD).map(Listing::from);
+        let clusters = Vec::from_iter(stand_in.map(Candidate::from));
+        out.send(from, Outgoing::Candidates(Candidates { clusters, ..Candidates::default() }));
+    }
+
     pub fn on_locate(&mut self, cx: &Context, from: Peer, locate: Locate, directory: &Directory, out: &mut Outbox) {
         if !directory.is_complete(cx) {
             // Shown only a part of the directory, the joiner might found a cluster right beside one in the rest.
@@ -60,7 +85,7 @@ impl JoinGuide {
             is_pending && founding.founder != from
         });
         let point = self.coordinates_of(from.id, &locate.tried, directory);
-        let here = Place { zone: locate.zone, point: point.clone(), exits: locate.exits };
+        let here = Place { zone: locate.zone, point: point.clone(), exits: locate.exits, ..Place::default() };
         let is_tried = |listing: &Listing| locate.tried.iter().any(|tried| tried.cluster == listing.cluster);
 
         let mut others: Vec<_> = directory.iter().map(Listing::from).chain(self.founding()).collect();
@@ -80,8 +105,7 @@ impl JoinGuide {
         }
 
         let untried = [directory.own().into()].into_iter().chain(others).filter(|listing| !is_tried(listing));
-        let candidate = |Listing { cluster, leader, place }| Candidate { cluster, leader, zone: place.zone.clone() };
-        let clusters: Vec<_> = untried.map(candidate).collect();
+        let clusters: Vec<_> = untried.map(Candidate::from).collect();
         let will_found = clusters.is_empty() && from.is_dialable();
         if will_found
             && self.founding.len() < MAX_FOUNDING
@@ -124,6 +148,23 @@ mod tests {
         guide.on_locate(&World::of(1).cx(), peer(joiner), locate, &directory_of(&[]), &mut out);
         let [(_, Outgoing::Candidates(candidates))] = &sent(out)[..] else { panic!("no answer") };
         candidates.clusters.iter().map(|candidate| candidate.leader).collect()
+    }
+
+    #[test]
+    fn a_crowd_is_passed_on_to_the_other_leaders_as_far_as_they_can_guide_it() {
+        let world = World::of(1);
+        let directory = directory_of(&[2]);
+        let mut guide = JoinGuide::default();
+        let mut out = Outbox::default();
+        for _ in 0..3 * GUIDED_IN_A_CROWD {
+            guide.on_who_leads(&world.cx(), peer(7), &directory, &mut out);
+        }
+        let stand_in = |(_, answer)| match answer {
+            Outgoing::Candidates(candidates) => candidates.clusters.first().map(|candidate| candidate.leader),
+            other => panic!("{other:?}"),
+        };
+        let stand_ins: Vec<_> = sent(out).into_iter().map(stand_in).collect();
+        assert_eq!(stand_ins, [[None; GUIDED_IN_A_CROWD], [Some(peer(20)); GUIDED_IN_A_CROWD]].concat());
     }
 
     #[test]

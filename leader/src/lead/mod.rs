@@ -45,9 +45,9 @@ use views::Views;
 
 use crate::{
     SummaryPool,
-    model::{Heartbeat, HostId, Incoming, Outgoing, Peer, Summary, Term, Version},
+    model::{Heartbeat, HostId, Incoming, Outgoing, Peer, Place, Summary, Term, Version},
     plan::Planned,
-    tuning::REVIEW_PERIOD,
+    tuning::{PROMPT_STATUS_CLUSTERS, REVIEW_PERIOD},
 };
 
 pub struct Leader {
@@ -86,7 +86,7 @@ impl Leader {
             roster: Roster::new(cx),
             names: Names::new(cx),
             views: Views::default(),
-            directory: Directory::new(cx.now, own_summary(cx, false), summaries),
+            directory: Directory::new(cx.now, own_summary(cx, cx.state.place.clone(), false), summaries),
             gossiper: Gossiper::new(cx),
             join_guide: JoinGuide::default(),
             split_merge: SplitMerge::default(),
@@ -124,10 +124,12 @@ impl Leader {
         let mut is_news = false;
         match message {
             Incoming::Heartbeat(heartbeat) => self.on_heartbeat(cx, from, heartbeat, out),
+            Incoming::NamesRegistered(names) => self.names.on_registered(cx.now, from, &names, out),
+            Incoming::NamesContested(contests) => self.names.on_contested(contests),
             Incoming::NamesClaimed(claims) => self.names.on_claimed(cx, from, &claims),
             Incoming::NamesTaken(claims) => names::on_taken(cx, &claims, out),
 
-            Incoming::WhoLeads => join_guide::on_who_leads(cx, from, &self.directory, out),
+            Incoming::WhoLeads => self.join_guide.on_who_leads(cx, from, &self.directory, out),
             Incoming::Locate(locate) => self.join_guide.on_locate(cx, from, locate, &self.directory, out),
             Incoming::MergeRequest(terms) => self.split_merge.on_merge_request(cx, from, terms, out),
             Incoming::MergeConsent => {
@@ -154,8 +156,11 @@ impl Leader {
             Incoming::ClusterAssignment(assignment) => is_news = self.sessions.on_cluster_assignment(assignment),
             Incoming::EgressList(list) => is_news = self.sessions.on_egress_list(list),
 
-            Incoming::StatusRequest(query) => {
-                self.status_queries.on_request(cx, from, query, &self.directory, rng, out)
+            Incoming::StatusRequest { query, is_patient } => {
+                let is_taken = self.status_queries.on_request(cx, from, query, &self.directory, rng, out);
+                if is_taken && is_patient && self.directory.len() > PROMPT_STATUS_CLUSTERS {
+                    out.send(from, Outgoing::StatusUnderWay { id: query.id });
+                }
             }
             Incoming::StatusReportRequest(query) => {
                 out.send(from, Outgoing::StatusReport(status::report(cx, query, &self.roster, &self.sessions)));
@@ -198,7 +203,7 @@ impl Leader {
         self.names.tick(cx, &self.directory, out);
         self.probes.tick(cx, &self.directory, &self.roster, &self.sessions, rng, out);
         self.status_queries.answer_finished(cx, &self.sessions, out);
-        let verdict = self.split_merge.tick(cx, &self.directory, rng, out);
+        let verdict = self.split_merge.tick(cx, &self.directory, &self.roster, rng, out);
         self.carry_out(cx, verdict, out);
         let is_time = self.review_timer.fire(cx.now, REVIEW_PERIOD);
         let has_turn = self.sessions.take_turn_to_report(cx.now);
@@ -234,7 +239,7 @@ impl Leader {
             return;
         }
         self.review = done;
-        let summary = own_summary(cx, self.probes.has_measured_cluster());
+        let summary = own_summary(cx, self.split_merge.place(cx), self.probes.has_measured_cluster());
         self.gossiper.publish(cx, summary, &mut self.directory, out);
         self.sessions.review(cx, &self.directory, &self.roster, rng, out);
         self.roster.follow_members(cx);
@@ -243,7 +248,7 @@ impl Leader {
 }
 
 /// The cluster as it now stands. Its serial is given when it is published.
-fn own_summary(cx: &Context, measured: bool) -> Summary {
+fn own_summary(cx: &Context, place: Place, measured: bool) -> Summary {
     let streams: Vec<_> = cx.state.members.values().flat_map(|member| member.sources.clone()).collect();
     Summary {
         cluster: cx.cluster,
@@ -251,9 +256,10 @@ fn own_summary(cx: &Context, measured: bool) -> Summary {
         leader: cx.me,
         supernodes: cx.supernodes(),
         heir: cx.heirs().first().copied(),
-        place: cx.state.place.clone(),
+        place,
         gateway: cx.state.gateway_peer(),
         measured,
+        assists: true,
         size: cx.state.members.len().next_power_of_two() as u32,
         downlink: (!streams.is_empty()).then(|| session::stated_downlink(cx)),
         streams,

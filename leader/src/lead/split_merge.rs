@@ -9,9 +9,11 @@ use super::{
     context::{Context, Outbox},
     directory::Directory,
     periodic::Periodic,
+    roster::Roster,
 };
 use crate::{
-    model::{Command, Dismissal, Member, MergeTerms, Outgoing, Peer, Place, Summary},
+    locality::{is_misplaced, is_on_backbone},
+    model::{Command, Dismissal, Member, MergeTerms, Outgoing, Peer, Place, Summary, Trace},
     topology::embed_members,
     tuning::{MOVE_TAKES, SMALL_CLUSTER_VOTERS, SPLIT_MERGE_PERIOD},
 };
@@ -22,6 +24,8 @@ pub struct SplitMerge {
     asked: Option<Peer>,
     /// Until then the members of the last split or merger are on their way, so the cluster's size says little.
     moving_until: Duration,
+    /// It stays so when the members that showed it have gone, or they would come back.
+    is_on_backbone: bool,
     round_timer: Periodic,
 }
 
@@ -34,6 +38,12 @@ pub enum Verdict {
 }
 
 impl SplitMerge {
+    /// Where the cluster was founded, with what its routes have shown since.
+    pub fn place(&self, cx: &Context) -> Place {
+        let founded = &cx.state.place;
+        Place { on_backbone: founded.on_backbone || self.is_on_backbone, ..founded.clone() }
+    }
+
     pub fn on_merge_request(&mut self, cx: &Context, from: Peer, theirs: MergeTerms, out: &mut Outbox) {
         let own = own_terms(cx);
         // Of two clusters that ask each other, only one may consent.
@@ -52,7 +62,14 @@ impl SplitMerge {
         Verdict::Dissolve(Dismissal::Merge(from))
     }
 
-    pub fn tick(&mut self, cx: &Context, directory: &Directory, rng: &mut impl Rng, out: &mut Outbox) -> Verdict {
+    pub fn tick(
+        &mut self,
+        cx: &Context,
+        directory: &Directory,
+        roster: &Roster,
+        rng: &mut impl Rng,
+        out: &mut Outbox,
+    ) -> Verdict {
         let could_lead = |member: &Member| !member.leaving && member.peer.is_dialable();
         if !cx.state.members.values().any(could_lead) {
             return Verdict::Dissolve(Dismissal::NotAMember);
@@ -65,7 +82,8 @@ impl SplitMerge {
             split(cx, out);
         } else {
             if directory.is_complete(cx) {
-                dismiss_one_misplaced(cx, directory.len(), out);
+                self.is_on_backbone = self.is_on_backbone || finds_backbone(cx, directory);
+                dismiss_misplaced(cx, directory, roster, out);
             }
             self.ask_to_merge(cx, directory, rng, out);
         }
@@ -99,17 +117,35 @@ fn may_merge(cx: &Context, other_size: usize) -> bool {
     own_size + other_size <= if is_fragile { cap } else { cap * 3 / 4 }
 }
 
-/// Sends a misplaced member back on its walk. One at a time, so that the Raft group keeps its majority.
-fn dismiss_one_misplaced(cx: &Context, clusters: usize, out: &mut Outbox) {
-    let is_misplaced = |member: &&Member| {
+fn finds_backbone(cx: &Context, directory: &Directory) -> bool {
+    let from_gateway = cx.state.cluster_routes.values().filter(|route| Some(route.from) == cx.state.gateway);
+    let to_living = from_gateway.filter(|route| directory.contains(route.cluster));
+    let is_far = |trace: &&Trace| Duration::from_micros(trace.rtt_us.into()) > cx.policy.cluster_rtt;
+    let to_far: Vec<_> = to_living.filter_map(|route| route.measured.trace()).filter(is_far).collect();
+    is_on_backbone(&to_far, cx.state.host_routes.values().filter_map(|route| route.measured.trace()))
+}
+
+/// Sends misplaced members back on their walks. Voters go one at a time, so that the Raft group keeps its majority.
+fn dismiss_misplaced(cx: &Context, directory: &Directory, roster: &Roster, out: &mut Outbox) {
+    let must_go = |member: &&Member| {
+        // A host of release 0.1 knows no backbones, and would come back.
+        let is_current = roster.carries_chunks(member.id()) == Some(true);
+        let on_backbone = directory.own().place.on_backbone && is_current;
+        let place = Place { zone: cx.state.place.zone.clone(), on_backbone, ..Place::default() };
         let both_ways = [(cx.me.id, member.id()), (member.id(), cx.me.id)];
         let mut traces = both_ways.iter().filter_map(|ends| cx.state.host_routes.get(ends)?.measured.trace());
-        let zones = (cx.state.place.zone.as_str(), member.zone.as_str());
-        member.peer.is_dialable() && traces.any(|trace| crate::locality::is_misplaced(zones, trace, clusters))
+        member.peer.is_dialable() && traces.any(|trace| is_misplaced(&place, &member.zone, trace, directory.len()))
     };
-    if let Some(member) = cx.state.members.values().find(is_misplaced) {
+    let misplaced = cx.state.members.values().filter(must_go);
+    let (voters, others): (Vec<_>, Vec<_>) = misplaced.partition(|member| cx.is_voter(member));
+    for member in others {
         out.send(member.peer, cx.dismissal(Dismissal::NotAMember));
         out.propose(Command::Evict(member.id()));
+    }
+    // A voter hears of it at its next heartbeat, by when it has helped to take its own vote out.
+    let has_last_gone = cx.supernodes().len() == cx.voters.len();
+    if let Some(voter) = voters.first().filter(|_| has_last_gone) {
+        out.propose(Command::Evict(voter.id()));
     }
 }
 
@@ -150,7 +186,16 @@ mod tests {
             world.state.apply(Command::Admit(Member { zone: "eu/ams/2".into(), ..member(number) }));
         }
         let mut out = Outbox::default();
-        assert_eq!(SplitMerge::default().tick(&world.cx(), &directory_of(&[]), &mut rng(), &mut out), Verdict::CarryOn);
+        assert_eq!(
+            SplitMerge::default().tick(
+                &world.cx(),
+                &directory_of(&[]),
+                &Roster::new(&world.cx()),
+                &mut rng(),
+                &mut out
+            ),
+            Verdict::CarryOn
+        );
         assert_eq!(out.commands, [Command::Evict(host(4)), Command::Evict(host(2))]);
     }
 
@@ -166,7 +211,10 @@ mod tests {
         }));
         let mut small = SplitMerge::default();
         let mut out = Outbox::default();
-        assert_eq!(small.tick(&world.cx(), &directory_of(&[2, 3]), &mut rng(), &mut out), Verdict::CarryOn);
+        assert_eq!(
+            small.tick(&world.cx(), &directory_of(&[2, 3]), &Roster::new(&world.cx()), &mut rng(), &mut out),
+            Verdict::CarryOn
+        );
         assert_eq!(recipients(out), [20]);
         assert_eq!(small.on_merge_consent(&world.cx(), peer(30)), Verdict::CarryOn);
         assert_eq!(small.on_merge_consent(&world.cx(), peer(20)), Verdict::Dissolve(Dismissal::Merge(peer(20))));

@@ -22,6 +22,8 @@ pub struct Summary {
     pub gateway: Option<Peer>,
     /// Its own links are measured, so the gateway is a good one.
     pub measured: bool,
+    /// Its leader is a registrar of names, and passes pushes on. That of release 0.1 does neither.
+    pub assists: bool,
     /// Its members, rounded up to a power of two.
     pub size: u32,
     /// The streams that start there.
@@ -66,6 +68,10 @@ pub struct Digest {
 pub enum Gossip {
     /// News, with no answer due.
     Push(Vec<Summary>),
+    /// The same, which the receiver is to pass on to these leaders.
+    PushFor(Vec<Summary>, Vec<Peer>),
+    /// The same, as those get it.
+    PassedOn(Vec<Summary>),
     /// Asks for the receiver's digest. Whoever sees that the two differ may pull.
     Ping(Digest),
     Ack(Digest),
@@ -79,7 +85,7 @@ impl Gossip {
     /// The sender's digest.
     pub fn digest(&self) -> Option<Digest> {
         match self {
-            Self::Push(_) => None,
+            Self::Push(_) | Self::PushFor(..) | Self::PassedOn(_) => None,
             Self::Ping(digest) | Self::Ack(digest) | Self::Pull(digest, _) | Self::PullReply(digest, _) => {
                 Some(*digest)
             }

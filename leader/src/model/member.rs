@@ -68,6 +68,20 @@ pub struct NameClaim {
     pub uptime: Option<Duration>,
 }
 
+/// A host has a name. Its leader tells the name's registrar so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Registration {
+    pub name_hash: u64,
+    pub host: HostId,
+}
+
+/// A registrar's answer: a host under this other leader has registered the name too.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Contest {
+    pub name: Registration,
+    pub rivals_leader: Peer,
+}
+
 impl NameClaim {
     /// The same claim, some time later.
     pub fn aged_by(self, span: Duration) -> Self {

@@ -10,7 +10,7 @@ use treecast_proto::{
 use super::{
     directory::Gossip,
     inter_cluster::{ClusterAssignment, ClusterReport, EgressList},
-    member::{Member, NameClaim, ReceiverState},
+    member::{Contest, Member, NameClaim, ReceiverState, Registration},
     peer::Peer,
     plan::Throughput,
     stream::EdgeReport,
@@ -26,7 +26,11 @@ pub enum Incoming {
     Heartbeat(Heartbeat),
     Starved(Starved),
     ProbeResult(ProbeResult),
-    StatusRequest(StatusQuery),
+    StatusRequest {
+        query: StatusQuery,
+        /// The asker can be told to wait. One of release 0.1 cannot.
+        is_patient: bool,
+    },
     // From other clusters.
     Gossip(Gossip),
     /// The sender does not lead its cluster; this host does.
@@ -36,6 +40,8 @@ pub enum Incoming {
     },
     MergeRequest(MergeTerms),
     MergeConsent,
+    NamesRegistered(Vec<Registration>),
+    NamesContested(Vec<Contest>),
     NamesClaimed(Vec<NameClaim>),
     NamesTaken(Vec<NameClaim>),
     RemoteProbeRequest(RemoteProbeRequest),
@@ -77,12 +83,20 @@ pub enum Outgoing {
         id: u64,
         status: Box<GroupStatus>,
     },
+    /// The group is large, so the asker has to wait for it.
+    StatusUnderWay {
+        id: u64,
+    },
     // To other leaders.
     Gossip(Gossip),
     /// "May my members join you?"
     MergeRequest(MergeTerms),
     MergeConsent(MergeTerms),
-    /// Names newly taken in this cluster.
+    /// To their registrar.
+    NamesRegistered(Vec<Registration>),
+    /// Its answer, for those that other hosts have too.
+    NamesContested(Vec<Contest>),
+    /// Names that hosts here have, and that may be taken in the recipient's cluster.
     NamesClaimed(Vec<NameClaim>),
     /// The claims that an older host here contests.
     NamesTaken(Vec<NameClaim>),
@@ -121,7 +135,8 @@ pub struct Tried {
     pub rtt: Option<Duration>,
 }
 
-/// The answer to a [`Locate`]. An empty one only says that the sender leads.
+/// The answer to a [`Locate`]. One that counts no clusters in the group answers a joiner's first word: the guide is
+/// the leader that it lists, or else its sender.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Candidates {
     /// Clusters not tried yet that may be near, likeliest first.
@@ -136,6 +151,7 @@ pub struct Candidate {
     pub cluster: ClusterId,
     pub leader: Peer,
     pub zone: String,
+    pub on_backbone: bool,
 }
 
 /// A member's sign of life, and a joiner's request.

@@ -19,7 +19,7 @@ pub use inter_cluster::{
     ClusterAssignment, ClusterCapacity, ClusterEdge, ClusterReport, EgressList, Inflow, LaneLinks, LinkCopies,
     LinkTraffic, SharedUplinks, StarvedEdge,
 };
-pub use member::{HostStream, Member, NameClaim, ReceiverState, Want};
+pub use member::{Contest, HostStream, Member, NameClaim, ReceiverState, Registration, Want};
 pub use message::{
     Candidate, Candidates, Dismissal, Heartbeat, Incoming, Locate, MergeTerms, Outgoing, ProbeKind, ProbeResult,
     ReceiverOutcome, RemoteProbeRequest, Starved, StatusQuery, StatusReport, Tried,

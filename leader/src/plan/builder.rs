@@ -13,8 +13,8 @@ use crate::{
     model::{Mbps, Throughput},
     topology::{Endpoint, Topology},
     tuning::{
-        BLIND_COPIES, LAST_RESORT_PENALTY, MAX_CHAIN, MAX_REPORTED_CHILDREN, MIN_MEASURED_MBPS, REAL_RELIEF,
-        SUSPECT_PENALTY, THIN_SHARE,
+        BLIND_COPIES, LAST_RESORT_PENALTY, MAX_CHAIN, MAX_REPORTED_CHILDREN, MIN_MEASURED_MBPS, OVERLOAD_ROUNDS,
+        REAL_RELIEF, ROUNDING_MARGIN, SUSPECT_PENALTY, THIN_SHARE,
     },
 };
 
@@ -120,8 +120,6 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
     /// Sets aside what other live streams take of the paths' links. It counts as copies of this one's `lane_rate` as far
     /// as it can, so that on a link which is too narrow for all, each stream loses the same share of its headroom.
     pub fn leave_room_for(&mut self, taken: BTreeMap<LinkKey, Mbps>, lane_rate: Mbps, lanes: u32) {
-        /// Keeps rounding from turning a whole copy into a remainder.
-        const ROUNDING_MARGIN: f64 = 1.001;
         for (key, rate) in taken {
             let Some(&index) = self.index.get(&key) else { continue };
             self.is_shared = true;
@@ -208,21 +206,50 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
         }
         match planner::plan(&self.problem, &options) {
             Ok(plan) => Some(plan),
+            Err(PlanError::RateTooHigh { best, .. }) if !self.is_shared => {
+                Some(self.confine_overload(*best, &options, needed_mbps))
+            }
             Err(PlanError::RateTooHigh { best, .. } | PlanError::CapsTooTight { best, .. }) => Some(*best),
             Err(_) => None,
         }
     }
 
+    /// The widest plan may crowd every link down to the level of its narrowest. So those that must be overloaded are
+    /// taken as they are, a few at a time, and the rest is planned for the full rate. The figures stay the widest's.
+    fn confine_overload(&self, widest: Plan, options: &Options, mbps: f64) -> Plan {
+        let lane_mbps = mbps / options.trees as f64;
+        let mut problem = self.problem.clone();
+        let mut plan = widest.clone();
+        for _ in 0..OVERLOAD_ROUNDS {
+            for &index in &plan.bottlenecks {
+                let link = &mut problem.links[index];
+                let copies = f64::from(plan.copies[index]) + f64::from(link.reserved);
+                link.mbps = Some(copies * lane_mbps * ROUNDING_MARGIN);
+            }
+            match planner::plan(&problem, options) {
+                Ok(fitting) => {
+                    plan = fitting;
+                    break;
+                }
+                Err(PlanError::RateTooHigh { best, .. }) => plan = *best,
+                Err(_) => break,
+            }
+        }
+        Plan { bandwidth_mbps: widest.bandwidth_mbps, bottlenecks: widest.bottlenecks, ..plan }
+    }
+
     /// One host that no path can serve would put the rate out of reach, and the planner would then crowd every link
-    /// down to that host's level. So each link is let carry one copy, and paths over narrow ones become a last resort.
+    /// down to that host's level. So each link is let carry one copy beside those reserved, and paths over narrow ones become a last resort.
     fn tolerate_narrow_links(&mut self, lane_mbps: f64, previous: &mut [Vec<Option<usize>>]) {
         /// Even a path that is only just too narrow gets a tenth of the penalty.
         const FULL_PENALTY_SHARE: f64 = 1.1;
-        /// Keeps rounding from costing a link its one copy.
-        const ROUNDING_MARGIN: f64 = 1.001;
+        // Among other live streams, `relieve` weighs what is reserved.
+        let copies_with_one = |link: &planner::Link| if self.is_shared { 1.0 } else { f64::from(link.reserved) + 1.0 };
+        let share_of_one = |link: &planner::Link| Some(link.mbps? / copies_with_one(link));
         let Problem { links, paths, .. } = &mut self.problem;
         for path in paths {
-            let narrowest_mbps = path.links.iter().filter_map(|&link| links[link].mbps).fold(lane_mbps, f64::min);
+            let shares = path.links.iter().filter_map(|&link| share_of_one(&links[link]));
+            let narrowest_mbps = shares.fold(lane_mbps, f64::min);
             if narrowest_mbps < lane_mbps {
                 path.penalty += LAST_RESORT_PENALTY * (FULL_PENALTY_SHARE - narrowest_mbps / lane_mbps);
                 for parents in previous.iter_mut() {
@@ -231,7 +258,8 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
             }
         }
         for link in links {
-            link.mbps = link.mbps.map(|mbps| mbps.max(lane_mbps * ROUNDING_MARGIN));
+            let needed_mbps = lane_mbps * copies_with_one(link) * ROUNDING_MARGIN;
+            link.mbps = link.mbps.map(|mbps| mbps.max(needed_mbps));
         }
     }
 

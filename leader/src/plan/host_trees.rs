@@ -516,6 +516,19 @@ mod tests {
     }
 
     #[test]
+    fn a_link_that_must_be_overloaded_does_not_get_the_others_crowded() {
+        // Hosts 5 to 7 do not relay, and all are behind one link that carries a single copy.
+        let mut job = job_with_uplinks(&[7.0; 7]);
+        for route in job.host_routes.iter_mut().filter(|route| route.to >= host(5)) {
+            *route = host_route(route.from.to_wire(), route.to.to_wire(), &[route.from.to_wire(), 99], 3.5);
+        }
+        job.brief.hosts[4..].iter_mut().for_each(|leaf| leaf.relay = false);
+        let trees = job.run();
+        assert!((1..=4).all(|number| trees.lanes[0].children_of(host(number)) <= 2), "{trees:?}");
+        assert!(trees.throughput.is_some_and(|carried| carried.rate.0 < 3.0));
+    }
+
+    #[test]
     fn one_starved_way_among_unprobed_links_makes_no_star() {
         let mut job = job_with_uplinks(&[0.0; 7]);
         job.host_routes[0].measured.starvation = Some(Starvation { rate: Mbps(1.0), at_ms: 0 });

@@ -30,6 +30,12 @@ fn encode(message: &impl Message) -> Bytes {
     message.write_to_bytes().expect("a Raft message has no required fields").into()
 }
 
+/// A copy whose data lies in its encoding, so that the log and a store in memory hold that data once.
+fn share_with_encoding<M: Message>(message: &M) -> (M, Bytes) {
+    let encoded = encode(message);
+    (M::parse_from_carllerche_bytes(&encoded).expect("it has just been encoded"), encoded)
+}
+
 impl Log {
     /// `None` unless the store holds a whole, consistent log.
     pub fn restore(stored: &[(u64, Bytes)]) -> Option<Self> {
@@ -76,8 +82,11 @@ impl Log {
             self.entries.truncate((first - self.base() - 1) as usize);
             write.deletes.push(ENTRIES + first..u64::MAX);
         }
-        write.puts.extend(entries.iter().map(|entry| (ENTRIES + entry.index, encode(entry))));
-        self.entries.extend(entries);
+        for entry in entries {
+            let (entry, encoded) = share_with_encoding(&entry);
+            write.puts.push((ENTRIES + entry.index, encoded));
+            self.entries.push(entry);
+        }
     }
 
     /// Replaces the whole log by a leader's snapshot.
@@ -96,7 +105,8 @@ impl Log {
         let covered = ENTRIES..ENTRIES + index + 1;
         write.puts.retain(|(key, _)| !covered.contains(key));
         write.deletes.push(covered);
-        write.puts.push((SNAPSHOT, encode(&snapshot)));
+        let (snapshot, encoded) = share_with_encoding(&snapshot);
+        write.puts.push((SNAPSHOT, encoded));
         self.snapshot = snapshot;
     }
 }

@@ -3,7 +3,10 @@
 use treecast_proto::{self as pb, gossip::Step};
 
 use super::{contacts, mbps_or_zero, sound};
-use crate::model::{ClusterId, Digest, Gossip, Mbps, Peer, Stream, Summary, Term, Version};
+use crate::{
+    model::{ClusterId, Digest, Gossip, Mbps, Peer, Stream, Summary, Term, Version},
+    tuning::MAX_PASSED_ON,
+};
 
 impl Gossip {
     pub fn from_wire(gossip: pb::Gossip) -> Option<Self> {
@@ -14,6 +17,10 @@ impl Gossip {
             Some((ClusterId::from_wire(held.cluster)?, version))
         };
         Some(match (gossip.step(), digest) {
+            (Step::Push, None) if gossip.passed_on => Self::PassedOn(sound(gossip.summaries, Summary::from_wire)),
+            (Step::Push, None) if (1..=MAX_PASSED_ON).contains(&gossip.pass_on_to.len()) => {
+                Self::PushFor(sound(gossip.summaries, Summary::from_wire), sound(gossip.pass_on_to, Peer::new))
+            }
             (Step::Push, None) => Self::Push(sound(gossip.summaries, Summary::from_wire)),
             (Step::Push, Some(digest)) => Self::PullReply(digest, sound(gossip.summaries, Summary::from_wire)),
             (Step::Digest, _) => Self::Ping(digest?),
@@ -36,7 +43,10 @@ impl Gossip {
             gone,
         };
         match self {
-            Self::Push(summaries) | Self::PullReply(_, summaries) => {
+            Self::Push(summaries)
+            | Self::PushFor(summaries, _)
+            | Self::PassedOn(summaries)
+            | Self::PullReply(_, summaries) => {
                 gossip.set_step(Step::Push);
                 gossip.summaries = summaries.iter().map(Summary::to_wire).collect();
             }
@@ -47,6 +57,10 @@ impl Gossip {
                 gossip.versions = versions.iter().map(version).collect();
             }
         }
+        if let Self::PushFor(_, leaders) = self {
+            gossip.pass_on_to = contacts(leaders);
+        }
+        gossip.passed_on = matches!(self, Self::PassedOn(_));
         gossip
     }
 }
@@ -62,6 +76,7 @@ impl Summary {
             place: summary.place.unwrap_or_default(),
             gateway: summary.gateway.and_then(Peer::new),
             measured: summary.surveyed,
+            assists: summary.assists,
             size: summary.size,
             downlink: Mbps::from_wire(summary.downlink_mbps),
             streams: sound(summary.announcements, Stream::new),
@@ -80,6 +95,7 @@ impl Summary {
             place: Some(self.place.clone()),
             gateway: self.gateway.map(Into::into),
             surveyed: self.measured,
+            assists: self.assists,
             size: self.size,
             downlink_mbps: mbps_or_zero(self.downlink) as f32,
             announcements: self.streams.iter().map(Stream::announcement).collect(),

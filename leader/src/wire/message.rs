@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use treecast_proto::{self as pb, check_name, message::Body};
 
-use super::{mbps_or_zero, sound};
+use super::{mbps_or_zero, names, sound};
 use crate::{
     model::{
         Candidate, Candidates, ClusterAssignment, ClusterId, ClusterPlan, ClusterReport, Dismissal, EdgeReport,
-        EgressList, Gossip, Heartbeat, HostId, Incoming, Locate, Mbps, Member, MergeTerms, NameClaim, Outgoing, Peer,
-        ProbeKind, ProbeResult, ReceiverOutcome, RemoteProbeRequest, SessionId, Starved, StatusQuery, StatusReport,
-        Term, Throughput, Tried,
+        EgressList, Gossip, Heartbeat, HostId, Incoming, Locate, Mbps, Member, MergeTerms, Outgoing, Peer, ProbeKind,
+        ProbeResult, ReceiverOutcome, RemoteProbeRequest, SessionId, Starved, StatusQuery, StatusReport, Term,
+        Throughput, Tried,
     },
     tuning::{
         MAX_LOCATE_EXITS, MAX_LOCATE_TRIED, MAX_MEASURED_MBPS, MAX_RECORD_ITEMS, MAX_STATED_MBPS, MAX_TRACE_ROUTERS,
@@ -27,7 +27,10 @@ impl Incoming {
             Body::Heartbeat(heartbeat) => Self::Heartbeat(Heartbeat::from_wire(sender, heartbeat)),
             Body::Starved(starved) => Self::Starved(Starved::from_wire(starved)?),
             Body::Finding(finding) => Self::ProbeResult(ProbeResult::from_wire(finding)),
-            Body::StatusAsk(ask) => Self::StatusRequest(StatusQuery { id: ask.id, with_routes: ask.routes }),
+            Body::StatusAsk(ask) => Self::StatusRequest {
+                query: StatusQuery { id: ask.id, with_routes: ask.routes },
+                is_patient: ask.patient,
+            },
             Body::Gossip(gossip) => Self::Gossip(Gossip::from_wire(gossip)?),
             Body::Redirect(redirect) => Self::Redirect {
                 cluster: ClusterId::from_wire(redirect.cluster)?,
@@ -38,8 +41,7 @@ impl Incoming {
                 cluster: ClusterId::from_wire(merge.cluster)?,
                 size: merge.size as usize,
             }),
-            Body::Claim(claim) if claim.taken => Self::NamesTaken(sound(claim.names, NameClaim::from_wire)),
-            Body::Claim(claim) => Self::NamesClaimed(sound(claim.names, NameClaim::from_wire)),
+            Body::Claim(claim) => names::incoming(claim),
             Body::Borrow(borrow) => Self::RemoteProbeRequest(RemoteProbeRequest {
                 id: borrow.id,
                 sender: borrow.sender.and_then(Peer::new),
@@ -75,12 +77,17 @@ impl Outgoing {
                 cluster: cluster.to_wire(),
                 outcomes: outcomes.into_iter().map(outcome).collect(),
             }),
-            Self::Status { id, status } => Body::StatusReply(pb::StatusReply { id, status: Some(status) }),
+            Self::Status { id, status } => {
+                Body::StatusReply(pb::StatusReply { id, status: Some(status), under_way: false })
+            }
+            Self::StatusUnderWay { id } => Body::StatusReply(pb::StatusReply { id, status: None, under_way: true }),
             Self::Gossip(gossip) => Body::Gossip(gossip.to_wire()),
             Self::MergeRequest(terms) => Body::Merge(merge(terms)),
             Self::MergeConsent(terms) => Body::Merge(pb::Merge { consent: true, ..merge(terms) }),
-            Self::NamesClaimed(claims) => Body::Claim(claim(claims)),
-            Self::NamesTaken(claims) => Body::Claim(pb::Claim { taken: true, ..claim(claims) }),
+            Self::NamesRegistered(registrations) => Body::Claim(names::registered(registrations)),
+            Self::NamesContested(contests) => Body::Claim(names::contested(contests)),
+            Self::NamesClaimed(claims) => Body::Claim(names::claimed(claims)),
+            Self::NamesTaken(claims) => Body::Claim(pb::Claim { taken: true, ..names::claimed(claims) }),
             Self::RemoteProbeRequest(RemoteProbeRequest { id, sender }) => {
                 Body::Borrow(pb::Borrow { id, sender: sender.map(Into::into) })
             }
@@ -138,7 +145,7 @@ impl Candidates {
         let summary = |candidate: Candidate| pb::Summary {
             cluster: candidate.cluster.to_wire(),
             leader: Some(candidate.leader.into()),
-            place: Some(pb::Place { zone: candidate.zone, ..pb::Place::default() }),
+            place: Some(pb::Place { zone: candidate.zone, on_backbone: candidate.on_backbone, ..pb::Place::default() }),
             ..pb::Summary::default()
         };
         pb::Candidates {
@@ -226,17 +233,6 @@ impl ProbeResult {
     }
 }
 
-impl NameClaim {
-    fn from_wire(name: pb::claim::Name) -> Option<Self> {
-        Some(Self {
-            name_hash: name.hash,
-            host: HostId::from_wire(name.host)?,
-            started_ms: name.started_ms,
-            uptime: name.uptime_ms.map(Duration::from_millis),
-        })
-    }
-}
-
 impl StatusReport {
     fn from_wire(report: pb::Report) -> Option<Self> {
         let edge = |flow: pb::report::Flow| EdgeReport::from_wire(HostId::from_wire(flow.host)?, flow.state?);
@@ -282,16 +278,6 @@ fn outcome(outcome: ReceiverOutcome) -> pb::Outcome {
 
 fn merge(terms: MergeTerms) -> pb::Merge {
     pb::Merge { cluster: terms.cluster.to_wire(), size: terms.size as u32, consent: false }
-}
-
-fn claim(claims: Vec<NameClaim>) -> pb::Claim {
-    let name = |claim: NameClaim| pb::claim::Name {
-        hash: claim.name_hash,
-        host: claim.host.to_wire(),
-        started_ms: claim.started_ms,
-        uptime_ms: claim.uptime.map(|uptime| uptime.as_millis() as u64),
-    };
-    pb::Claim { names: claims.into_iter().map(name).collect(), taken: false }
 }
 
 #[cfg(test)]

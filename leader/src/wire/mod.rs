@@ -21,6 +21,7 @@
 mod directory;
 mod inter_cluster;
 mod message;
+mod names;
 mod packed_routes;
 mod route;
 mod stored;

@@ -22,7 +22,7 @@ impl AnyRoute {
         let bandwidth = |rate| Bandwidth { rate, probes: route.gauges, at_ms: route.gauged_ms };
         let starvation = Starvation { rate: Mbps(route.starved_mbps), at_ms: route.starved_ms };
         let measured = Measurements {
-            traced: route.trace.map(|trace| Traced { trace, at_ms: route.traced_ms }),
+            traced: route.trace.map(|trace| Traced { trace: without_slack(trace), at_ms: route.traced_ms }),
             bandwidth: Mbps::from_wire(route.mbps).map(bandwidth),
             starvation: (route.starved_ms > 0).then_some(starvation),
         };
@@ -108,4 +108,9 @@ fn route(from: HostId, to: HostId, cluster: Option<ClusterId>, measured: &Measur
         starved_mbps: measured.starvation.map_or(0.0, |starvation| starvation.rate.0),
         starved_ms: measured.starvation.map_or(0, |starvation| starvation.at_ms),
     }
+}
+
+/// Decoding leaves room for up to twice the routers, and traces are most of a replica's memory.
+fn without_slack(trace: pb::Trace) -> pb::Trace {
+    pb::Trace { routers: trace.routers.to_vec(), ..trace }
 }

@@ -231,6 +231,7 @@ impl ControlPlane {
                 }
             }
             ClusterMessage::Status { id, status } => self.status_requests.on_reply(id, *status, cx.outbox),
+            ClusterMessage::StatusUnderWay { id } => self.status_requests.on_under_way(id, from),
             ClusterMessage::Raft { to, body } => self.on_raft(cx, from, to, body),
             ClusterMessage::ForLeader { body, .. } if self.leads() => self.pass_to_supernode(cx, from, body),
             ClusterMessage::ForLeader { kind, .. } => {

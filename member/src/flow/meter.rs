@@ -7,9 +7,9 @@ use treecast_proto::id::{Mbps, Seq};
 use crate::{
     time::Since,
     tuning::{
-        BACKLOG_GROWTH_DIVISOR, MAX_WINDOW_BYTES, MAX_WINDOW_SAMPLE, METER_PERIOD, MIN_WINDOW_BYTES, MIN_WINDOW_SAMPLE,
-        NEAR_RTT, NEAR_WINDOW_BYTES, STARVING_BACKLOG_BLOCKS, STARVING_PERIODS, WINDOW_DECAY_DIVISOR,
-        WINDOW_ROUND_TRIPS, WINDOW_SLACK,
+        BACKLOG_GROWTH_DIVISOR, MAX_WINDOW_BYTES, MAX_WINDOW_SAMPLE, METER_PERIOD, MIN_THIN_WINDOW_BYTES,
+        MIN_WINDOW_BYTES, MIN_WINDOW_SAMPLE, NEAR_RTT, NEAR_WINDOW_BYTES, STARVING_BACKLOG_BLOCKS, STARVING_PERIODS,
+        THIN_WINDOW_SPAN, WINDOW_DECAY_DIVISOR, WINDOW_ROUND_TRIPS, WINDOW_SLACK,
     },
 };
 
@@ -103,8 +103,16 @@ impl Meter {
         let wanted = (self.window_sample.bytes as f64 * span_to_cover.div_duration_f64(elapsed)) as usize;
         let decayed = self.window_bytes / WINDOW_DECAY_DIVISOR * (WINDOW_DECAY_DIVISOR - 1);
         let limit = if rtt < NEAR_RTT { NEAR_WINDOW_BYTES } else { MAX_WINDOW_BYTES };
-        self.window_bytes = wanted.max(decayed).clamp(MIN_WINDOW_BYTES, limit);
+        self.window_bytes = wanted.max(decayed).clamp(self.least_window_bytes(), limit);
         self.window_sample = Sample::new(now);
+    }
+
+    fn least_window_bytes(&self) -> usize {
+        if self.rate.0 == 0.0 {
+            return MIN_WINDOW_BYTES;
+        }
+        let bytes = self.rate.bytes_per_second() * THIN_WINDOW_SPAN.as_secs_f64();
+        (bytes as usize).clamp(MIN_THIN_WINDOW_BYTES, MIN_WINDOW_BYTES)
     }
 
     /// Closes a period if one is due, and says whether the host has been starving for long enough to report it.
@@ -180,5 +188,18 @@ mod tests {
         };
         assert_eq!(window_after_a_burst(ms(100)), MAX_WINDOW_BYTES);
         assert_eq!(window_after_a_burst(ms(1)), NEAR_WINDOW_BYTES);
+    }
+
+    #[test]
+    fn a_slow_lane_has_only_a_few_seconds_of_itself_in_flight() {
+        let window_bytes = |block_bytes| {
+            let mut meter = Meter::new(Duration::ZERO);
+            for now in (1..50).map(|blocks| Duration::from_millis(100 * blocks)) {
+                meter.count(now, block_bytes, NEAR_RTT);
+                meter.poll_starving(now, Heads::default());
+            }
+            meter.window_bytes()
+        };
+        assert_eq!([12_500, 250_000].map(window_bytes), [MIN_THIN_WINDOW_BYTES, MIN_WINDOW_BYTES]);
     }
 }

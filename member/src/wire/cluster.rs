@@ -23,7 +23,7 @@ use super::{
 pub struct Candidates {
     /// Likeliest first.
     pub clusters: Vec<Candidate>,
-    /// In the whole group.
+    /// In the whole group. Zero in the answer to a joiner's first word.
     pub cluster_count: usize,
     /// The joiner's network coordinates, from the round trips that it gave.
     pub point: Vec<f32>,
@@ -33,16 +33,22 @@ pub struct Candidates {
 pub struct Candidate {
     pub cluster: ClusterId,
     pub leader: Option<Peer>,
-    pub zone: String,
+    pub place: Place,
 }
 
 impl Candidates {
+    /// If this answers a joiner's first word: the leader that is to guide it. A busy one names another.
+    pub fn guide(&self, sender: Peer) -> Option<Peer> {
+        let stand_in = self.clusters.first().and_then(|candidate| candidate.leader);
+        (self.cluster_count == 0).then(|| stand_in.unwrap_or(sender))
+    }
+
     pub(super) fn decode(candidates: proto::Candidates) -> Self {
         let decode_summary = |summary: proto::Summary| {
             Some(Candidate {
                 cluster: ClusterId::from_wire(summary.cluster)?,
                 leader: summary.leader.and_then(Peer::from_wire),
-                zone: summary.place.unwrap_or_default().zone,
+                place: summary.place.unwrap_or_default(),
             })
         };
         Self {
@@ -216,7 +222,7 @@ pub struct StatusRequest {
 
 impl From<StatusRequest> for Body {
     fn from(request: StatusRequest) -> Self {
-        Self::StatusAsk(proto::StatusAsk { id: request.id, routes: request.routes })
+        Self::StatusAsk(proto::StatusAsk { id: request.id, routes: request.routes, patient: true })
     }
 }
 

@@ -57,6 +57,9 @@ pub enum ClusterMessage {
     Dismissal(Dismissal),
     HeartbeatReply(HeartbeatReply),
     ProbeRequest(ProbeRequest),
+    StatusUnderWay {
+        id: u64,
+    },
     Status {
         id: u64,
         status: Box<GroupStatus>,
@@ -104,6 +107,7 @@ pub fn decode(body: Body) -> Option<Incoming> {
         Body::Dismiss(dismiss) => Cluster(ClusterMessage::Dismissal(Dismissal::decode(dismiss))),
         Body::Pulse(pulse) => Cluster(ClusterMessage::HeartbeatReply(HeartbeatReply::decode(pulse)?)),
         Body::Order(order) => Cluster(ClusterMessage::ProbeRequest(ProbeRequest::decode(order))),
+        Body::StatusReply(reply) if reply.under_way => Cluster(ClusterMessage::StatusUnderWay { id: reply.id }),
         Body::StatusReply(reply) => {
             Cluster(ClusterMessage::Status { id: reply.id, status: reply.status.unwrap_or_default() })
         }

@@ -1,15 +1,17 @@
 //! Keeping the directory true, by gossip among the leaders.
 //!
 //! A leader *pushes* each change of its own summary to all the others. Each round it also *pings* a few with a digest
-//! of its directory, and where two digests differ it *pulls* what it lacks. Three parts decide whom and when:
+//! of its directory, and where two digests differ it *pulls* what it lacks. Four parts decide whom and when:
 //!
 //! | Part | Decides |
 //! |---|---|
 //! | `failure_detector` | Whom to ping to find dead clusters, and when to give one up |
+//! | `fan_out` | Who passes a push on to whom, in a large group |
 //! | `healing` | Whom to ping to find the parts of the group that are missing |
 //! | `rationing` | When a push, a pull or a full answer may go |
 
 mod failure_detector;
+mod fan_out;
 mod healing;
 mod rationing;
 
@@ -66,9 +68,14 @@ impl Gossiper {
     }
 
     fn push_own(&mut self, cx: &Context, summary: Summary, directory: &mut Directory, out: &mut Outbox) {
+        let has_news_of_streams = summary.streams != directory.own().streams;
         directory.set_own(summary);
         self.rationing.on_pushed(cx.now);
-        out.broadcast(directory.leaders(), push(directory.own()));
+        if has_news_of_streams {
+            out.broadcast(directory.leaders(), push(directory.own()));
+        } else {
+            fan_out::push_to_all(vec![directory.own().clone()], directory, out);
+        }
     }
 
     /// A member was evicted for its silence. It may be alive beyond a partition.
@@ -111,9 +118,14 @@ impl Gossiper {
         if directory.is_complete(cx) {
             directory.mark_complete();
         }
+        let is_passed_on = matches!(gossip, Gossip::PassedOn(_));
         let mut news = Vec::new();
         match gossip {
-            Gossip::Push(summaries) => news = summaries,
+            Gossip::Push(summaries) | Gossip::PassedOn(summaries) => news = summaries,
+            Gossip::PushFor(summaries, leaders) => {
+                out.broadcast(leaders.into_iter(), Outgoing::Gossip(Gossip::PassedOn(summaries.clone())));
+                news = summaries;
+            }
             Gossip::Ping(digest) => {
                 out.send(from, Outgoing::Gossip(Gossip::Ack(directory.digest())));
                 self.compare(cx, from, digest, directory, out);
@@ -132,7 +144,9 @@ impl Gossiper {
         }
         let mut concerns_streams = false;
         for summary in &news {
-            concerns_streams |= self.learn(cx, from, summary, directory, out);
+            // It has gone to every leader, so it is no rumour, and its subject needs no answer from each.
+            let teller = if is_passed_on { summary.leader } else { from };
+            concerns_streams |= self.learn(cx, teller, summary, directory, out);
         }
         concerns_streams
     }
@@ -250,7 +264,7 @@ impl Gossiper {
             for tombstone in &round.tombstones {
                 self.learn(cx, cx.me, tombstone, directory, out);
             }
-            out.broadcast(directory.leaders(), Outgoing::Gossip(Gossip::Push(round.tombstones)));
+            fan_out::push_to_all(round.tombstones, directory, out);
         }
     }
 }

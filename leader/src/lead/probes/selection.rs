@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use treecast_proto::mix;
-use treecast_underlay::infer::{LinkKey, max_delta};
+use treecast_underlay::infer::{LinkKey, coordinates::distance, max_delta};
 
 use crate::{
     lead::directory::Directory,
@@ -11,7 +11,9 @@ use crate::{
     model::{ClusterId, HostId, HostRoute, Member, Peer, Summary},
     state::State,
     topology::{Endpoint, Topology, embed_members, is_flat, member_traces},
-    tuning::{BETTER_GATEWAY, FAST_MBPS, FEW_CLUSTERS, LAGGING_SHARE, MAX_PROBE_PARTNERS, TRACES_PER_STEP},
+    tuning::{
+        BETTER_GATEWAY, FAST_MBPS, FEW_CLUSTERS, LAGGING_SHARE, MAX_PROBE_PARTNERS, NEIGHBOUR_TRACES, TRACES_PER_STEP,
+    },
 };
 
 /// The sender and the receiver.
@@ -42,21 +44,35 @@ pub fn host_traces(state: &State, now_ms: u64, is_allowed: impl Fn(Pair) -> bool
 }
 
 /// Traces of new routes, for the hosts that have fewer than the paper's budget.
+///
+/// Max-Delta seeks unknown links, and so passes over neighbours. But those make the best edges, and without them each
+/// host of a remote corner needs its own copy from afar. So a host's last few traces go to the nearest.
 fn exploring_traces(state: &State, is_allowed: impl Fn(Pair) -> bool) -> Vec<Pair> {
     let hosts: Vec<_> = state.members.keys().copied().collect();
     let budget = trace_budget(hosts.len()).min(hosts.len().saturating_sub(1));
-    let quota = |&from: &HostId| {
-        let left = budget.saturating_sub(state.routes_from(from).count());
-        let is_target =
-            |&to: &HostId| to != from && !state.host_routes.contains_key(&(from, to)) && is_allowed((from, to));
-        if left > 0 && hosts.iter().any(is_target) { left.min(TRACES_PER_STEP) } else { 0 }
+    let is_target = |from: usize, to: usize| {
+        let pair = (hosts[from], hosts[to]);
+        from != to && !state.host_routes.contains_key(&pair) && is_allowed(pair)
     };
-    let quotas: Vec<_> = hosts.iter().map(quota).collect();
-    if quotas.iter().all(|&quota| quota == 0) {
+    let traces_left = |from: usize| {
+        let left = budget.saturating_sub(state.routes_from(hosts[from]).count());
+        if left > 0 && (0..hosts.len()).any(|to| is_target(from, to)) { left } else { 0 }
+    };
+    let left: Vec<_> = (0..hosts.len()).map(traces_left).collect();
+    if left.iter().all(|&left| left == 0) {
         return Vec::new();
     }
+    // Where every pair is traced, the order does not matter.
+    let for_neighbours = if budget + 1 < hosts.len() { NEIGHBOUR_TRACES } else { 0 };
+    let points = embed_members(state);
+    let quotas: Vec<_> = left.iter().map(|left| left.saturating_sub(for_neighbours).min(TRACES_PER_STEP)).collect();
     let may_trace = |from: usize, to: usize| is_allowed((hosts[from], hosts[to]));
-    let picks = max_delta(&embed_members(state), &member_traces(state), &quotas, may_trace);
+    let mut picks = max_delta(&points, &member_traces(state), &quotas, may_trace);
+    for from in (0..hosts.len()).filter(|&from| (1..=for_neighbours).contains(&left[from])) {
+        let mut targets: Vec<_> = (0..hosts.len()).filter(|&to| is_target(from, to)).collect();
+        targets.sort_by(|&a, &b| distance(&points[from], &points[a]).total_cmp(&distance(&points[from], &points[b])));
+        picks.extend(targets.into_iter().take(left[from]).map(|to| (from, to)));
+    }
     picks.into_iter().map(|(from, to)| (hosts[from], hosts[to])).collect()
 }
 

@@ -22,7 +22,7 @@ use crate::{
     tuning::{
         FILE_REPORT_AFTER, IDLE_REPORT_AFTER, LEAST_SHARE_LEFT, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER,
         PROBES_AGREE, REPEAT_AFTER, REPORT_BYTES, REPORTED_MEMBER_BYTES, REPORTED_RECEIVER_BYTES, REPORTED_ROUTE_BYTES,
-        UNANSWERED_REPORT_AFTER, UNPACKED_ROUTE_BYTES,
+        ROUNDING_MARGIN, UNANSWERED_REPORT_AFTER, UNPACKED_ROUTE_BYTES,
     },
 };
 
@@ -163,8 +163,6 @@ pub fn probed_capacity(cx: &Context, stream: &Stream, hosts: &[Host], around: &S
 
 /// What is left of an uplink after its last whole copy is of no use to a tree, unless that is all there is.
 fn in_whole_copies(uplink_mbps: f64, copy_rate: Mbps) -> f64 {
-    /// Keeps rounding from costing the last copy.
-    const ROUNDING_MARGIN: f64 = 1.001;
     let copies = (uplink_mbps / copy_rate.0).floor();
     if copies < 1.0 { uplink_mbps } else { copies * copy_rate.0 * ROUNDING_MARGIN }
 }

@@ -37,6 +37,7 @@ struct Gathering {
 }
 
 impl StatusQueries {
+    /// Says whether it has begun to gather for the request.
     pub fn on_request(
         &mut self,
         cx: &Context,
@@ -45,16 +46,17 @@ impl StatusQueries {
         directory: &Directory,
         rng: &mut impl Rng,
         out: &mut Outbox,
-    ) {
+    ) -> bool {
         let is_repeat = self.0.values().any(|gathering| gathering.asker == asker && gathering.query == query);
         if is_repeat || self.0.len() >= MAX_STATUS_QUERIES || !directory.is_complete(cx) {
             // The asker tries again.
-            return;
+            return false;
         }
         let id = rng.random();
         let awaited = directory.iter().map(|summary| summary.cluster).chain([cx.cluster]).collect();
         self.0.insert(id, Gathering { asker, query, deadline: cx.now + STATUS_PATIENCE, awaited, reports: Vec::new() });
         out.broadcast(directory.leaders().chain([cx.me]), Outgoing::StatusReportRequest(StatusQuery { id, ..query }));
+        true
     }
 
     pub fn on_report(&mut self, cx: &Context, report: StatusReport, sessions: &Sessions, out: &mut Outbox) {

@@ -9,7 +9,7 @@ use treecast_underlay::infer::LinkKey;
 
 use super::{
     estimates::Observation,
-    extras::add_extras,
+    extras::{add_extras, try_root_uplink},
     graph::{Graph, Kind},
     solve::{Mesh, Task, planned_rates},
 };
@@ -58,6 +58,10 @@ impl ClusterMeshJob {
             return InterClusterPlan::of_trees(vec![Vec::new()]);
         };
         add_extras(&task, &mut mesh);
+        // A source that is alone was probed only against other clusters, so equal trunks pass for a full uplink.
+        if self.clusters[0].report.capacity.own_children == 0 && !estimates.was_found_full(graph.uplink_key(0)) {
+            try_root_uplink(&task, &mut mesh);
+        }
 
         let mut plan = InterClusterPlan::of_trees(vec![tree_edges(&self.clusters, &mesh.parents)]);
         plan.mesh = ClusterMesh { edges: mesh.named_edges(&graph), estimates, fingerprint, ..ClusterMesh::default() };

@@ -153,6 +153,11 @@ impl Estimates {
         known.into_iter().chain(link.cap_mbps).reduce(f64::min)
     }
 
+    /// Whether a link has lately held an edge back.
+    pub fn was_found_full(&self, key: LinkKey) -> bool {
+        self.0.get(&key).is_some_and(|estimate| estimate.limit.is_some())
+    }
+
     pub fn knows_any(&self, kind: Kind, links: &BTreeMap<LinkKey, GraphLink>) -> bool {
         links.iter().any(|(&key, link)| link.kind == kind && self.known_mbps(key, link).is_some())
     }
@@ -161,7 +166,7 @@ impl Estimates {
     pub fn capacities(&self, links: &BTreeMap<LinkKey, GraphLink>) -> BTreeMap<LinkKey, f64> {
         let usual = |kind: Kind, share: f64| {
             let measured = |(key, link): (&LinkKey, &GraphLink)| {
-                let is_measured = link.probed_mbps.is_some() || self.0.get(key).is_some_and(|e| e.limit.is_some());
+                let is_measured = link.probed_mbps.is_some() || self.was_found_full(*key);
                 let mbps = self.known_mbps(*key, link).filter(|_| is_measured && link.kind == kind)?;
                 Some(mbps / f64::from(link.own_copies + 1))
             };

@@ -23,6 +23,29 @@ pub fn add_extras(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
     }
 }
 
+/// One spare edge more from the root, although its uplink seems full. Only that can show the uplink to be wider.
+pub fn try_root_uplink(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
+    let graph = task.graph;
+    let has_spare = mesh.spares.iter().any(|&(from, _)| from == graph.root);
+    if task.max_trees.is_some() || has_spare || mesh.children(graph.root) >= task.max_children(graph.root) {
+        return;
+    }
+    let is_open = |way: &&Way| {
+        let mut beyond_the_uplink = way.links.iter().filter(|&&key| key != graph.uplink_key(graph.root));
+        let is_unused = !mesh.edges.contains_key(&(way.from, way.to)) && !mesh.slow.contains(&way.to);
+        way.from == graph.root && is_unused && beyond_the_uplink.all(|&key| has_room(task, mesh, key))
+    };
+    let shortest = graph.ways.values().filter(is_open).min_by_key(|way| way.routers);
+    mesh.spares.extend(shortest.map(|way| (way.from, way.to)));
+}
+
+/// Whether a link could take a spare edge.
+fn has_room(task: &Task<impl Endpoint>, mesh: &Mesh, key: LinkKey) -> bool {
+    let own_mbps = f64::from(task.graph.links[&key].own_copies) * mesh.mbps;
+    let load_mbps = mesh.link_mbps.get(&key).copied().unwrap_or(0.0) + own_mbps;
+    task.room(key) - load_mbps >= mesh.mbps * SPARE_SHARE
+}
+
 /// An uplink is full only while some child wants what its host has, so a mix alone leaves uplinks idle whenever
 /// their estimates are off.
 fn add_free_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
@@ -73,11 +96,6 @@ fn add_free_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
 /// in can show that.
 fn add_spare_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
     let graph = task.graph;
-    let has_room = |key: &LinkKey| {
-        let own_mbps = f64::from(graph.links[key].own_copies) * mesh.mbps;
-        let load_mbps = mesh.link_mbps.get(key).copied().unwrap_or(0.0) + own_mbps;
-        task.room(*key) - load_mbps >= mesh.mbps * SPARE_SHARE
-    };
     let mut ways_in = vec![Vec::new(); graph.ids.len()];
     graph.ways.values().for_each(|way| ways_in[way.to].push(way));
     let mut children: Vec<_> = (0..graph.ids.len()).map(|node| mesh.children(node)).collect();
@@ -87,7 +105,9 @@ fn add_spare_edges(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
             ways.into_iter().partition(|way| mesh.edges.contains_key(&(way.from, to)));
         // A neighbour behind the same router has nothing new for a node that is already fed by one.
         let is_fed_from_afar = chosen.iter().any(|way| way.routers > 1);
-        let is_open = |way: &Way| way.links.iter().filter(|&&key| key != graph.downlink_key(to)).all(has_room);
+        let is_open = |way: &Way| {
+            way.links.iter().filter(|&&key| key != graph.downlink_key(to)).all(|&key| has_room(task, mesh, key))
+        };
         others.retain(|way| (way.routers > 1 || is_fed_from_afar) && !mesh.slow.contains(&way.from) && is_open(way));
         for _ in 0..SPARE_PARENTS {
             let cost = |way: &Way| {

@@ -36,9 +36,9 @@ use crate::{
     random::{Random, draw_cluster_id, draw_id},
     time::Since,
     tuning::{
-        ASK_AT_ONCE, ASK_BACKOFF_DIVISOR, FOUND_ALONE_AFTER, FOUNDER_NEIGHBOURS, FOUNDING_TAKES, GUIDE_PATIENCE,
-        JOIN_PATIENCE, LINE_SILENCE, LOCATE_RETRY, MAX_ASK_INTERVAL, MAX_EXITS, MAX_JOIN_WAIT, MAX_PINGS,
-        MAX_REGROUP_WAIT, MAX_WALK_STEPS, WALK_RETRY,
+        ASK_AT_ONCE, FOUND_ALONE_AFTER, FOUNDER_NEIGHBOURS, FOUNDING_TAKES, GUIDE_PATIENCE, JOIN_PATIENCE,
+        LINE_SILENCE, LOCATE_RETRY, MAX_ASK_INTERVAL, MAX_EXITS, MAX_JOIN_WAIT, MAX_PINGS, MAX_REGROUP_WAIT,
+        MAX_WALK_STEPS, WALK_RETRY,
     },
     wire::{Candidate, Candidates, Heartbeat, Locate, Record, Tried},
 };
@@ -220,7 +220,7 @@ impl Walk {
             }
             self.next_to_ask += 1;
         }
-        self.deadline = cx.now + (waited / ASK_BACKOFF_DIVISOR).clamp(WALK_RETRY, MAX_ASK_INTERVAL);
+        self.deadline = cx.now + waited.clamp(WALK_RETRY, MAX_ASK_INTERVAL);
     }
 
     /// `from` does not lead, and says that `leader` does.
@@ -256,9 +256,9 @@ impl Walk {
     }
 
     pub fn on_candidates(&mut self, cx: &mut Context, from: Peer, candidates: Candidates) -> Option<Founding> {
-        match self.stage {
-            Stage::Asking => self.begin_tracing(cx, from),
-            Stage::Locating if self.guide == Some(from) => {
+        match (&self.stage, candidates.guide(from)) {
+            (Stage::Asking, Some(guide)) => self.begin_tracing(cx, guide),
+            (Stage::Locating, None) if self.guide == Some(from) => {
                 self.place.point = candidates.point;
                 self.cluster_count = candidates.cluster_count;
                 if candidates.clusters.is_empty() {
@@ -266,6 +266,7 @@ impl Walk {
                 }
                 self.begin_pinging(cx, from, candidates.clusters);
             }
+            // A late answer to a request of another stage.
             _ => {}
         }
         None
@@ -295,7 +296,10 @@ impl Walk {
         self.tried.push(Tried { cluster: candidate.cluster, rtt });
         let leader = candidate.leader.filter(|leader| leader.id != self.joiner.me.id);
         let (Some(leader), Some(trace)) = (leader, trace) else { return false };
-        let is_near = is_near(&self.joiner.policy, (&self.joiner.zone, &candidate.zone), &trace, self.cluster_count);
+        // The neighbour of a cluster on a backbone is on it too.
+        let is_neighbour = rtt.is_some_and(|rtt| rtt <= self.joiner.policy.cluster_rtt);
+        self.place.on_backbone |= candidate.place.on_backbone && is_neighbour;
+        let is_near = is_near(&self.joiner.policy, (&self.place, &candidate.place), &trace, self.cluster_count);
         self.reachable.push(Reachable { leader, trace, is_near });
         is_near
     }

@@ -48,9 +48,13 @@ impl Story {
     /// A joiner that has a guide, has pinged the one cluster that this named, and has had the answer after `rtt`.
     fn after_ping(me: Peer, rtt: Duration) -> Self {
         let mut story = Self::new(me);
-        story.hear_candidates(Vec::new());
+        story.hear_who_leads(Vec::new());
         story.answer_probe(NEAR);
-        story.hear_candidates(vec![Candidate { cluster: CLUSTER, leader: Some(OTHER_LEADER), zone: String::new() }]);
+        story.hear_candidates(vec![Candidate {
+            cluster: CLUSTER,
+            leader: Some(OTHER_LEADER),
+            place: Place::default(),
+        }]);
         story.answer_probe(rtt);
         story
     }
@@ -66,7 +70,13 @@ impl Story {
     }
 
     fn hear_candidates(&mut self, clusters: Vec<Candidate>) -> Option<Founding> {
-        self.step(|walk, cx| walk.on_candidates(cx, GUIDE, Candidates { clusters, ..Candidates::default() }))
+        self.step(|walk, cx| {
+            walk.on_candidates(cx, GUIDE, Candidates { clusters, cluster_count: 2, point: Vec::new() })
+        })
+    }
+
+    fn hear_who_leads(&mut self, stand_in: Vec<Candidate>) -> Option<Founding> {
+        self.step(|walk, cx| walk.on_candidates(cx, GUIDE, Candidates { clusters: stand_in, ..Candidates::default() }))
     }
 
     fn answer_probe(&mut self, rtt: Duration) {
@@ -92,6 +102,23 @@ fn two_followers_that_name_each_other_do_not_bounce_the_request() {
     story.step(|walk, cx| walk.on_redirect(cx, SEED, GUIDE));
     story.step(|walk, cx| walk.on_redirect(cx, GUIDE, SEED));
     assert_eq!(sent(&mut story.outbox).len(), 1);
+}
+
+#[test]
+fn a_second_answer_to_the_first_word_is_not_taken_for_a_group_with_no_near_cluster() {
+    let mut story = Story::new(ME);
+    story.hear_who_leads(Vec::new());
+    story.answer_probe(NEAR);
+    assert!(story.hear_who_leads(Vec::new()).is_none());
+    assert!(matches!(story.walk.stage, Stage::Locating));
+}
+
+#[test]
+fn a_busy_leader_names_another_guide() {
+    let mut story = Story::new(ME);
+    story.hear_who_leads(vec![Candidate { cluster: CLUSTER, leader: Some(OTHER_LEADER), place: Place::default() }]);
+    story.answer_probe(NEAR);
+    assert!(matches!(sent(&mut story.outbox)[..], [(OTHER_LEADER, Body::Locate(_))]));
 }
 
 #[test]

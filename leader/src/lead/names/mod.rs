@@ -1,10 +1,16 @@
-//! Keeping names unique across clusters. A newcomer is admitted first, and its name is then shown to every other
-//! leader. Of two living hosts with one name, the one that has run longer keeps it.
+//! Keeping names unique across clusters. Of two living hosts with one name, the one that has run longer keeps it.
+//!
+//! A newcomer is admitted first. If the `registry` then finds its name in another cluster, its *claim* is shown to that
+//! cluster's leader. Leaders of release 0.1 register no names, so they are shown every newcomer's.
 //!
 //! Each host counts its own uptime, so no two clocks are compared. A claim ages on its way, so two leaders could judge a
 //! close case differently and dismiss both hosts. Therefore only one judges: that of the host with the lower identifier.
 
+mod registry;
+
 use std::{collections::BTreeMap, time::Duration};
+
+use registry::{Registrar, Registrations};
 
 use super::{
     context::{Context, Outbox},
@@ -12,14 +18,18 @@ use super::{
     periodic::Periodic,
 };
 use crate::{
-    model::{Command, Dismissal, HostId, Member, NameClaim, Outgoing, Peer},
+    model::{Command, Contest, Dismissal, HostId, Member, NameClaim, Outgoing, Peer, Registration},
     tuning::{EVICT_AFTER, MAX_NAME_DISPUTES, NAME_CLAIM_COST, NAME_CLAIM_PERIOD},
 };
 
 pub struct Names {
+    registrar: Registrar,
+    registrations: Registrations,
+    /// Each waits for its member's next heartbeat, since a dead host must not cost a living one the name.
+    contests: Vec<Contest>,
     /// The hosts whose first heartbeat as a member makes a claim, and when each last asked to join.
     newcomers: BTreeMap<HostId, Duration>,
-    /// Claims that the other leaders have yet to hear.
+    /// Claims that the leaders of release 0.1 have yet to hear.
     unsent: Vec<DatedClaim>,
     /// The newest first.
     disputes: Vec<Dispute>,
@@ -57,11 +67,28 @@ impl Names {
     /// A founder is admitted by nobody, so a leader claims its own name.
     pub fn new(cx: &Context) -> Self {
         let newcomers = BTreeMap::from([(cx.me.id, cx.now)]);
-        Self { newcomers, unsent: Vec::new(), disputes: Vec::new(), send_timer: Periodic::default() }
+        Self {
+            registrar: Registrar::default(),
+            registrations: Registrations::default(),
+            contests: Vec::new(),
+            newcomers,
+            unsent: Vec::new(),
+            disputes: Vec::new(),
+            send_timer: Periodic::default(),
+        }
     }
 
     pub fn on_newcomer(&mut self, now: Duration, host: HostId) {
         self.newcomers.insert(host, now);
+    }
+
+    pub fn on_registered(&mut self, now: Duration, from: Peer, names: &[Registration], out: &mut Outbox) {
+        self.registrar.on_registered(now, from, names, out);
+    }
+
+    pub fn on_contested(&mut self, contests: Vec<Contest>) {
+        self.contests.splice(..0, contests);
+        self.contests.truncate(MAX_NAME_DISPUTES);
     }
 
     pub fn on_claimed(&mut self, cx: &Context, from: Peer, claims: &[NameClaim]) {
@@ -81,6 +108,9 @@ impl Names {
         if self.newcomers.remove(&host).is_some() {
             self.unsent.push(DatedClaim { claim: member.name_claim(uptime), heard: cx.now });
         }
+        for contest in self.contests.extract_if(.., |contest| contest.name.host == host) {
+            out.send(contest.rivals_leader, Outgoing::NamesClaimed(vec![member.name_claim(uptime)]));
+        }
         for dispute in self.disputes.extract_if(.., |dispute| dispute.holder == host) {
             let held = member.name_claim(uptime);
             let rival = dispute.rival.as_of(cx);
@@ -96,6 +126,8 @@ impl Names {
     pub fn tick(&mut self, cx: &Context, directory: &Directory, out: &mut Outbox) {
         self.newcomers.retain(|_, asked| cx.since(*asked) < EVICT_AFTER);
         self.disputes.retain(|dispute| cx.since(dispute.rival.heard) < EVICT_AFTER);
+        self.contests.retain(|contest| cx.state.is_member(contest.name.host));
+        self.registrations.tick(cx, directory, out);
         let period = NAME_CLAIM_PERIOD + NAME_CLAIM_COST * directory.len() as u32;
         if !directory.is_complete(cx) || !self.send_timer.fire(cx.now, period) {
             return;
@@ -104,7 +136,8 @@ impl Names {
         self.unsent.retain(|unsent| cx.state.is_member(unsent.claim.host));
         if !self.unsent.is_empty() {
             let claims = self.unsent.drain(..).map(|unsent| unsent.as_of(cx)).collect();
-            out.broadcast(directory.leaders(), Outgoing::NamesClaimed(claims));
+            let unassisting = directory.iter().filter(|summary| !summary.assists);
+            out.broadcast(unassisting.map(|summary| summary.leader), Outgoing::NamesClaimed(claims));
         }
     }
 }
@@ -136,7 +169,7 @@ fn dismiss(cx: &Context, member: &Member, out: &mut Outbox) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::*;
+    use crate::{fixtures::*, model::Summary};
 
     const MINUTE: Duration = Duration::from_secs(60);
 
@@ -179,15 +212,32 @@ mod tests {
     }
 
     #[test]
-    fn a_newcomers_claim_ages_while_it_waits_to_be_sent() {
+    fn a_contested_name_is_claimed_once_its_holder_proves_to_be_alive() {
+        let world = World::of(2);
+        let mut names = Names::new(&world.cx());
+        let mut out = Outbox::default();
+        let name = Registration { name_hash: member(2).name_hash(), host: host(2) };
+        names.on_contested(vec![Contest { name, rivals_leader: peer(20) }]);
+        names.on_heartbeat(&world.cx(), host(1), Some(MINUTE), &mut out);
+        assert!(out.effects.is_empty());
+        names.on_heartbeat(&world.cx(), host(2), Some(MINUTE), &mut out);
+        assert_eq!(sent(out), [(20, Outgoing::NamesClaimed(vec![member(2).name_claim(Some(MINUTE))]))]);
+    }
+
+    #[test]
+    fn only_a_leader_of_the_first_release_is_shown_a_newcomers_claim_which_ages_while_it_waits() {
         let mut world = World::of(2);
         let mut names = Names::new(&world.cx());
         let mut out = Outbox::default();
+        let mut directory = directory_of(&[3]);
+        directory.record(START, &Summary { assists: false, ..summary(2) });
         names.on_newcomer(world.now, host(2));
         names.on_heartbeat(&world.cx(), host(2), Some(MINUTE), &mut out);
         world.now += MINUTE;
-        names.tick(&world.cx(), &directory_of(&[2]), &mut out);
-        assert_eq!(sent(out), [(20, Outgoing::NamesClaimed(vec![member(2).name_claim(Some(2 * MINUTE))]))]);
+        names.tick(&world.cx(), &directory, &mut out);
+        let mut claims = sent(out);
+        claims.retain(|(_, message)| matches!(message, Outgoing::NamesClaimed(_)));
+        assert_eq!(claims, [(20, Outgoing::NamesClaimed(vec![member(2).name_claim(Some(2 * MINUTE))]))]);
     }
 
     #[test]
