@@ -153,7 +153,8 @@ mod tests {
     #[test]
     fn a_crowd_is_passed_on_to_the_other_leaders_as_far_as_they_can_guide_it() {
         let world = World::of(1);
-        let directory = directory_of(&[2]);
+        let mut directory = directory_of(&[2]);
+        directory.mark_complete();
         let mut guide = JoinGuide::default();
         let mut out = Outbox::default();
         for _ in 0..3 * GUIDED_IN_A_CROWD {

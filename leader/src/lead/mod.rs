@@ -6,7 +6,7 @@
 //! | `roster`, `names` | Admits and evicts members, and keeps their names unique in the group |
 //! | `views` | Tells each member all that it needs to know |
 //! | `directory`, `gossip` | What is known of the other clusters, and how that is kept true |
-//! | `join_guide`, `split_merge` | Which hosts are in which cluster |
+//! | `join_guide`, `split_merge`, `backbone` | Which hosts are in which cluster |
 //! | `probes` | Measures routes and their bandwidths |
 //! | `sessions`, `session` | Keeps each stream planned |
 //! | `status` | Gathers the group's status |
@@ -14,6 +14,7 @@
 //! Messages and ticks mostly just record what happened. A *review*, in [`Leader::settle`], then brings the cluster's
 //! summary, its plans and the members' views in line.
 
+mod backbone;
 mod context;
 mod directory;
 mod gossip;
@@ -31,6 +32,7 @@ mod views;
 pub use context::{Context, Effect, Outbox};
 pub use directory::Directory;
 
+use backbone::BackboneWatch;
 use gossip::Gossiper;
 use join_guide::JoinGuide;
 use names::Names;
@@ -59,6 +61,7 @@ pub struct Leader {
     gossiper: Gossiper,
     join_guide: JoinGuide,
     split_merge: SplitMerge,
+    backbone: BackboneWatch,
     probes: ProbeScheduler,
     sessions: Sessions,
     status_queries: StatusQueries,
@@ -90,6 +93,7 @@ impl Leader {
             gossiper: Gossiper::new(cx),
             join_guide: JoinGuide::default(),
             split_merge: SplitMerge::default(),
+            backbone: BackboneWatch::new(cx),
             probes: ProbeScheduler::default(),
             sessions: Sessions::new(cx),
             status_queries: StatusQueries::default(),
@@ -203,6 +207,7 @@ impl Leader {
         self.names.tick(cx, &self.directory, out);
         self.probes.tick(cx, &self.directory, &self.roster, &self.sessions, rng, out);
         self.status_queries.answer_finished(cx, &self.sessions, out);
+        self.backbone.tick(cx, &self.directory, self.sessions.any_runs());
         let verdict = self.split_merge.tick(cx, &self.directory, &self.roster, rng, out);
         self.carry_out(cx, verdict, out);
         let is_time = self.review_timer.fire(cx.now, REVIEW_PERIOD);
@@ -239,7 +244,7 @@ impl Leader {
             return;
         }
         self.review = done;
-        let summary = own_summary(cx, self.split_merge.place(cx), self.probes.has_measured_cluster());
+        let summary = own_summary(cx, self.backbone.place(cx), self.probes.has_measured_cluster());
         self.gossiper.publish(cx, summary, &mut self.directory, out);
         self.sessions.review(cx, &self.directory, &self.roster, rng, out);
         self.roster.follow_members(cx);

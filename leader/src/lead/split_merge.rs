@@ -12,8 +12,8 @@ use super::{
     roster::Roster,
 };
 use crate::{
-    locality::{is_misplaced, is_on_backbone},
-    model::{Command, Dismissal, Member, MergeTerms, Outgoing, Peer, Place, Summary, Trace},
+    locality::is_misplaced,
+    model::{Command, Dismissal, Member, MergeTerms, Outgoing, Peer, Place, Summary},
     topology::embed_members,
     tuning::{MOVE_TAKES, SMALL_CLUSTER_VOTERS, SPLIT_MERGE_PERIOD},
 };
@@ -24,8 +24,6 @@ pub struct SplitMerge {
     asked: Option<Peer>,
     /// Until then the members of the last split or merger are on their way, so the cluster's size says little.
     moving_until: Duration,
-    /// It stays so when the members that showed it have gone, or they would come back.
-    is_on_backbone: bool,
     round_timer: Periodic,
 }
 
@@ -38,12 +36,6 @@ pub enum Verdict {
 }
 
 impl SplitMerge {
-    /// Where the cluster was founded, with what its routes have shown since.
-    pub fn place(&self, cx: &Context) -> Place {
-        let founded = &cx.state.place;
-        Place { on_backbone: founded.on_backbone || self.is_on_backbone, ..founded.clone() }
-    }
-
     pub fn on_merge_request(&mut self, cx: &Context, from: Peer, theirs: MergeTerms, out: &mut Outbox) {
         let own = own_terms(cx);
         // Of two clusters that ask each other, only one may consent.
@@ -82,7 +74,6 @@ impl SplitMerge {
             split(cx, out);
         } else {
             if directory.is_complete(cx) {
-                self.is_on_backbone = self.is_on_backbone || finds_backbone(cx, directory);
                 dismiss_misplaced(cx, directory, roster, out);
             }
             self.ask_to_merge(cx, directory, rng, out);
@@ -115,14 +106,6 @@ fn may_merge(cx: &Context, other_size: usize) -> bool {
     let cap = cx.policy.max_cluster_size;
     let is_fragile = own_size.min(other_size) < SMALL_CLUSTER_VOTERS;
     own_size + other_size <= if is_fragile { cap } else { cap * 3 / 4 }
-}
-
-fn finds_backbone(cx: &Context, directory: &Directory) -> bool {
-    let from_gateway = cx.state.cluster_routes.values().filter(|route| Some(route.from) == cx.state.gateway);
-    let to_living = from_gateway.filter(|route| directory.contains(route.cluster));
-    let is_far = |trace: &&Trace| Duration::from_micros(trace.rtt_us.into()) > cx.policy.cluster_rtt;
-    let to_far: Vec<_> = to_living.filter_map(|route| route.measured.trace()).filter(is_far).collect();
-    is_on_backbone(&to_far, cx.state.host_routes.values().filter_map(|route| route.measured.trace()))
 }
 
 /// Sends misplaced members back on their walks. Voters go one at a time, so that the Raft group keeps its majority.

@@ -29,6 +29,16 @@ pub fn push_to_all(summaries: Vec<Summary>, directory: &Directory, out: &mut Out
     }
 }
 
+/// Tells these leaders of this cluster. If they are many, it is cheaper to tell all through delegates.
+pub fn push_to(leaders: Vec<Peer>, directory: &Directory, out: &mut Outbox) {
+    let own = || vec![directory.own().clone()];
+    if leaders.len() > MAX_DIRECT_PUSH {
+        push_to_all(own(), directory, out);
+    } else if !leaders.is_empty() {
+        out.broadcast(leaders.into_iter(), Outgoing::Gossip(Gossip::Push(own())));
+    }
+}
+
 /// Each leader is one of them, or in the list of one.
 fn delegates(directory: &Directory) -> Vec<Delegate> {
     let own = directory.own();

@@ -40,6 +40,15 @@ pub struct Gossiper {
     last_healing: Duration,
 }
 
+/// What follows from the summaries in one message.
+#[derive(Default)]
+struct Learnt {
+    /// One of them is news of a cluster that has or had streams.
+    concerns_streams: bool,
+    /// Those that have missed this cluster's last push. For a new leader that is all of them.
+    unaware_leaders: Vec<Peer>,
+}
+
 impl Gossiper {
     pub fn new(cx: &Context) -> Self {
         Self {
@@ -142,13 +151,14 @@ impl Gossiper {
                 news = summaries;
             }
         }
-        let mut concerns_streams = false;
+        let mut learnt = Learnt::default();
         for summary in &news {
-            // It has gone to every leader, so it is no rumour, and its subject needs no answer from each.
+            // What is passed on has gone to every leader, so it is no rumour, and its subject needs no answer from each.
             let teller = if is_passed_on { summary.leader } else { from };
-            concerns_streams |= self.learn(cx, teller, summary, directory, out);
+            self.learn(cx, teller, summary, directory, &mut learnt, out);
         }
-        concerns_streams
+        fan_out::push_to(learnt.unaware_leaders, directory, out);
+        learnt.concerns_streams
     }
 
     fn compare(&mut self, cx: &Context, from: Peer, theirs: Digest, directory: &mut Directory, out: &mut Outbox) {
@@ -188,31 +198,31 @@ impl Gossiper {
         Gossip::PullReply(digest, summaries)
     }
 
-    /// Says whether the summary is news of a cluster that has or had streams.
     fn learn(
         &mut self,
         cx: &Context,
         from: Peer,
         summary: &Summary,
         directory: &mut Directory,
+        learnt: &mut Learnt,
         out: &mut Outbox,
-    ) -> bool {
+    ) {
         if summary.cluster == cx.cluster {
             // Somebody has given this cluster up. A newer summary refutes that.
             if summary.version == (Version { gone: true, ..directory.own().version }) {
                 self.push_own(cx, directory.own().clone(), directory, out);
             }
-            return false;
+            return;
         }
-        let Recorded::News { replaced } = directory.record(cx.now, summary) else { return false };
+        let Recorded::News { replaced } = directory.record(cx.now, summary) else { return };
         self.failure_detector.on_heard(summary.cluster);
         if from.id != summary.leader.id {
             if from.id != cx.me.id {
                 self.healing.on_rumour();
             }
-            self.tell_subject(cx, summary, replaced.as_deref(), directory, out);
+            self.tell_subject(cx, summary, replaced.as_deref(), learnt, out);
         }
-        !summary.streams.is_empty() || replaced.is_some_and(|old| !old.streams.is_empty())
+        learnt.concerns_streams |= !summary.streams.is_empty() || replaced.is_some_and(|old| !old.streams.is_empty());
     }
 
     /// After second-hand news of a cluster, tells its leader what that one may not know.
@@ -221,14 +231,13 @@ impl Gossiper {
         cx: &Context,
         news: &Summary,
         old: Option<&Summary>,
-        directory: &Directory,
+        learnt: &mut Learnt,
         out: &mut Outbox,
     ) {
         if !news.version.gone {
             let is_new_leader = old.is_none_or(|old| old.leader != news.leader);
             if is_new_leader && cx.since(self.rationing.last_push()) < GONE_AFTER {
-                // It missed this cluster's last push.
-                out.send(news.leader, push(directory.own()));
+                learnt.unaware_leaders.push(news.leader);
             }
         } else if old.is_some() {
             // If it is alive on this side of a partition, it answers with a newer summary.
@@ -262,7 +271,7 @@ impl Gossiper {
         if !round.tombstones.is_empty() {
             tracing::warn!(clusters = round.tombstones.len(), "giving up on silent clusters");
             for tombstone in &round.tombstones {
-                self.learn(cx, cx.me, tombstone, directory, out);
+                self.learn(cx, cx.me, tombstone, directory, &mut Learnt::default(), out);
             }
             fan_out::push_to_all(round.tombstones, directory, out);
         }
