@@ -412,6 +412,10 @@ pub const SPARE_SHARE: f64 = 0.3;
 /// Hosts may fetch from outside if the cluster cannot spread this share of the rate between clusters. A smaller gain is
 /// not worth it, as chunks then enter twice, often over the very link that sets that rate.
 pub const RELIEF_BELOW: f64 = 0.9;
+/// A host this far behind its ingress, or a cluster this far behind most others, gets more parents.
+pub const LAGGING_AFTER: Duration = Duration::from_secs(2);
+/// Such a cluster gets one over each link of its router, up to this many.
+pub const OTHER_WAYS_IN: usize = 4;
 /// How many hosts beside the ingress listen to other clusters, where links between the cluster's routers are shared.
 pub const EXTRA_ENTRIES: usize = 3;
 /// Added to the distance of a parent in another cluster, so that any parent in this one is nearer.

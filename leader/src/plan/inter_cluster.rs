@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use treecast_underlay::infer::coordinates::{Point, distance};
 
 use super::{
-    mesh::{Estimates, MeshEdge},
+    mesh::{Estimates, Lags, MeshEdge},
     order::breadth_first,
 };
 use crate::{
@@ -76,6 +76,7 @@ pub struct ClusterMesh {
     pub transit: BTreeMap<ClusterId, Vec<LinkTraffic>>,
     /// What the transfer has shown of the links.
     pub estimates: Estimates,
+    pub lags: Lags<ClusterId>,
     /// A digest of what the mesh was planned from.
     pub fingerprint: Option<u64>,
 }

@@ -5,19 +5,24 @@ use std::{
     time::Duration,
 };
 
+use treecast_proto::mix;
 use treecast_underlay::infer::LinkKey;
 
 use super::{
     estimates::Observation,
-    extras::{add_extras, try_root_uplink},
+    extras::{add_extras, add_spares, try_root_uplink},
     graph::{Graph, Kind},
+    lags::{Lags, rates_into},
     solve::{Mesh, Task, planned_rates},
 };
 use crate::{
     model::{ClusterId, ClusterReport, Inflow, LinkTraffic, Throughput},
-    plan::inter_cluster::{ClusterMesh, ClusterNode, InterClusterPlan, topology_between, tree_edges},
+    plan::{
+        inter_cluster::{ClusterMesh, ClusterNode, InterClusterPlan, topology_between, tree_edges},
+        order::quantile,
+    },
     topology::Topology,
-    tuning::{MAX_MESH_DOWNSTREAM, PROBES_AGREE},
+    tuning::{MAX_MESH_DOWNSTREAM, OTHER_WAYS_IN, PROBES_AGREE},
 };
 
 /// The routers on a way between two sites that one link joins.
@@ -38,7 +43,11 @@ impl ClusterMeshJob {
         let topology = topology_between(&self.clusters);
         let mut graph = self.traced_graph(&topology);
         let previous = graph.nodes_of(self.previous.mesh.edges.iter().map(|edge| (edge.parent, edge.child)));
-        graph.add_untraced_ways(&previous, |from, to| self.clusters[from].delay_ms_to(&self.clusters[to]));
+        let lags = self.lags();
+        let other_ways_in = self.other_ways_in(&graph, &lags);
+        graph.add_untraced_ways(&(&previous | &other_ways_in), |from, to| {
+            self.clusters[from].delay_ms_to(&self.clusters[to])
+        });
         self.add_own_links(&mut graph);
         self.mark_filled_borders(&topology, &mut graph);
 
@@ -49,22 +58,25 @@ impl ClusterMeshJob {
         let capacities = estimates.capacities(&graph.links);
         let task =
             Task { graph: &graph, capacities, previous, max_trees: self.max_trees, enough_mbps: None, uplinks_known };
-        let fingerprint = Some(task.fingerprint());
+        let fingerprint = Some(lags.lagging.iter().fold(task.fingerprint(), |sum, id| mix(sum, id.to_wire())));
         if fingerprint == self.previous.mesh.fingerprint {
             self.previous.mesh.estimates = estimates;
+            self.previous.mesh.lags = lags;
             return self.previous;
         }
         let Some(mut mesh) = task.solve().filter(|_| self.clusters.len() > 1) else {
             return InterClusterPlan::of_trees(vec![Vec::new()]);
         };
         add_extras(&task, &mut mesh);
+        add_spares(&task, &mut mesh, &other_ways_in);
         // A source that is alone was probed only against other clusters, so equal trunks pass for a full uplink.
         if self.clusters[0].report.capacity.own_children == 0 && !estimates.was_found_full(graph.uplink_key(0)) {
             try_root_uplink(&task, &mut mesh);
         }
 
         let mut plan = InterClusterPlan::of_trees(vec![tree_edges(&self.clusters, &mesh.parents)]);
-        plan.mesh = ClusterMesh { edges: mesh.named_edges(&graph), estimates, fingerprint, ..ClusterMesh::default() };
+        plan.mesh =
+            ClusterMesh { edges: mesh.named_edges(&graph), estimates, lags, fingerprint, ..ClusterMesh::default() };
         if routers_known {
             let names: Vec<_> = self.clusters.iter().map(ClusterNode::name).collect();
             plan.throughput = Throughput::new(mesh.mbps, mesh.describe_bottleneck(&graph, &names));
@@ -77,6 +89,41 @@ impl ClusterMeshJob {
     /// Each cluster's report, with its node.
     fn reports(&self) -> impl Iterator<Item = (usize, &ClusterReport)> {
         self.clusters.iter().map(|cluster| &cluster.report).enumerate()
+    }
+
+    fn lags(&self) -> Lags<ClusterId> {
+        let inflows = self
+            .reports()
+            .flat_map(|(_, report)| report.capacity.inflows.iter().map(|inflow| (report.cluster, inflow.mbps)));
+        let rates_mbps = rates_into(inflows);
+        let mut lags = self.previous.mesh.lags.clone();
+        lags.learn(self.now, &rates_mbps, quantile(rates_mbps.values().copied(), 0.5));
+        lags
+    }
+
+    /// Edges for the clusters that lag, as parent and child. The ways in that others have traced may all share one
+    /// narrow link. But routes are mostly the same both ways, so each link by which a cluster's own traces leave its
+    /// router is a way in, from the cluster that such a trace leads to.
+    fn other_ways_in(&self, graph: &Graph<ClusterId>, lags: &Lags<ClusterId>) -> BTreeSet<(usize, usize)> {
+        let index = graph.index();
+        let mut edges = BTreeSet::new();
+        for (child, report) in self.reports().filter(|(_, report)| lags.lagging.contains(&report.cluster)) {
+            let routes = report.capacity.routes.iter().filter(|route| !lags.lagging.contains(&route.cluster));
+            let mut ways_out: Vec<_> = routes
+                .filter_map(|route| Some((route.measured.trace()?, *index.get(&route.cluster)?)))
+                .filter(|&(_, parent)| graph.relays[parent] && parent != graph.root)
+                .collect();
+            ways_out.sort_by_key(|(trace, _)| trace.routers.len());
+            let mut second_routers = Vec::new();
+            for (trace, parent) in ways_out {
+                let second_router = trace.routers.get(1).map(|router| router.address);
+                if !second_routers.contains(&second_router) && second_routers.len() < OTHER_WAYS_IN {
+                    second_routers.push(second_router);
+                    edges.insert((parent, child));
+                }
+            }
+        }
+        edges
     }
 
     fn traced_graph<'a>(&self, topology: &'a Topology) -> Graph<'a, ClusterId> {

@@ -4,6 +4,8 @@
 //! added where uplinks are the limit, and used like any other.
 //! *Spare* edges cross links that seem to have room, and a node uses one only while its parent is well ahead.
 
+use std::collections::BTreeSet;
+
 use treecast_underlay::infer::LinkKey;
 
 use super::{
@@ -21,6 +23,12 @@ pub fn add_extras(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
         add_free_edges(task, mesh);
         add_spare_edges(task, mesh);
     }
+}
+
+/// Makes these edges spare ones, whether their links seem to have room or not.
+pub fn add_spares(task: &Task<impl Endpoint>, mesh: &mut Mesh, edges: &BTreeSet<(usize, usize)>) {
+    let is_new = |edge: &&(usize, usize)| task.max_trees.is_none() && !mesh.edges.contains_key(edge);
+    mesh.spares.extend(edges.iter().filter(is_new));
 }
 
 /// One spare edge more from the root, although its uplink seems full. Only that can show the uplink to be wider.

@@ -16,6 +16,7 @@ use super::{
     estimates::{Estimates, Observation},
     extras::add_extras,
     graph::{Graph, Kind},
+    lags::{Lags, rates_into},
     routers::{Routers, filled_downlinks},
     solve::{Mesh, MeshEdge, Task, planned_rates},
 };
@@ -74,8 +75,8 @@ pub struct HostMesh {
     pub spare_edges: Vec<MeshEdge<HostId>>,
     /// The hosts that also listen to a spare parent in another cluster, as their own may not keep up.
     pub relieved: BTreeSet<HostId>,
-    /// The hosts that are slow and fed from behind another router. The narrow link may lie between them and the rest of
-    /// the cluster, so they listen to every cluster upstream.
+    /// The hosts that listen to every cluster upstream: those that fall behind the ingress, and the slow ones that are
+    /// fed from behind another router, since the narrow link may lie between them and the rest of the cluster.
     pub stranded: BTreeSet<HostId>,
     /// The uplinks that are known.
     pub uplinks_mbps: BTreeMap<HostId, f64>,
@@ -84,6 +85,7 @@ pub struct HostMesh {
     /// `None` if no bandwidth is known, or the cluster is not what limits the file.
     pub throughput: Option<Throughput>,
     estimates: Estimates,
+    lags: Lags<HostId>,
     fingerprint: u64,
     brief: HostMeshBrief,
 }
@@ -101,6 +103,9 @@ impl HostMeshJob {
         if let Some(root) = self.better_root(&graph, &estimates) {
             graph = self.graph(&topology, root);
         }
+        let mut lags = self.previous.lags.clone();
+        let rates_mbps = rates_into(self.reports.iter().map(|report| (report.child, report.mbps)));
+        lags.learn(self.now, &rates_mbps, rates_mbps.get(&graph.ids[graph.root]).copied());
         let capacities = estimates.capacities(&graph.links);
         let egresses = self.choose_egresses(&mut graph, &capacities);
 
@@ -114,19 +119,20 @@ impl HostMeshJob {
             uplinks_known,
         };
         let fingerprint = mix(task.fingerprint(), graph.root as u64);
-        if fingerprint == self.previous.fingerprint && self.brief == self.previous.brief {
-            return HostMesh { estimates, ..self.previous };
+        let is_same_task = fingerprint == self.previous.fingerprint && self.brief == self.previous.brief;
+        if is_same_task && lags.lagging == self.previous.lags.lagging {
+            return HostMesh { estimates, lags, ..self.previous };
         }
         let mut mesh = task.solve().unwrap_or_default();
         add_extras(&task, &mut mesh);
         let download_mbps = graph.links[&graph.downlink_key(graph.root)].probed_mbps;
-        let plan = self.describe(&graph, &mesh, uplinks_known);
+        let plan = self.describe(&graph, &mesh, &lags, uplinks_known);
         let uplink = |node: usize| {
             let key = graph.uplink_key(node);
             Some((graph.ids[node], estimates.known_mbps(key, &graph.links[&key])?.round()))
         };
         let uplinks_mbps = (0..hosts.len()).filter_map(uplink).collect();
-        HostMesh { egresses, uplinks_mbps, download_mbps, estimates, fingerprint, brief: self.brief, ..plan }
+        HostMesh { egresses, uplinks_mbps, download_mbps, estimates, lags, fingerprint, brief: self.brief, ..plan }
     }
 
     fn position(&self, id: HostId) -> Option<usize> {
@@ -256,7 +262,7 @@ impl HostMeshJob {
         egresses
     }
 
-    fn describe(&self, graph: &Graph<HostId>, mesh: &Mesh, uplinks_known: bool) -> HostMesh {
+    fn describe(&self, graph: &Graph<HostId>, mesh: &Mesh, lags: &Lags<HostId>, uplinks_known: bool) -> HostMesh {
         let below_root = if mesh.parents.is_empty() { Vec::new() } else { breadth_first(&mesh.parents, graph.root) };
         let fast: Vec<_> = below_root.iter().map(|edge| edge.child).filter(|node| !mesh.slow.contains(node)).collect();
         let standbys = [graph.root].into_iter().chain(fast.iter().copied().filter(|&node| graph.relays[node]));
@@ -281,6 +287,8 @@ impl HostMeshJob {
             plan.relieved = self.relieved(graph, mesh, &plan);
             let from_afar = mesh.edges.keys().filter(|edge| graph.ways[edge].routers > 1);
             plan.stranded = from_afar.filter(|(_, to)| mesh.slow.contains(to)).map(|&(_, to)| graph.ids[to]).collect();
+            let has_room = |&&host: &&HostId| self.position(host).is_some_and(|node| !mesh.narrow.contains(&node));
+            plan.stranded.extend(lags.lagging.iter().filter(has_room));
         }
         plan
     }

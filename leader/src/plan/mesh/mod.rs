@@ -9,6 +9,7 @@ mod estimates;
 mod extras;
 mod graph;
 mod hosts;
+mod lags;
 mod routers;
 mod solve;
 #[cfg(test)]
@@ -17,4 +18,5 @@ mod tests;
 pub use clusters::ClusterMeshJob;
 pub use estimates::Estimates;
 pub use hosts::{HostMesh, HostMeshBrief, HostMeshJob};
+pub use lags::Lags;
 pub use solve::MeshEdge;
