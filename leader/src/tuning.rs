@@ -261,7 +261,7 @@ pub const MAX_ROUTINE_RATE: Mbps = Mbps(0.08);
 pub const UNKNOWN_DOWNLINK: Mbps = Mbps(10.0);
 /// Reports that take less than this together fit a router's queue, and go at once.
 pub const SHORTEST_ROUND: Duration = Duration::from_millis(120);
-/// A report's fixed fields and its framing. This and the next four are measured in the simulator.
+/// A report's fixed fields and its framing. This and the next five are measured in the simulator.
 pub const REPORT_BYTES: usize = 120;
 /// What each packed route adds to a cluster report.
 pub const REPORTED_ROUTE_BYTES: usize = 45;
@@ -269,6 +269,8 @@ pub const REPORTED_ROUTE_BYTES: usize = 45;
 pub const UNPACKED_ROUTE_BYTES: usize = 330;
 /// What each member's inner links add to it.
 pub const REPORTED_MEMBER_BYTES: usize = 35;
+/// A packed report is seldom larger, as the routes and members of a large cluster share most of their links.
+pub const LARGE_REPORT_BYTES: usize = 2400;
 /// What each receiver adds to a receiver report.
 pub const REPORTED_RECEIVER_BYTES: usize = 14;
 
@@ -284,6 +286,10 @@ pub const SHARING_PAUSE: Duration = Duration::from_millis(300);
 pub const HOST_MESH_PAUSE: Duration = Duration::from_secs(2);
 /// The same between clusters, where a file learns of its links only by using them.
 pub const CLUSTER_MESH_PAUSE: Duration = Duration::from_millis(1500);
+/// Up to this many clusters, one plan between them may follow another at once.
+pub const PROMPT_PLAN_CLUSTERS: usize = 256;
+/// Each further one spaces them by this. Every plan is replicated whole, over the link that the reports come in by.
+pub const PLAN_COST: Duration = Duration::from_micros(700);
 /// Section V-A of the paper: joiners and orphans are only attached, until one in this many nodes has changed.
 pub const SEARCH_AFTER_ONE_IN: usize = 4;
 

@@ -21,8 +21,8 @@ use crate::{
     model::{ClusterAssignment, ClusterEdge, ClusterId, ClusterReport, Edge, Mbps, Outgoing, Peer, SessionId, Stream},
     plan::{ClusterMeshJob, ClusterNode, ClusterTreeJob, Depth, InterClusterPlan, Job, JobId, Work},
     tuning::{
-        CLUSTER_MESH_PAUSE, CLUSTER_TREE_PAUSE, FIRST_PLAN_PATIENCE, MEASUREMENT_NOISE, REPORT_PATIENCE,
-        RETURN_PATIENCE, SEARCH_AFTER_ONE_IN,
+        CLUSTER_MESH_PAUSE, CLUSTER_TREE_PAUSE, FIRST_PLAN_PATIENCE, MEASUREMENT_NOISE, PLAN_COST,
+        PROMPT_PLAN_CLUSTERS, REPORT_PATIENCE, RETURN_PATIENCE, SEARCH_AFTER_ONE_IN,
     },
 };
 
@@ -33,6 +33,8 @@ pub struct InterClusterPlanner {
     reports: BTreeMap<ClusterId, ClusterReport>,
     news: News,
     replanner: Replanner<ClustersBrief>,
+    /// No plan starts before this.
+    rests_until: Duration,
     plan: InterClusterPlan,
     assignments: BTreeMap<ClusterId, ClusterAssignment>,
     last_serial: u64,
@@ -65,6 +67,7 @@ impl InterClusterPlanner {
             reports: BTreeMap::new(),
             news: News::None,
             replanner: Replanner::new(if stream.uses_mesh() { CLUSTER_MESH_PAUSE } else { CLUSTER_TREE_PAUSE }),
+            rests_until: cx.now,
             plan: InterClusterPlan::of_trees(inherited.map(|lane| lane.inter_cluster.clone()).collect()),
             assignments: BTreeMap::new(),
             last_serial: 0,
@@ -112,7 +115,7 @@ impl InterClusterPlanner {
         let is_out_of_patience = self.waited(cx, directory) >= REPORT_PATIENCE;
         let have_all_reported = || directory.iter().all(|summary| self.reports.contains_key(&summary.cluster));
         self.has_heard_all |= is_out_of_patience || directory.is_complete(cx) && have_all_reported();
-        if !self.has_heard_enough(cx, directory) || self.replanner.is_busy() {
+        if !self.has_heard_enough(cx, directory) || self.replanner.is_busy() || cx.now < self.rests_until {
             return None;
         }
         if is_out_of_patience {
@@ -183,6 +186,7 @@ impl InterClusterPlanner {
         if !self.replanner.finish(job) {
             return;
         }
+        self.rests_until = cx.now + PLAN_COST * directory.len().saturating_sub(PROMPT_PLAN_CLUSTERS) as u32;
         // A change within the noise would only make every cluster plan again.
         if let (Some(new), Some(old)) = (&mut plan.throughput, &self.plan.throughput)
             && (new.rate.0 - old.rate.0).abs() < MEASUREMENT_NOISE * old.rate.0
@@ -284,6 +288,26 @@ mod tests {
         assert_eq!(plan(&world, &mut planner, &[]), [1, 20]);
         assert_eq!(planner.expected_clusters(&world.cx(), &directory_of(&[2, 3])), None);
         assert!(plan(&world, &mut planner, &[3]).contains(&30));
+    }
+
+    #[test]
+    fn in_a_large_group_late_reports_are_gathered_into_one_plan() {
+        let mut world = World::of(1);
+        let directory = directory_of(&Vec::from_iter(2..=1000));
+        let mut planner = InterClusterPlanner::new(&world.cx(), &live_stream(1));
+        let mut is_planned = |world: &World, reporting| {
+            planner.on_report(peer(10 * reporting), cluster_report(reporting), &mut Outbox::default());
+            let Some(job) = planner.next_job(&world.cx(), &live_stream(1), &directory, &mut rng()) else {
+                return false;
+            };
+            let Planned { id, result: Found::InterCluster(plan), .. } = job.run() else { panic!("another job") };
+            planner.on_planned(&world.cx(), id, SESSION, *plan, &directory, &mut Outbox::default());
+            true
+        };
+        world.now += 2 * REPORT_PATIENCE;
+        assert!(is_planned(&world, 1) && !is_planned(&world, 2));
+        world.now += PLAN_COST * 1000;
+        assert!(is_planned(&world, 3));
     }
 
     #[test]

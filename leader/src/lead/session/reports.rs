@@ -20,9 +20,9 @@ use crate::{
     state::{Revisions, State},
     topology::{Endpoint, Topology, inner_links},
     tuning::{
-        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, LEAST_SHARE_LEFT, MAX_TREE_DOWNSTREAM, MEASURED_REPORT_AFTER,
-        PROBES_AGREE, REPEAT_AFTER, REPORT_BYTES, REPORTED_MEMBER_BYTES, REPORTED_RECEIVER_BYTES, REPORTED_ROUTE_BYTES,
-        ROUNDING_MARGIN, UNANSWERED_REPORT_AFTER, UNPACKED_ROUTE_BYTES,
+        FILE_REPORT_AFTER, IDLE_REPORT_AFTER, LARGE_REPORT_BYTES, LEAST_SHARE_LEFT, MAX_TREE_DOWNSTREAM,
+        MEASURED_REPORT_AFTER, PROBES_AGREE, REPEAT_AFTER, REPORT_BYTES, REPORTED_MEMBER_BYTES,
+        REPORTED_RECEIVER_BYTES, REPORTED_ROUTE_BYTES, ROUNDING_MARGIN, UNANSWERED_REPORT_AFTER, UNPACKED_ROUTE_BYTES,
     },
 };
 
@@ -95,10 +95,11 @@ impl Reports {
 }
 
 pub fn cluster_report_rounds(cx: &Context, source_cluster: &Summary, clusters: usize) -> Rounds {
-    let route_bytes = if source_cluster.downlink.is_some() { REPORTED_ROUTE_BYTES } else { UNPACKED_ROUTE_BYTES };
+    let is_packed = source_cluster.downlink.is_some();
+    let route_bytes = if is_packed { REPORTED_ROUTE_BYTES } else { UNPACKED_ROUTE_BYTES };
     let routes = cx.state.cluster_routes.len().min(clusters);
     let bytes = REPORT_BYTES + route_bytes * routes + REPORTED_MEMBER_BYTES * cx.state.members.len();
-    Rounds::new(source_cluster, clusters, bytes)
+    Rounds::new(source_cluster, clusters, if is_packed { bytes.min(LARGE_REPORT_BYTES) } else { bytes })
 }
 
 /// The source's link is taken to be like its leader's.
