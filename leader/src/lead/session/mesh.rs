@@ -66,7 +66,7 @@ impl MeshPlanning {
         let brief = HostMeshBrief {
             source,
             border: participants.border(cx),
-            live_rates: participants.hosts.iter().map(|host| around.sharing.reserved_at(host.id)).collect(),
+            live_rates: participants.hosts.iter().map(|host| (host.id, around.sharing.reserved_at(host.id))).collect(),
             hosts: participants.hosts,
             downstream: assignment.edges_out.clone(),
             transit: assignment.transit.clone(),

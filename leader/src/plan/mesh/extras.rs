@@ -35,7 +35,8 @@ pub fn add_spares(task: &Task<impl Endpoint>, mesh: &mut Mesh, edges: &BTreeSet<
 pub fn try_root_uplink(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
     let graph = task.graph;
     let has_spare = mesh.spares.iter().any(|&(from, _)| from == graph.root);
-    if task.max_trees.is_some() || has_spare || mesh.children(graph.root) >= task.max_children(graph.root) {
+    let has_all_trees = task.max_trees.is_some_and(|most| mesh.trees >= most as usize);
+    if has_all_trees || has_spare || mesh.children(graph.root) >= task.max_children(graph.root) {
         return;
     }
     let is_open = |way: &&Way| {

@@ -34,8 +34,8 @@ use crate::{
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct HostMeshBrief {
     pub hosts: Vec<Host>,
-    /// What is reserved for live streams on each one's uplink, in the same order. Empty stands for nothing.
-    pub live_rates: Vec<Mbps>,
+    /// What is reserved for live streams on their uplinks.
+    pub live_rates: BTreeMap<HostId, Mbps>,
     /// If the source is one of them.
     pub source: Option<HostId>,
     /// If only this host may carry data between clusters.
@@ -183,11 +183,9 @@ impl HostMeshJob {
             let uplink = graph.uplink(node);
             uplink.cap_mbps = host.upload_cap.map(|cap| cap.0);
             uplink.max_copies = Some(host.max_children.min(MAX_MESH_FAN_OUT));
-        }
-        for (node, live_rate) in self.brief.live_rates.iter().enumerate() {
-            let uplink = graph.uplink(node);
-            uplink.transit_mbps = live_rate.0;
-            uplink.background_mbps = live_rate.0;
+            let live_mbps = self.brief.live_rates.get(&host.id).map_or(0.0, |rate| rate.0);
+            uplink.transit_mbps = live_mbps;
+            uplink.background_mbps = live_mbps;
         }
         for transit in &self.brief.transit {
             if let Some(link) = graph.links.get_mut(&transit.link) {

@@ -72,6 +72,34 @@ fn parallel_routes_are_all_used_unless_one_tree_is_asked_for() {
 }
 
 #[test]
+fn a_lone_source_whose_uplink_seems_full_feeds_a_spare_edge_unless_one_tree_is_asked_for() {
+    let is_tried = |max_trees| {
+        let mut job = ClusterMeshJob { max_trees, ..triangle(|_, _| 10.0) };
+        job.clusters.iter_mut().for_each(|node| node.report.capacity.upload = Some(Mbps(10.0)));
+        job.run().mesh.spare_edges.iter().any(|edge| edge.parent == cluster(1))
+    };
+    assert_eq!([None, Some(2), Some(1)].map(is_tried), [true, true, false]);
+}
+
+#[test]
+fn a_cluster_that_falls_behind_gets_a_spare_parent_although_no_link_seems_to_have_room() {
+    let mut plan = InterClusterPlan::default();
+    for round in 0..5 {
+        let mut job =
+            ClusterMeshJob { now: START + Duration::from_secs(2 * round), previous: plan, ..triangle(|_, _| 10.0) };
+        job.clusters[2].report.capacity.routes[1].measured.bandwidth = None;
+        job.clusters[1].report.capacity.routes.truncate(1);
+        for (node, mbps) in [(1, 10.0), (2, 4.0)] {
+            let inflow = Inflow { upstream: cluster(1), mbps, busy_mbps: 0.0, saturated: false };
+            job.clusters[node].report.capacity.inflows = vec![inflow];
+        }
+        plan = job.run();
+    }
+    assert_eq!(Vec::from_iter(plan.mesh.lags.lagging), [cluster(3)]);
+    assert!([plan.mesh.edges, plan.mesh.spare_edges].iter().any(|edges| pairs(edges).contains(&(2, 3))));
+}
+
+#[test]
 fn an_edge_that_falls_short_is_planned_around() {
     let job =
         || ClusterMeshJob { max_trees: Some(1), ..triangle(|from, to| if (from, to) == (1, 3) { 12.0 } else { 30.0 }) };
@@ -148,7 +176,7 @@ fn the_ingress_and_the_egress_keep_off_an_uplink_that_live_streams_fill() {
     let mut job = one_router(&[(20.0, 100.0), (16.0, 100.0), (4.0, 100.0)]);
     job.brief.source = None;
     job.brief.outer_mbps = Some(8.0);
-    job.brief.live_rates = [18.0, 0.0, 0.0].map(Mbps).to_vec();
+    job.brief.live_rates.insert(host(1), Mbps(18.0));
     job.brief.downstream = vec![ClusterEdge { cluster: cluster(2), mbps: 4.0, routers: 2, spare: false }];
     let mesh = job.run();
     assert_eq!((mesh.ingresses, &mesh.egresses[&cluster(2)]), (vec![host(2)], &vec![host(2)]));
