@@ -130,3 +130,14 @@ fn only_its_owner_can_read_what_a_node_stores() {
     let entries: Vec<_> = fs::read_dir(group.path("a1.data")).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(entries.len() > 3 && entries.iter().all(|path| is_private(path)), "{entries:?}");
 }
+
+#[test]
+fn a_quick_run_of_more_senders_than_a_node_has_places_for_all_succeed() {
+    let group = Group::of(&["a0"]);
+    group.write("tiny", "x");
+    for batch in 0..10 {
+        let send = |number| group.run("a0", &["send", &format!("s{batch}-{number}"), "tiny"]);
+        let senders: Vec<_> = (0..30).map(send).collect();
+        senders.into_iter().for_each(|mut sender| _ = sender.succeeds());
+    }
+}

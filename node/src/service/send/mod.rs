@@ -32,7 +32,7 @@ pub async fn serve(
     let Some(Body::Start(start)) = first(&mut inbound).await?.and_then(|request| request.body) else {
         return Err(Status::invalid_argument("the first message must be `start`"));
     };
-    let attendance = session::attend(&driver, start)?;
+    let attendance = session::attend(&driver, start).await?;
     let (replies, outbound) = mpsc::channel(4);
     let runtime =
         if attendance.announcement.live { tokio::runtime::Handle::current() } else { driver.data_runtime.clone() };

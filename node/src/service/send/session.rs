@@ -6,7 +6,7 @@ use std::{
 };
 
 use tokio::sync::watch;
-use tonic::Status;
+use tonic::{Code, Status};
 use treecast_member::Input;
 use treecast_proto::{Announcement, id::SessionId, send_request::Start};
 
@@ -59,7 +59,23 @@ impl Drop for Prepared {
 }
 
 /// Starts a session, or takes over the one that `start` resumes.
-pub fn attend(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> {
+///
+/// A session keeps its place for a while after its sender has left. A quick run of senders waits for those places.
+pub async fn attend(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> {
+    let began = Instant::now();
+    loop {
+        let is_any_leaving = driver.with(|state| state.senders.0.values().any(|session| session.report.is_closed()));
+        let may_wait = is_any_leaving && began.elapsed() < RESTART_GRACE;
+        match attend_now(driver, start.clone()) {
+            Err(status) if may_wait && status.code() == Code::ResourceExhausted => {
+                tokio::time::sleep(STREAM_POLL_PERIOD).await;
+            }
+            result => return result,
+        }
+    }
+}
+
+fn attend_now(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> {
     let mut is_new = false;
     let replaces = SessionId::from_wire(start.replaces).filter(|_| start.live);
     let is_standby = start.standby;
