@@ -39,6 +39,18 @@ pub fn unmet(scenario: &Scenario, outcome: &Outcome, streams: &[StreamOutcome]) 
     unmet.into_iter().flatten().collect()
 }
 
+/// Each expectation that this run gave nothing to check, in words.
+pub fn unchecked(scenario: &Scenario, outcome: &Outcome, streams: &[StreamOutcome]) -> Vec<String> {
+    let mut unchecked = Vec::new();
+    if scenario.expect.delivery_s.is_some() && streams.iter().all(|stream| stream.live) {
+        unchecked.push("`expect.delivery_s` checks nothing, as no stream has `megabytes`".into());
+    }
+    if scenario.expect.longest_failover_ms.is_some() && outcome.longest_failover_ms == 0.0 {
+        unchecked.push("`expect.longest_failover_ms` checks nothing, as no leader was lost".into());
+    }
+    unchecked
+}
+
 fn at_least(field: &str, value: f64, least: Option<f64>) -> Option<String> {
     least.filter(|&least| value < least).map(|least| format!("{field} is {value}, and at least {least} is expected"))
 }

@@ -61,6 +61,7 @@ pub fn run(
     outcome.detail.samples = samples;
     let mut outcome = score::finish(world, outcome);
     outcome.violations.extend(expectations::unmet(scenario, &outcome, &streams));
+    outcome.warnings.extend(expectations::unchecked(scenario, &outcome, &streams));
     Ok(outcome)
 }
 

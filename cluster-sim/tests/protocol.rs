@@ -330,6 +330,12 @@ fn a_run_fails_if_it_falls_short_of_its_expectations() {
 }
 
 #[test]
+fn an_expectation_that_has_nothing_to_check_is_warned_of() {
+    let warnings = whole("expect.delivery_s=0.001 expect.longest_failover_ms=1.0", "").warnings;
+    assert_eq!(warnings.iter().filter(|text| text.contains("checks nothing")).count(), 2, "{warnings:?}");
+}
+
+#[test]
 fn the_optimum_is_that_of_the_true_network() {
     let network = campus(&[("a", "b", 10.0), ("b", "c", 10.0), ("a", "c", 10.0)]);
     let optimum = |settings| run_on(&scenario(settings, ""), &network).optimal_bandwidth_mbps.unwrap().round();

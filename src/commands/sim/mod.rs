@@ -125,7 +125,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         eprintln!("{}\n  replay: {}", run.outcome.violations[0], replay(&args, run));
     }
     if !broken.is_empty() {
-        bail!("{} of {} runs broke an invariant", broken.len(), runs.len());
+        bail!("{} of {} runs broke an invariant, or missed an expectation", broken.len(), runs.len());
     }
     Ok(())
 }

@@ -106,7 +106,11 @@ fn sweep(runs: &[Run]) -> String {
     });
     let broken = runs.iter().filter(|run| !run.outcome.violations.is_empty()).count();
     let class = if broken > 0 { " class=bad" } else { "" };
-    format!("<p{class}>{broken} of {} runs broke an invariant.<div class=plots>{}</div>", runs.len(), plots.concat())
+    format!(
+        "<p{class}>{broken} of {} runs broke an invariant, or missed an expectation.<div class=plots>{}</div>",
+        runs.len(),
+        plots.concat()
+    )
 }
 
 fn timeline(outcome: &Outcome) -> String {
