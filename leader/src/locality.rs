@@ -61,22 +61,14 @@ pub(crate) fn is_misplaced(place: &Place, members_zone: &str, trace: &Trace, clu
 /// A site has one way out, and nobody else's traffic crosses it. On a backbone, the edges of other clusters cross the
 /// links between a cluster's routers, and no leader sees all of them. So there each router has a cluster of its own.
 pub(crate) fn is_on_backbone<'a>(to_far_clusters: &[&Trace], mut to_members: impl Iterator<Item = &'a Trace>) -> bool {
-    let first_apart = (1..MAX_TRACE_ROUTERS).find_map(|hop| Some((hop, second_branch(to_far_clusters, hop)?)));
-    let Some((hop, branch)) = first_apart else { return false };
-    if hop == 1 {
+    let routers_at = |hop: usize| to_far_clusters.iter().filter_map(move |trace| trace.routers.get(hop)?.address);
+    let have_parted = |&hop: &usize| routers_at(hop).zip(routers_at(hop).skip(1)).any(|(a, b)| a != b);
+    let Some(first_apart) = (1..MAX_TRACE_ROUTERS).find(have_parted) else { return false };
+    if first_apart == 1 {
         return true;
     }
-    let Some(fork) = branch.routers[hop - 1].address else { return false };
+    let Some(fork) = routers_at(first_apart - 1).next() else { return false };
     to_members.any(|trace| trace.routers.last().is_some_and(|last| last.address == Some(fork)))
-}
-
-/// A trace that is apart from others at this hop. A branch takes two traces, as a queue can make one near cluster look far.
-fn second_branch<'a>(traces: &[&'a Trace], hop: usize) -> Option<&'a Trace> {
-    let router = |trace: &Trace| trace.routers.get(hop)?.address;
-    let has_company = |trace: &&Trace| traces.iter().filter(|other| router(other) == router(trace)).count() >= 2;
-    let mut on_branches = traces.iter().copied().filter(|trace| router(trace).is_some()).filter(has_company);
-    let first = router(on_branches.next()?);
-    on_branches.find(|trace| router(trace) != first)
 }
 
 /// The routers on a host's way out, to compare with other hosts'. Each site's 192.168.1.1 becomes a different address.
@@ -176,13 +168,11 @@ mod tests {
 
     #[test]
     fn a_cluster_is_on_a_backbone_if_its_ways_out_part_at_one_of_its_own_routers() {
-        let (east, west) = (trace(&[1, 2, 3, 4]), trace(&[1, 2, 3, 5]));
-        let ways_out = [&east, &east, &west, &west];
+        let ways_out = [&trace(&[1, 2, 3, 4]), &trace(&[1, 2, 3, 5])];
         assert!(!is_on_backbone(&ways_out, [trace(&[1, 2])].iter()));
         assert!(is_on_backbone(&ways_out, [trace(&[1, 2, 3])].iter()));
-        assert!(!is_on_backbone(&ways_out[..3], [trace(&[1, 2, 3])].iter()));
-        let (north, south) = (trace(&[1, 2]), trace(&[1, 3]));
-        assert!(is_on_backbone(&[&north, &north, &south, &south], [].iter()));
+        assert!(is_on_backbone(&[&trace(&[1, 2]), &trace(&[1, 3])], [].iter()));
+        assert!(!is_on_backbone(&ways_out[..1], [trace(&[1, 2, 3])].iter()));
     }
 
     #[test]
