@@ -173,6 +173,10 @@ pub const MAX_WINDOW_BYTES: usize = 16 << 20;
 pub const WINDOW_ROUND_TRIPS: f64 = 2.5;
 /// What queues on the way, and the acknowledgement's own trip, may add to the round trip.
 pub const WINDOW_SLACK: Duration = ms(100);
+/// A host that stays behind its parent has a window for no more than this multiple of the rate that it gets.
+pub const BEHIND_WINDOW_GAIN: f64 = 1.5;
+/// And for at least this much of it, which outlasts a retransmitted acknowledgement.
+pub const BEHIND_WINDOW_SPAN: Duration = ms(500);
 /// A window shrinks by at most this share at a time, as a quiet moment says little about the path.
 pub const WINDOW_DECAY_DIVISOR: usize = 8;
 /// The window is sized once in a round trip, but from no shorter a sample than this.

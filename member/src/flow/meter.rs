@@ -7,9 +7,10 @@ use treecast_proto::id::{Mbps, Seq};
 use crate::{
     time::Since,
     tuning::{
-        BACKLOG_GROWTH_DIVISOR, MAX_WINDOW_BYTES, MAX_WINDOW_SAMPLE, METER_PERIOD, MIN_THIN_WINDOW_BYTES,
-        MIN_WINDOW_BYTES, MIN_WINDOW_SAMPLE, NEAR_RTT, NEAR_WINDOW_BYTES, STARVING_BACKLOG_BLOCKS, STARVING_PERIODS,
-        THIN_WINDOW_SPAN, WINDOW_DECAY_DIVISOR, WINDOW_ROUND_TRIPS, WINDOW_SLACK,
+        BACKLOG_GROWTH_DIVISOR, BEHIND_WINDOW_GAIN, BEHIND_WINDOW_SPAN, MAX_WINDOW_BYTES, MAX_WINDOW_SAMPLE,
+        METER_PERIOD, MIN_THIN_WINDOW_BYTES, MIN_WINDOW_BYTES, MIN_WINDOW_SAMPLE, NEAR_RTT, NEAR_WINDOW_BYTES,
+        STARVING_BACKLOG_BLOCKS, STARVING_PERIODS, THIN_WINDOW_SPAN, WINDOW_DECAY_DIVISOR, WINDOW_ROUND_TRIPS,
+        WINDOW_SLACK,
     },
 };
 
@@ -56,6 +57,8 @@ pub struct Meter {
     heads: Heads,
     /// The host's own head as the last period began.
     earlier_head: Seq,
+    /// Whether it was behind its parent as this period began, and also a period before.
+    is_behind: bool,
     watch: Watch,
 }
 
@@ -64,6 +67,8 @@ enum Watch {
     Counting(u32),
     /// Starvation has just been reported. One period is passed over, so that the leaders have time to act.
     Reported,
+    /// This period began under another parent, and is passed over too.
+    Moved,
 }
 
 impl Meter {
@@ -75,6 +80,7 @@ impl Meter {
             period: Sample::new(now),
             heads: Heads::default(),
             earlier_head: Seq(0),
+            is_behind: false,
             watch: Watch::Counting(0),
         }
     }
@@ -92,6 +98,11 @@ impl Meter {
         self.earlier_head
     }
 
+    /// A new parent is not blamed for what the last one failed to bring.
+    pub fn on_new_parent(&mut self) {
+        self.watch = Watch::Moved;
+    }
+
     pub fn count(&mut self, now: Duration, bytes: usize, rtt: Duration) {
         self.period.bytes += bytes;
         self.window_sample.bytes += bytes;
@@ -102,8 +113,13 @@ impl Meter {
         let span_to_cover = rtt.mul_f64(WINDOW_ROUND_TRIPS) + WINDOW_SLACK;
         let wanted = (self.window_sample.bytes as f64 * span_to_cover.div_duration_f64(elapsed)) as usize;
         let decayed = self.window_bytes / WINDOW_DECAY_DIVISOR * (WINDOW_DECAY_DIVISOR - 1);
-        let limit = if rtt < NEAR_RTT { NEAR_WINDOW_BYTES } else { MAX_WINDOW_BYTES };
-        self.window_bytes = wanted.max(decayed).clamp(self.least_window_bytes(), limit);
+        let mut limit = if rtt < NEAR_RTT { NEAR_WINDOW_BYTES } else { MAX_WINDOW_BYTES };
+        if self.is_behind {
+            // The path is the limit, so bursts say nothing. What queues at the parent is sent twice if the host moves.
+            limit =
+                limit.min((self.rate.bytes_per_second() * span_to_cover.as_secs_f64() * BEHIND_WINDOW_GAIN) as usize);
+        }
+        self.window_bytes = wanted.max(decayed).min(limit).max(self.least_window_bytes());
         self.window_sample = Sample::new(now);
     }
 
@@ -111,7 +127,8 @@ impl Meter {
         if self.rate.0 == 0.0 {
             return MIN_WINDOW_BYTES;
         }
-        let bytes = self.rate.bytes_per_second() * THIN_WINDOW_SPAN.as_secs_f64();
+        let span = if self.is_behind { BEHIND_WINDOW_SPAN } else { THIN_WINDOW_SPAN };
+        let bytes = self.rate.bytes_per_second() * span.as_secs_f64();
         (bytes as usize).clamp(MIN_THIN_WINDOW_BYTES, MIN_WINDOW_BYTES)
     }
 
@@ -121,6 +138,7 @@ impl Meter {
             return false;
         }
         let fell_short = falls_short(self.heads, heads);
+        self.is_behind = self.heads.backlog().min(heads.backlog()) >= STARVING_BACKLOG_BLOCKS;
         self.rate = self.period.rate(now);
         self.earlier_head = self.heads.own;
         self.period = Sample::new(now);
@@ -128,7 +146,7 @@ impl Meter {
         self.watch = match self.watch {
             Watch::Counting(periods) if fell_short && periods + 1 >= STARVING_PERIODS => Watch::Reported,
             Watch::Counting(periods) if fell_short => Watch::Counting(periods + 1),
-            Watch::Counting(_) | Watch::Reported => Watch::Counting(0),
+            Watch::Counting(_) | Watch::Reported | Watch::Moved => Watch::Counting(0),
         };
         matches!(self.watch, Watch::Reported)
     }
@@ -201,5 +219,35 @@ mod tests {
             meter.window_bytes()
         };
         assert_eq!([12_500, 250_000].map(window_bytes), [MIN_THIN_WINDOW_BYTES, MIN_WINDOW_BYTES]);
+    }
+
+    #[test]
+    fn a_new_parent_gets_whole_periods_of_its_own_before_it_is_reported() {
+        let mut meter = Meter::new(Duration::ZERO);
+        let reported = (1..60).find(|&second| {
+            if second == 2 {
+                meter.on_new_parent();
+            }
+            let source = Seq(second * 100);
+            meter.poll_starving(
+                Duration::from_secs(second),
+                Heads { own: Seq(second * 50), parent: Some(source), source },
+            )
+        });
+        assert_eq!((first_report(0, 50), reported), (Some(2), Some(4)));
+    }
+
+    #[test]
+    fn a_host_that_stays_behind_takes_no_burst_for_a_wide_path() {
+        let window_after_a_burst = |backlog| {
+            let mut meter = Meter::new(Duration::ZERO);
+            for second in (1..=3).map(Duration::from_secs) {
+                meter.count(second, 500_000, NEAR_RTT);
+                meter.poll_starving(second, Heads { own: Seq(0), parent: Some(Seq(backlog)), source: Seq(backlog) });
+            }
+            meter.count(ms(3100), 2 << 20, NEAR_RTT);
+            meter.window_bytes()
+        };
+        assert_eq!([0, 50].map(window_after_a_burst), [NEAR_WINDOW_BYTES, MIN_THIN_WINDOW_BYTES]);
     }
 }

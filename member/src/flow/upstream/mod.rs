@@ -16,7 +16,7 @@
 //! children, which are asked last.
 //!
 //! **When the plan moves a host**, it asks its new parent with a closed window, and adopts it once it is fed and has
-//! caught up. The old one sends on until the new one's first chunk is there.
+//! caught up, or once the old one starves it. The old one sends on until the new one's first chunk is there.
 //!
 //! Each keepalive carries the path from the source, so a host never adopts one that is below it.
 
@@ -173,9 +173,10 @@ impl Upstream {
                 }
                 is_fed
             }
-            Some(_) => {
+            Some(parent) => {
                 let has_caught_up = keepalive.head >= self.meter.earlier_head();
-                is_fed && has_caught_up
+                // The successor may be behind for want of the very link that this host crowds, and so never catch up.
+                is_fed && (has_caught_up || parent.has_starved)
             }
             None => is_fed,
         }
@@ -362,8 +363,9 @@ impl Upstream {
         if self.meter.poll_starving(now, heads) {
             // A host that once sent bad data may be the only one with room.
             self.backoffs.clear();
-            let parent = self.parent().expect("only a host with a parent can fall behind it");
-            return Some(Starvation { lane: self.lane, parent: parent.peer.id, rate: self.meter.rate() });
+            let parent = self.state.parent_mut().expect("only a host with a parent can fall behind it");
+            parent.has_starved |= Some(parent.link.peer) != self.assigned.first().copied();
+            return Some(Starvation { lane: self.lane, parent: parent.link.peer.id, rate: self.meter.rate() });
         }
         let planned = self.planned_parent()?.id;
         let State::Orphaned { candidates, lost } = &mut self.state else { return None };
@@ -401,8 +403,16 @@ impl Upstream {
         self.detach(cx.outbox);
         self.former_parent = old_parent.map(|old| FormerParent { link: old.link, until: cx.now + MOVE_OVERLAP });
         self.referrals.clear();
+        self.meter.on_new_parent();
         link.pull_as_parent(cx, self.pull_terms());
-        let parent = Parent { link, path: Vec::new(), last_fed: cx.now, doubted_since: None, unacknowledged_bytes: 0 };
+        let parent = Parent {
+            link,
+            path: Vec::new(),
+            last_fed: cx.now,
+            doubted_since: None,
+            has_starved: false,
+            unacknowledged_bytes: 0,
+        };
         self.state = State::Attached { parent };
     }
 

@@ -30,6 +30,8 @@ pub struct Parent {
     pub last_fed: Duration,
     /// The start of the last silence in which a backup was asked for a chunk.
     pub doubted_since: Option<Duration>,
+    /// The host has fallen behind it while the plan named another.
+    pub has_starved: bool,
     /// Received since the last pull.
     pub unacknowledged_bytes: usize,
 }

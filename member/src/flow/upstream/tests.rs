@@ -343,3 +343,21 @@ fn the_first_backup_is_asked_for_one_chunk_while_a_silent_parent_is_still_waited
     assert_eq!(story.fetches, [(BACKUP, Seq(100)..Seq(101))]);
     story.assert_pulls_from(&[PLANNED]);
 }
+
+#[test]
+fn a_host_that_starves_under_a_parent_that_is_not_planned_moves_though_the_planned_one_is_behind() {
+    let mut story = Story::attached();
+    story.assign(&[BACKUP]);
+    let mut has_starved = false;
+    for backlog in (1..10).map(|periods| 20 * periods) {
+        story.now += METER_PERIOD;
+        story.hear(PLANNED, &[SOURCE.id, PLANNED.id], Seq(story.head.0 + backlog));
+        has_starved = story.poll_starvation().is_some();
+        if has_starved {
+            break;
+        }
+    }
+    assert!(has_starved);
+    story.hear(BACKUP, &[SOURCE.id, BACKUP.id], story.head.minus(50));
+    assert_eq!(story.parent(), Some(BACKUP));
+}
