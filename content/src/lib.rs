@@ -28,5 +28,5 @@ pub use mpegts::{Marker, rtp_payload};
 pub use source::Source;
 pub use staged_file::StagedFile;
 pub use staged_folder::{Installed, StagedFolder};
-pub use stamp::Stamp;
+pub use stamp::{CHANGED, Stamp};
 pub use target::{Foreign, Target};

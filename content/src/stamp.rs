@@ -2,6 +2,7 @@
 
 use std::{fs::File, io, os::unix::fs::MetadataExt};
 
+/// The reason that a read of such a file fails with.
 pub const CHANGED: &str = "it changed while it was read";
 
 /// What a regular file looked like when reading began.

@@ -1,4 +1,4 @@
-//! Passing an open file from a client to the node on its machine.
+//! Passing an open file, to be read or written, from a client to the node on its machine.
 //!
 //! The node binds an abstract Unix socket with a random name, and tells the client that name and a secret ticket over
 //! their TLS connection. So only a holder of the group key can hand a file over, the node never opens a path, and a

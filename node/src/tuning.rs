@@ -218,6 +218,10 @@ pub const PAGE_DELAY: Duration = Duration::from_millis(5);
 pub const CREDIT_BYTES: usize = 2 << 20;
 /// What a block costs besides its data.
 pub const BLOCK_OVERHEAD: usize = 256;
+/// The blocks of a sender's own file that pass between two threads at once: about what one read brings.
+pub const READ_BATCH_BLOCKS: usize = 14;
+/// Those that wait are still in a processor's cache when they are hashed.
+pub const READ_AHEAD_BATCHES: usize = 2;
 /// How often the receiver hears of the progress.
 pub const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 /// Chunks that are looked at between two checks whether the receiver is still there.
@@ -270,9 +274,10 @@ pub const START_PATIENCE: Duration = Duration::from_secs(2);
 pub const RESTART_PATIENCE: Duration = Duration::from_secs(30);
 /// How often it is tried meanwhile.
 pub const RETRY_EVERY: Duration = Duration::from_millis(100);
-/// The node answers sooner unless it is stuck: it waits for its group, and then for other leaders. The status of
-/// a very large group takes longest.
-pub const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// The node answers sooner unless it is stuck: it waits for its group, and then for other leaders.
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(20);
+/// The node waits up to 25 s for the status of a very large group.
+pub const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
 /// A publisher's small blocks are gathered into messages of this size. The buffers of much larger ones leave holes in the
 /// node's heap, between the manifest's pages: 12 MB for each GB with messages of 512 kB.
 pub const UPLOAD_BATCH_BYTES: u64 = 16 << 10;

@@ -19,7 +19,7 @@ use anyhow::Context;
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::{Method, Request, StatusCode, body::Incoming, header, server::conn::http1};
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 use treecast::Node;
 use treecast_gateway::{Traffic, cannot_be_rebound};
@@ -29,8 +29,10 @@ use crate::{access, commands::status};
 
 /// Past this, a new connection is closed at once.
 const MAX_CONNECTIONS: usize = 256;
-/// A connection carries one request, in this much time. A status usually takes five seconds at most.
-const CONNECTION_LIFE: Duration = Duration::from_secs(15);
+/// A connection carries one request, in this much time. The status of a very large group takes up to 25 s.
+const CONNECTION_LIFE: Duration = Duration::from_secs(30);
+/// A connection that has not said what it wants by then gives its place up.
+const REQUEST_PATIENCE: Duration = Duration::from_secs(15);
 const MAX_REQUEST_BYTES: usize = 32 << 10;
 /// A node whose thread takes no work for this long is not alive.
 const STUCK: Duration = Duration::from_secs(3);
@@ -116,6 +118,8 @@ impl Server {
                 let answer = |request| async { Ok::<_, Infallible>(server.answer(request).await) };
                 let connection = http1::Builder::new()
                     .keep_alive(false)
+                    .timer(TokioTimer::new())
+                    .header_read_timeout(REQUEST_PATIENCE)
                     .half_close(true)
                     .max_buf_size(MAX_REQUEST_BYTES)
                     .serve_connection(TokioIo::new(stream), hyper::service::service_fn(answer));

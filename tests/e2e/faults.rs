@@ -80,6 +80,21 @@ fn both_ends_resume_after_their_nodes_are_killed() {
 }
 
 #[test]
+fn a_sender_hands_its_file_over_again_after_its_node_is_killed() {
+    let mut group = Group::of(&["a0", "a1", "a2"]);
+    let file = noise(60_000_000);
+    group.write("file", &file);
+    let receivers = group.receive("s", &["a1"]);
+    let mut sender = group.run("a2", &["send", "s", "file", "--wait", "1", "--json"]);
+    group.wait_for_outputs(1, 1);
+    group.kill("a2");
+    group.start("a2");
+    group.received(receivers, &["a1"], &file);
+    let report = String::from_utf8(sender.succeeds()).unwrap();
+    assert!(report.contains(blake3::hash(&file).to_hex().as_str()), "{report}");
+}
+
+#[test]
 fn a_node_with_a_damaged_store_comes_back_as_a_new_host() {
     let mut group = Group::of(&["a0", "a1", "a2"]);
     group.kill("a1");

@@ -43,11 +43,25 @@ impl Connector {
     where
         F: Future<Output = Result<T, Status>>,
     {
+        self.call_within(CALL_TIMEOUT, purpose, patience, call).await
+    }
+
+    /// The same for a call whose answer may take up to `limit`.
+    pub async fn call_within<T, F>(
+        &self,
+        limit: Duration,
+        purpose: Purpose,
+        patience: Duration,
+        call: impl Fn(Channel) -> F,
+    ) -> Result<(Channel, T), Error>
+    where
+        F: Future<Output = Result<T, Status>>,
+    {
         let began = Instant::now();
         loop {
             let attempt = async {
                 let channel = self.connect(purpose).await?;
-                let answer = timeout(CALL_TIMEOUT, call(channel.clone())).await;
+                let answer = timeout(limit, call(channel.clone())).await;
                 let answer = answer.map_err(|_| Error::unreachable(&self.address, "it does not answer"))?;
                 Ok((channel, answer.map_err(|status| self.error(&status))?))
             };

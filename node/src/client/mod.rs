@@ -22,7 +22,11 @@ pub use sender::{SendOptions, Sender};
 use treecast_proto::{GroupStatus, StatusRequest};
 pub use version::{Checksum, Version, VersionState};
 
-use crate::{Error, Keys, net::Purpose, tuning::START_PATIENCE};
+use crate::{
+    Error, Keys,
+    net::Purpose,
+    tuning::{START_PATIENCE, STATUS_TIMEOUT},
+};
 
 /// Talks to one node. It connects anew for each call.
 #[derive(Clone, Debug)]
@@ -37,7 +41,7 @@ impl Client {
     /// The whole group, with the measured routes or without.
     pub async fn status(&self, routes: bool) -> Result<GroupStatus, Error> {
         let call = |channel| async move { connection::treecast(channel).status(StatusRequest { routes }).await };
-        let (_, answer) = self.0.call(Purpose::Client, START_PATIENCE, call).await?;
+        let (_, answer) = self.0.call_within(STATUS_TIMEOUT, Purpose::Client, START_PATIENCE, call).await?;
         Ok(answer.into_inner())
     }
 

@@ -1,15 +1,15 @@
 //! Sending a stream. A task keeps each block until the node has it, and sends it again after a broken call.
 
-use std::{collections::VecDeque, time::Instant};
+use std::{collections::VecDeque, fs::File, time::Instant};
 
 use bytes::Bytes;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
 use treecast_proto::{
     Block, Outcome, SendReply, SendRequest,
     outcome::State,
-    send_reply::{self, Accepted},
+    send_reply::{self, Accepted, Stored},
     send_request::{Body, Start, Withdraw},
 };
 use treecast_swarm::{MAX_CUT_BYTES, first_cut};
@@ -20,7 +20,7 @@ use super::{
     version::Checksum,
 };
 use crate::{
-    Error,
+    Error, handover,
     net::{Purpose, dial::Channel},
     tuning::{CALL_TIMEOUT, LANE_BLOCK_BYTES, START_PATIENCE, WINDOW_BYTES, WINDOW_FILE_BLOCKS, WINDOW_SMALL_BLOCKS},
 };
@@ -59,16 +59,26 @@ impl SendOptions {
 
 /// The writing end of a stream. Dropping it before [`Self::finish`] withdraws the stream.
 pub struct Sender {
-    /// `None` withdraws.
-    blocks: mpsc::Sender<Option<Block>>,
+    orders: mpsc::Sender<Order>,
     standing: watch::Receiver<Standing>,
     options: SendOptions,
     hasher: blake3::Hasher,
     began: Instant,
+    /// The node reads the stream from a file.
+    is_handed_over: bool,
+}
+
+/// What the pump is to do next.
+enum Order {
+    Write(Block),
+    /// It answers whether the node took the file.
+    HandOver(File, oneshot::Sender<bool>),
+    Withdraw,
 }
 
 #[derive(Default)]
 struct Standing {
+    stored: Stored,
     receivers: Vec<Outcome>,
     end: Option<Result<(), Error>>,
 }
@@ -90,21 +100,38 @@ impl Sender {
             standby,
             replaces: 0,
             resume: 0,
+            offers_file: !live && !datagrams && !folder && size.is_some(),
         };
         if standby {
             start = stand_by(&client, start).await?;
         }
         let (channel, call) =
             client.call(purpose(live), START_PATIENCE, |channel| Call::open(channel, start.clone())).await?;
-        let (blocks, queue) = mpsc::channel(if live { 1 } else { 16 });
+        let (orders, queue) = mpsc::channel(if live { 1 } else { 16 });
         let (report, standing) = watch::channel(Standing::default());
-        let mut pump =
-            Pump { client, start, _channel: channel, call, kept: VecDeque::new(), kept_bytes: 0, taken: 0, report };
+        let mut pump = Pump {
+            client,
+            start,
+            _channel: channel,
+            call,
+            kept: VecDeque::new(),
+            kept_bytes: 0,
+            taken: 0,
+            file: None,
+            report,
+        };
         tokio::spawn(async move {
             let end = pump.run(queue).await;
             pump.report.send_modify(|standing| standing.end = Some(end));
         });
-        Ok(Self { blocks, standing, options, hasher: blake3::Hasher::new(), began: Instant::now() })
+        Ok(Self {
+            orders,
+            standing,
+            options,
+            hasher: blake3::Hasher::new(),
+            began: Instant::now(),
+            is_handed_over: false,
+        })
     }
 
     /// The size of block that suits this stream: 64 KiB for each tree that carries a stripe of data.
@@ -126,8 +153,26 @@ impl Sender {
         Ok(())
     }
 
+    /// Has a node on this machine read a regular file itself, which spares both sides a copy and its encryption.
+    ///
+    /// The file, from its present position to its end, is the whole of a complete stream whose `size` was given. This
+    /// gives `false` if the node cannot do that, and the caller then writes the bytes. Either way, [`Self::finish`] is next.
+    pub async fn hand_over(&mut self, file: &File) -> bool {
+        let is_regular = file.metadata().is_ok_and(|found| found.is_file());
+        let Some(file) = file.try_clone().ok().filter(|_| is_regular) else { return false };
+        let (answer, is_taken) = oneshot::channel();
+        // A pump that has stopped says why at the next write.
+        let _ = self.orders.send(Order::HandOver(file, answer)).await;
+        let is_taken = is_taken.await.unwrap_or(false);
+        self.is_handed_over |= is_taken;
+        is_taken
+    }
+
     /// Writes one block, with its `data`, `description`, `entry` and `tables`.
     pub async fn write_block(&mut self, mut block: Block) -> Result<(), Error> {
+        if self.is_handed_over {
+            return Err(Error::Failed("nothing can be added to a file that was handed over".into()));
+        }
         block.stamp_us = self.began.elapsed().as_micros() as u64;
         if !self.options.live {
             self.hasher.update(&block.data);
@@ -135,7 +180,7 @@ impl Sender {
                 block.digest = Bytes::copy_from_slice(self.hasher.finalize().as_bytes());
             }
         }
-        match self.blocks.send(Some(block)).await {
+        match self.orders.send(Order::Write(block)).await {
             Ok(()) => Ok(()),
             Err(_) => Err(self.failure().await),
         }
@@ -144,11 +189,16 @@ impl Sender {
     /// Waits until a write would not. Input that has gathered by then can go in one block.
     pub async fn ready(&self) {
         // A closed channel is reported by the write.
-        let _ = self.blocks.reserve().await;
+        let _ = self.orders.reserve().await;
     }
 
-    /// Of all that has been written to a complete stream.
+    /// Of all that has been written to a complete stream. For a file that was handed over, the size is what the node
+    /// has read so far, and the hash is empty until that is all.
     pub fn checksum(&self) -> Checksum {
+        if self.is_handed_over {
+            let stored = &self.standing.borrow().stored;
+            return Checksum::new(stored.bytes, &stored.digest);
+        }
         Checksum::new(self.hasher.count(), self.hasher.finalize().as_bytes())
     }
 
@@ -179,6 +229,9 @@ impl Sender {
 
     /// The first half of [`Self::finish`]: ends the stream.
     pub async fn close(&mut self) -> Result<(), Error> {
+        if self.is_handed_over {
+            return Ok(());
+        }
         for description in 0..if self.options.descriptions { self.options.trees } else { 1 } {
             self.write_block(Block { description, last: true, ..Block::default() }).await?;
         }
@@ -192,7 +245,7 @@ impl Sender {
 
     /// Gives up, and waits until the node knows. Receivers of a complete stream fail; live ones wait for a new sender.
     pub async fn withdraw(self) {
-        if self.blocks.send(None).await.is_ok() {
+        if self.orders.send(Order::Withdraw).await.is_ok() {
             let _ = self.end().await;
         }
     }
@@ -222,6 +275,10 @@ impl Call {
         }
     }
 
+    fn hand_over(&self, file: &File) -> bool {
+        self.accepted.handover.as_ref().is_some_and(|mailbox| handover::send(mailbox, file).is_ok())
+    }
+
     fn send(&self, body: Body) {
         // A broken call shows in the replies.
         let _ = self.requests.send(SendRequest { body: Some(body) });
@@ -237,21 +294,29 @@ struct Pump {
     kept: VecDeque<Block>,
     kept_bytes: usize,
     taken: u64,
+    /// What the node reads in place of blocks.
+    file: Option<File>,
     report: watch::Sender<Standing>,
 }
 
 impl Pump {
-    async fn run(&mut self, mut queue: mpsc::Receiver<Option<Block>>) -> Result<(), Error> {
+    async fn run(&mut self, mut queue: mpsc::Receiver<Order>) -> Result<(), Error> {
         loop {
             tokio::select! {
-                block = queue.recv(), if self.has_room() => {
-                    let Some(block) = block.flatten() else { return self.withdraw().await };
-                    self.call.send(Body::Block(block.clone()));
-                    self.kept_bytes += block.data.len();
-                    self.kept.push_back(block);
-                }
+                order = queue.recv(), if self.has_room() => match order {
+                    Some(Order::Write(block)) => {
+                        self.call.send(Body::Block(block.clone()));
+                        self.kept_bytes += block.data.len();
+                        self.kept.push_back(block);
+                    }
+                    Some(Order::HandOver(file, answer)) => _ = answer.send(self.hand_over(file)),
+                    Some(Order::Withdraw) | None => return self.withdraw().await,
+                },
                 reply = self.call.replies.message() => match self.client.sift(reply)?.map(|reply| reply.body) {
                     Some(Some(send_reply::Body::Taken(blocks))) => self.forget(blocks),
+                    Some(Some(send_reply::Body::Stored(stored))) => {
+                        self.report.send_modify(|standing| standing.stored = stored);
+                    }
                     Some(Some(send_reply::Body::Progress(mut progress))) => {
                         progress.receivers.retain(|receiver| receiver.state() != State::Relaying);
                         self.report.send_modify(|standing| standing.receivers = progress.receivers);
@@ -272,6 +337,16 @@ impl Pump {
                 },
             }
         }
+    }
+
+    /// Says whether the node has the file.
+    fn hand_over(&mut self, file: File) -> bool {
+        let is_unwritten = self.taken == 0 && self.kept.is_empty() && self.file.is_none();
+        let is_taken = is_unwritten && self.call.hand_over(&file);
+        if is_taken {
+            self.file = Some(file);
+        }
+        is_taken
     }
 
     fn has_room(&self) -> bool {
@@ -303,7 +378,7 @@ impl Pump {
             .client
             .call_again(purpose(start.live), start.live, |channel| Call::open(channel, start.clone()))
             .await?;
-        let Accepted { session, blocks } = self.call.accepted;
+        let Accepted { session, blocks, .. } = self.call.accepted;
         if session != start.resume {
             // Receivers may have had these from the old session, and a live stream takes a gap over a repeat.
             self.kept.retain(|block| block.last);
@@ -311,6 +386,9 @@ impl Pump {
             self.taken = 0;
         } else if blocks < self.taken {
             return Err(Error::Failed("the node lost a part of the stream from its disk".into()));
+        }
+        if self.file.as_ref().is_some_and(|file| !self.call.hand_over(file)) {
+            return Err(Error::Failed("the node that has come back cannot take the file again".into()));
         }
         self.forget(blocks);
         self.kept.iter().for_each(|block| self.call.send(Body::Block(block.clone())));

@@ -71,6 +71,12 @@ impl Input {
         matches!(self.source, Source::Folder(_))
     }
 
+    /// `None` for a pipe, a device, or a file that claims to be empty.
+    pub fn regular_file(&self) -> Option<&File> {
+        let Source::File(file) = &self.source else { return None };
+        self.size().map(|_| file)
+    }
+
     /// Known for a folder and for a regular file, unless it claims to be empty, as those of `/proc` do.
     pub fn size(&self) -> Option<u64> {
         let file = match &self.source {

@@ -12,7 +12,7 @@ use indicatif::ProgressBar;
 use input::Input;
 use paced::PacedInput;
 use report::tally;
-use tokio::time::timeout;
+use tokio::time::{Interval, MissedTickBehavior, timeout};
 use treecast::{Client, Error, SendOptions, Sender};
 use treecast_proto::MAX_LANES;
 
@@ -122,7 +122,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 false => {
                     let sender = sender.insert(client.send(&args.stream, options.clone()).await?);
                     await_receivers(sender, args.wait, &bar).await?;
-                    transmit(sender, &mut PacedInput::start(inputs, &options)?, &bar).await
+                    let whole_file = inputs[0].regular_file().filter(|_| !options.live && args.rate.is_none());
+                    match whole_file {
+                        Some(file) if sender.hand_over(file).await => await_end(sender, &bar).await,
+                        _ => transmit(sender, &mut PacedInput::start(inputs, &options)?, &bar).await,
+                    }
                 }
             }
         };
@@ -200,8 +204,7 @@ async fn await_receivers(sender: &Sender, wanted: usize, bar: &ProgressBar) -> a
 }
 
 async fn transmit(sender: &mut Sender, input: &mut PacedInput, bar: &ProgressBar) -> anyhow::Result<()> {
-    let mut redraw = tokio::time::interval(Duration::from_millis(250));
-    redraw.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
+    let mut redraw = redraws();
     loop {
         sender.ready().await;
         let block = tokio::select! {
@@ -218,10 +221,24 @@ async fn transmit(sender: &mut Sender, input: &mut PacedInput, bar: &ProgressBar
         sender.write_block(block).await?;
     }
     sender.close().await?;
+    await_end(sender, bar).await
+}
+
+async fn await_end(sender: &Sender, bar: &ProgressBar) -> anyhow::Result<()> {
+    let mut redraw = redraws();
     loop {
         tokio::select! {
             finished = sender.finished() => return Ok(finished.map(drop)?),
-            _ = redraw.tick(), if !bar.is_hidden() => bar.set_message(tally(&sender.receivers())),
+            _ = redraw.tick(), if !bar.is_hidden() => {
+                bar.set_position(sender.checksum().size.max(bar.position()));
+                bar.set_message(tally(&sender.receivers()));
+            }
         }
     }
+}
+
+fn redraws() -> Interval {
+    let mut redraws = tokio::time::interval(Duration::from_millis(250));
+    redraws.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    redraws
 }

@@ -2,7 +2,7 @@
 //!
 //! A file *claims* each chunk that its manifest lists, and a chunk is deleted with its last claim. Claims are not
 //! stored: the manifests make them again at each start. Whatever is read from disk is checked, so a damaged chunk is
-//! forgotten and never served: against its hash the first time, and then against a checksum, which is far quicker.
+//! forgotten and never served: against a checksum, which is far quicker than its hash, once this run has seen it sound.
 
 mod loan;
 
@@ -64,7 +64,7 @@ struct Index {
 struct Slot {
     claims: u32,
     place: Option<Place>,
-    /// The CRC-32 of its bytes, once they have been read and found to match its hash.
+    /// The CRC-32 of its bytes, once they have been written, or read and found to match its hash.
     checksum: Option<u32>,
 }
 
@@ -87,11 +87,12 @@ impl Index {
         self.slots.get(hash)?.place
     }
 
-    fn put(&mut self, hash: ChunkHash, place: Place) {
+    fn put(&mut self, hash: ChunkHash, place: Place) -> &mut Slot {
         let replaced = self.slots.entry(hash).or_default().place.replace(place);
         replaced.into_iter().for_each(|old| self.vacate(old));
         self.packs.get_mut(&place.pack).expect("a pack is listed before its chunks").1 += 1;
         self.bytes += u64::from(place.extent.length);
+        self.slots.get_mut(&hash).expect("it has just been given a place")
     }
 
     fn vacate(&mut self, place: Place) {
@@ -110,7 +111,7 @@ impl ChunkStore {
             let pack = Arc::new(Pack::open(&folder, number)?);
             index.packs.insert(number, (pack.clone(), 0));
             // A chunk that is listed twice was deleted or damaged in its earlier place.
-            pack.records()?.into_iter().for_each(|(hash, extent)| index.put(hash, Place { pack: number, extent }));
+            pack.records()?.into_iter().for_each(|(hash, extent)| _ = index.put(hash, Place { pack: number, extent }));
             writing.next_number = number.wrapping_add(1);
         }
         Ok(Self {
@@ -230,10 +231,11 @@ impl ChunkStore {
             None => self.start_pack(writing)?,
         };
         let extents = writer.append(chunks)?;
+        let checksums: Vec<_> = chunks.iter().map(|(_, data)| crc32fast::hash(data)).collect();
         let mut index = lock(&self.index);
         index.packs[&writer.number].0.mark_written();
-        for ((hash, _), extent) in chunks.iter().zip(extents) {
-            index.put(*hash, Place { pack: writer.number, extent });
+        for (((hash, _), extent), checksum) in chunks.iter().zip(extents).zip(checksums) {
+            index.put(*hash, Place { pack: writer.number, extent }).checksum = Some(checksum);
         }
         writing.writer = Some(writer);
         Ok(())

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use tonic::Streaming;
+use tonic::{Status, Streaming};
 use treecast_member::Input;
 use treecast_proto::{Block, Chunk, MAX_BLOCK_BYTES, SendRequest, send_request::Body};
 
 use super::{
     end::{End, invalid},
+    reading::Reading,
     session::Attendance,
 };
 use crate::{
@@ -22,6 +23,13 @@ pub struct Intake<'a> {
     pub driver: &'a Arc<Driver>,
     pub versions: &'a Arc<Versions>,
     pub attendance: &'a Attendance,
+}
+
+/// Where a file's blocks come from.
+enum Origin {
+    Either(Reading),
+    Call,
+    File(Reading),
 }
 
 impl Intake<'_> {
@@ -64,13 +72,44 @@ impl Intake<'_> {
         }
     }
 
-    pub async fn take_file(&self, mut inbound: Streaming<SendRequest>, mut ingest: Ingest) -> End {
+    /// A file's next block, from the call or from the file that is handed over, whichever has brought the first.
+    async fn next_file_block(
+        &self,
+        inbound: &mut Streaming<SendRequest>,
+        origin: &mut Origin,
+        has_ended: bool,
+    ) -> Result<Block, End> {
+        let (Origin::Either(reading) | Origin::File(reading)) = origin else {
+            return self.next_block(inbound, || has_ended).await;
+        };
+        tokio::select! {
+            biased;
+            block = self.next_block(inbound, || has_ended) => match std::mem::replace(origin, Origin::Call) {
+                Origin::File(_) => block.and(Err(invalid("a block came beside the file that was handed over"))),
+                Origin::Either(_) | Origin::Call => block,
+            },
+            block = reading.next_block() => {
+                if let Origin::Either(reading) | Origin::File(reading) = std::mem::replace(origin, Origin::Call) {
+                    *origin = Origin::File(reading);
+                }
+                block.map_err(|error| End::Refused(Status::failed_precondition(format!("cannot read the input: {error}"))))
+            }
+        }
+    }
+
+    pub async fn take_file(
+        &self,
+        mut inbound: Streaming<SendRequest>,
+        mut ingest: Ingest,
+        reading: Option<Reading>,
+    ) -> End {
         // The node may have stopped just after the last block.
         self.catalogue_if_ended(&ingest);
+        let mut origin = reading.map_or(Origin::Call, Origin::Either);
         loop {
             let block = tokio::select! {
                 biased;
-                block = self.next_block(&mut inbound, || ingest.ended) => Some(block),
+                block = self.next_file_block(&mut inbound, &mut origin, ingest.ended) => Some(block),
                 () = ingest.page_due() => None,
             };
             let is_due = block.is_none();

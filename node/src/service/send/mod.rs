@@ -2,12 +2,14 @@
 
 mod end;
 mod intake;
+mod reading;
 mod session;
 
 use std::sync::Arc;
 
 use end::End;
 use intake::Intake;
+use reading::Reading;
 use session::Attendance;
 pub use session::{Prepared, restore};
 use tokio::sync::{mpsc, watch};
@@ -15,12 +17,12 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming, codegen::BoxStream};
 use treecast_proto::{
     SendReply, SendRequest,
-    send_reply::{self, Accepted},
+    send_reply::{self, Accepted, Stored},
     send_request::Body,
 };
 
 use super::{ingest::Ingest, opening::first};
-use crate::{driver::Driver, local::Report, tuning::RESUME_GRACE, versions::Versions};
+use crate::{driver::Driver, files::Spool, handover::Mailbox, local::Report, tuning::RESUME_GRACE, versions::Versions};
 
 type Replies = mpsc::Sender<Result<SendReply, Status>>;
 
@@ -48,21 +50,28 @@ async fn run(
     replies: Replies,
 ) {
     let Attendance { session: id, call, live_blocks, .. } = attendance;
-    let ingest = driver.spools.get(id).map(|spool| Ingest::resume(&spool));
+    let spool = driver.spools.get(id);
+    let ingest = spool.as_deref().map(Ingest::resume);
+    let offered = spool.filter(|_| attendance.offers_file);
+    let mailbox = offered.as_ref().and_then(|_| Mailbox::open().ok());
+    let handover = mailbox.as_ref().map(|mailbox| mailbox.handover.clone());
     let blocks = ingest.as_ref().map_or(live_blocks, |ingest| ingest.taken);
     let intake = Intake { driver: &driver, versions: &versions, attendance: &attendance };
     let take = async {
         match ingest {
-            Some(ingest) => intake.take_file(inbound, ingest).await,
+            Some(ingest) => {
+                let reading = mailbox.zip(offered.clone()).map(|(mailbox, spool)| Reading::start(mailbox, spool));
+                intake.take_file(inbound, ingest, reading).await
+            }
             None if attendance.announcement.live => intake.take_live_blocks(inbound).await,
             // The file's spool has failed, and the member says why.
             None => std::future::pending().await,
         }
     };
-    let accepted = Accepted { session: id.to_wire(), blocks };
+    let accepted = Accepted { session: id.to_wire(), blocks, handover };
     let end = tokio::select! {
         biased;
-        end = send_reports(attendance.report.clone(), accepted, &replies) => end,
+        end = send_reports(attendance.report.clone(), accepted, offered.as_deref(), &replies) => end,
         () = replies.closed() => End::Broken,
         status = session::until_displaced(&driver, &attendance) => End::Refused(status),
         end = take => end,
@@ -78,9 +87,15 @@ async fn run(
     }
 }
 
-/// A slow client is told only the latest state.
-async fn send_reports(mut reports: watch::Receiver<Report>, accepted: Accepted, replies: &Replies) -> End {
+/// A slow client is told only the latest state. One that has offered a file is also told what its spool has.
+async fn send_reports(
+    mut reports: watch::Receiver<Report>,
+    accepted: Accepted,
+    offered: Option<&Spool>,
+    replies: &Replies,
+) -> End {
     let mut told = Report::default();
+    let mut told_stored = Stored::default();
     let mut bodies = vec![send_reply::Body::Accepted(accepted)];
     loop {
         let report = reports.borrow_and_update().clone();
@@ -89,6 +104,10 @@ async fn send_reports(mut reports: watch::Receiver<Report>, accepted: Accepted, 
         }
         if report.taken > told.taken {
             bodies.push(send_reply::Body::Taken(report.taken));
+        }
+        if let Some(stored) = offered.map(stored_in).filter(|stored| *stored != told_stored) {
+            bodies.push(send_reply::Body::Stored(stored.clone()));
+            told_stored = stored;
         }
         if !Arc::ptr_eq(&report.progress, &told.progress) && report.progress != told.progress {
             bodies.push(send_reply::Body::Progress((*report.progress).clone()));
@@ -105,4 +124,11 @@ async fn send_reports(mut reports: watch::Receiver<Report>, accepted: Accepted, 
             return End::Broken;
         }
     }
+}
+
+fn stored_in(spool: &Spool) -> Stored {
+    spool.with_manifest(|manifest| Stored {
+        bytes: manifest.bytes(),
+        digest: manifest.digest().cloned().unwrap_or_default(),
+    })
 }

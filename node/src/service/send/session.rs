@@ -6,7 +6,7 @@ use std::{
 };
 
 use tokio::sync::watch;
-use tonic::{Code, Status};
+use tonic::Status;
 use treecast_member::Input;
 use treecast_proto::{Announcement, id::SessionId, send_request::Start};
 
@@ -28,6 +28,8 @@ pub struct Attendance {
     pub live_blocks: u64,
     /// The sender stands by again if another takes over.
     pub is_standby: bool,
+    /// It may hand over a file to be read.
+    pub offers_file: bool,
 }
 
 /// A standby's session, which is planned in advance. It is withdrawn unless a call resumes it soon after this is dropped.
@@ -64,28 +66,28 @@ impl Drop for Prepared {
 pub async fn attend(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> {
     let began = Instant::now();
     loop {
-        let is_any_leaving = driver.with(|state| state.senders.0.values().any(|session| session.report.is_closed()));
-        let may_wait = is_any_leaving && began.elapsed() < RESTART_GRACE;
-        match attend_now(driver, start.clone()) {
-            Err(status) if may_wait && status.code() == Code::ResourceExhausted => {
-                tokio::time::sleep(STREAM_POLL_PERIOD).await;
-            }
-            result => return result,
+        let may_wait = began.elapsed() < RESTART_GRACE;
+        if let Some(attendance) = attend_now(driver, &start, may_wait)? {
+            return Ok(attendance);
         }
+        tokio::time::sleep(STREAM_POLL_PERIOD).await;
     }
 }
 
-fn attend_now(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> {
+/// `None` if every place is taken, and one that is about to be free may be waited for.
+fn attend_now(driver: &Arc<Driver>, start: &Start, may_wait: bool) -> Result<Option<Attendance>, Status> {
     let mut is_new = false;
     let replaces = SessionId::from_wire(start.replaces).filter(|_| start.live);
-    let is_standby = start.standby;
+    let Start { standby: is_standby, offers_file, .. } = *start;
     let attendance = driver.with(|state| {
         let is_known = |id: &SessionId| state.senders.0.get(id).is_some_and(|old| old.announcement.name == start.name);
         let resumed = SessionId::from_wire(start.resume).filter(is_known);
         is_new = resumed.is_none();
+        let is_any_leaving = || state.senders.0.values().any(|session| session.report.is_closed());
         let id = match resumed {
             Some(id) => id,
-            None => create(driver, state, start)?,
+            None if may_wait && state.senders.0.len() >= MAX_SENDERS && is_any_leaving() => return Ok(None),
+            None => create(driver, state, start.clone())?,
         };
         let session = state.senders.0.get_mut(&id).expect("it was just found or made");
         let call = crate::random_id();
@@ -97,6 +99,7 @@ fn attend_now(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> 
             report: session.report.subscribe(),
             live_blocks: session.blocks,
             is_standby,
+            offers_file,
         };
         if is_new && !attendance.announcement.live {
             // Before the member hears of the file, as it may at once begin a local receiver.
@@ -109,12 +112,13 @@ fn attend_now(driver: &Arc<Driver>, start: Start) -> Result<Attendance, Status> 
                 None => Input::Announce(announcement),
             });
         }
-        Ok::<_, Status>(attendance)
+        Ok::<_, Status>(Some(attendance))
     })?;
+    let Some(attendance) = attendance else { return Ok(None) };
     if is_new && attendance.report.borrow().refusal.is_some() {
         driver.with(|state| state.spool(driver.spools.discard(attendance.session)));
     }
-    Ok(attendance)
+    Ok(Some(attendance))
 }
 
 fn create(driver: &Driver, state: &mut State, start: Start) -> Result<SessionId, Status> {
