@@ -5,7 +5,6 @@ use std::{
     time::Duration,
 };
 
-use treecast_proto::mix;
 use treecast_underlay::infer::LinkKey;
 
 use super::{
@@ -43,7 +42,7 @@ impl ClusterMeshJob {
         let topology = topology_between(&self.clusters);
         let mut graph = self.traced_graph(&topology);
         let previous = graph.nodes_of(self.previous.mesh.edges.iter().map(|edge| (edge.parent, edge.child)));
-        let lags = self.lags();
+        let lags = self.lags(&graph.ids);
         let other_ways_in = self.other_ways_in(&graph, &lags);
         graph.add_untraced_ways(&(&previous | &other_ways_in), |from, to| {
             self.clusters[from].delay_ms_to(&self.clusters[to])
@@ -58,8 +57,8 @@ impl ClusterMeshJob {
         let capacities = estimates.capacities(&graph.links);
         let task =
             Task { graph: &graph, capacities, previous, max_trees: self.max_trees, enough_mbps: None, uplinks_known };
-        let fingerprint = Some(lags.lagging.iter().fold(task.fingerprint(), |sum, id| mix(sum, id.to_wire())));
-        if fingerprint == self.previous.mesh.fingerprint {
+        let fingerprint = Some(task.fingerprint());
+        if fingerprint == self.previous.mesh.fingerprint && lags.lagging == self.previous.mesh.lags.lagging {
             self.previous.mesh.estimates = estimates;
             self.previous.mesh.lags = lags;
             return self.previous;
@@ -91,12 +90,13 @@ impl ClusterMeshJob {
         self.clusters.iter().map(|cluster| &cluster.report).enumerate()
     }
 
-    fn lags(&self) -> Lags<ClusterId> {
+    fn lags(&self, clusters: &[ClusterId]) -> Lags<ClusterId> {
         let inflows = self
             .reports()
             .flat_map(|(_, report)| report.capacity.inflows.iter().map(|inflow| (report.cluster, inflow.mbps)));
         let rates_mbps = rates_into(inflows);
         let mut lags = self.previous.mesh.lags.clone();
+        lags.retain(clusters);
         lags.learn(self.now, &rates_mbps, quantile(rates_mbps.values().copied(), 0.5));
         lags
     }

@@ -27,8 +27,16 @@ pub fn add_extras(task: &Task<impl Endpoint>, mesh: &mut Mesh) {
 
 /// Makes these edges spare ones, whether their links seem to have room or not.
 pub fn add_spares(task: &Task<impl Endpoint>, mesh: &mut Mesh, edges: &BTreeSet<(usize, usize)>) {
-    let is_new = |edge: &&(usize, usize)| task.max_trees.is_none() && !mesh.edges.contains_key(edge);
-    mesh.spares.extend(edges.iter().filter(is_new));
+    if task.max_trees.is_some() {
+        return;
+    }
+    for &(from, to) in edges {
+        let spare_children = mesh.spares.iter().filter(|&&(parent, _)| parent == from).count();
+        let has_place = mesh.children(from) + spare_children < task.max_children(from);
+        if has_place && !mesh.edges.contains_key(&(from, to)) {
+            mesh.spares.extend([(from, to)]);
+        }
+    }
 }
 
 /// One spare edge more from the root, although its uplink seems full. Only that can show the uplink to be wider.

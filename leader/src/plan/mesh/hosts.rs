@@ -104,6 +104,7 @@ impl HostMeshJob {
             graph = self.graph(&topology, root);
         }
         let mut lags = self.previous.lags.clone();
+        lags.retain(&graph.ids);
         let rates_mbps = rates_into(self.reports.iter().map(|report| (report.child, report.mbps)));
         lags.learn(self.now, &rates_mbps, rates_mbps.get(&graph.ids[graph.root]).copied());
         let capacities = estimates.capacities(&graph.links);

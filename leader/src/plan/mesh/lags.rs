@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use crate::tuning::{HOST_MESH_PAUSE, LAGGING_AFTER};
+use crate::tuning::LAGGING_AFTER;
 
 #[derive(Clone, Debug)]
 pub struct Lags<Id> {
@@ -26,9 +26,17 @@ impl<Id> Default for Lags<Id> {
 }
 
 impl<Id: Copy + Ord> Lags<Id> {
+    /// Forgets the nodes that have left.
+    pub fn retain(&mut self, nodes: &[Id]) {
+        let nodes: BTreeSet<_> = nodes.iter().collect();
+        self.behind_mbit.retain(|node, _| nodes.contains(node));
+        self.lagging.retain(|node| nodes.contains(node));
+    }
+
     /// `usual_mbps` is what a node that keeps up gets.
     pub fn learn(&mut self, now: Duration, rates_mbps: &BTreeMap<Id, f64>, usual_mbps: Option<f64>) {
-        let span = now.saturating_sub(self.measured).min(HOST_MESH_PAUSE);
+        // One reading, however long after the last, makes no node lag by itself.
+        let span = now.saturating_sub(self.measured).min(LAGGING_AFTER);
         self.measured = now;
         let Some(usual_mbps) = usual_mbps else { return };
         for (&node, mbps) in rates_mbps {
@@ -55,7 +63,7 @@ pub fn rates_into<Id: Ord>(edges: impl Iterator<Item = (Id, f32)>) -> BTreeMap<I
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::START;
+    use crate::{fixtures::START, tuning::HOST_MESH_PAUSE};
 
     #[test]
     fn a_node_that_keeps_getting_less_lags_and_one_whose_rate_only_swings_does_not() {
@@ -65,5 +73,7 @@ mod tests {
             lags.learn(START + HOST_MESH_PAUSE * round, &rates_mbps, Some(10.0));
         }
         assert_eq!(lags.lagging, BTreeSet::from(["slow"]));
+        lags.retain(&["swinging"]);
+        assert!(lags.lagging.is_empty());
     }
 }

@@ -263,7 +263,9 @@ impl<Id: Endpoint> Task<'_, Id> {
             let is_wide = self.width(way).min(widths[way.from]) >= widths[to] * SLOW_NODE_SHARE;
             let fits = least_spare >= widths[to];
             let stays = fits && self.previous.contains(&(way.from, to));
-            (has_place, is_wide, stays, fits, std::cmp::Reverse(way.routers), (least_spare * 10.0) as i64)
+            // A link between routers may well be wider than any probe could show, but a relay's uplink is not.
+            let fits_uplink = spare(&self.graph.uplink_key(way.from)) >= widths[to];
+            (has_place, is_wide, stays, fits, fits_uplink, std::cmp::Reverse(way.routers), (least_spare * 10.0) as i64)
         };
         let ways = (0..self.graph.ids.len()).filter_map(|from| self.graph.ways.get(&(from, to)));
         ways.filter(|way| is_fed(way.from)).max_by_key(|way| merit(way))

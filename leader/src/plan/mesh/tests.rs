@@ -192,3 +192,20 @@ fn children_in_the_cluster_are_promised_no_more_than_the_rate_between_clusters()
         assert!((promised_mbps - 14.0).abs() < 0.01, "{edges:?}");
     }
 }
+
+#[test]
+fn a_slow_host_hangs_on_an_idle_uplink_though_the_trunk_to_it_seems_full() {
+    // Hosts 1 to 3 are at one end of a trunk, and 4 to 7 at the other. Host 7 is slow.
+    let mut job = one_router(&[(16.0, 16.0); 7]);
+    for route in &mut job.routes {
+        let (from, to) = (route.from.to_wire(), route.to.to_wire());
+        let mbps = if from == 7 || to == 7 { 2.0 } else { 16.0 };
+        let trunk = ((from <= 3) != (to <= 3)).then_some(if from <= 3 { 98 } else { 99 });
+        *route = host_route(from, to, &Vec::from_iter([from].into_iter().chain(trunk)), mbps);
+    }
+    // The chain in use goes over the trunk and comes back, so that each fast host at the far end relays.
+    let edge = |(parent, child)| MeshEdge { parent: host(parent), child: host(child), mbps: 16.0, routers: 1 };
+    job.previous.edges = [(1, 4), (4, 5), (5, 6), (6, 2), (2, 3)].map(edge).into();
+    let mesh = job.run();
+    assert_eq!(pairs(&mesh.edges), [(1, 4), (2, 3), (3, 7), (4, 5), (5, 6), (6, 2)]);
+}
