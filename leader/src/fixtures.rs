@@ -13,9 +13,8 @@ use crate::{
     Hints, Policy, SummaryPool,
     lead::{Context, Directory, Effect, Outbox},
     model::{
-        Bandwidth, ClusterCapacity, ClusterId, ClusterReport, Command, Contact, EdgeReport, HostId, HostRoute, Mbps,
-        Measurements, Member, Outgoing, Peer, Place, SessionId, SharedUplinks, Stream, Summary, Term, Trace, Traced,
-        Version,
+        Bandwidth, ClusterId, ClusterReport, Command, Contact, EdgeReport, HostId, HostRoute, Mbps, Measurements,
+        Member, Outgoing, Peer, Place, SessionId, Stream, Summary, Term, Trace, Traced, Version,
     },
     plan::Host,
     state::State,
@@ -125,16 +124,7 @@ pub fn edge_report(parent: HostId, child: HostId, mbps: f32) -> EdgeReport {
 
 /// From a cluster that wants the stream and has measured nothing.
 pub fn cluster_report(number: u64) -> ClusterReport {
-    let capacity = ClusterCapacity::default();
-    ClusterReport {
-        session: SESSION,
-        cluster: cluster(number),
-        wanted: true,
-        spare_children: 8,
-        starved: Vec::new(),
-        shared: SharedUplinks::default(),
-        capacity,
-    }
+    ClusterReport { wanted: true, spare_children: 8, ..ClusterReport::unwanted(SESSION, cluster(number)) }
 }
 
 /// A cluster of two supernodes.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use treecast_proto::{Ip, mix, mix_bytes};
+use treecast_proto::{Hop, Ip, mix, mix_bytes};
 use treecast_underlay::infer::{
     Link,
     coordinates::{distance, from_wire},
@@ -11,9 +11,9 @@ use treecast_underlay::infer::{
 
 use crate::{
     Policy,
-    model::{Place, Trace},
+    model::{ClusterId, Place, Trace},
     tuning::{
-        BACKBONE_CLUSTERS, CAMPUS_CLUSTERS, CAMPUS_RTT, LAST_MILE_FACTOR, LONG_HAUL_SHARE, MAX_TRACE_ROUTERS,
+        CAMPUS_CLUSTERS, CAMPUS_RTT, LAST_MILE_FACTOR, LONG_HAUL_SHARE, MANY_CLUSTERS, MAX_TRACE_ROUTERS,
         REGIONAL_EXITS,
     },
 };
@@ -30,7 +30,7 @@ pub fn is_near(policy: &Policy, (here, there): (&Place, &Place), trace: &Trace, 
     if is_across_campus(trace) && clusters < CAMPUS_CLUSTERS {
         return false;
     }
-    if (here.on_backbone || there.on_backbone) && is_across_backbone(trace) && clusters < BACKBONE_CLUSTERS {
+    if (here.on_backbone || there.on_backbone) && is_across_backbone(trace) && clusters < MANY_CLUSTERS {
         return false;
     }
     if trace.counted && trace.routers.len() == 1 {
@@ -50,25 +50,43 @@ pub fn is_same_site(a: &str, b: &str) -> bool {
 
 /// Whether a member plainly belongs in another cluster than its leader's, as when a queue passed for distance while
 /// it joined. The margin on the number of clusters keeps a host from being sent back and forth.
-pub(crate) fn is_misplaced(place: &Place, members_zone: &str, trace: &Trace, clusters: usize) -> bool {
+pub(crate) fn is_misplaced(zones: (&str, &str), on_backbone: bool, trace: &Trace, clusters: usize) -> bool {
     let by_campus = is_across_campus(trace) && clusters < CAMPUS_CLUSTERS / 2;
-    let by_backbone = place.on_backbone && is_across_backbone(trace) && clusters < BACKBONE_CLUSTERS / 2;
-    !are_both_known((&place.zone, members_zone)) && (by_campus || by_backbone)
+    let by_backbone = on_backbone && is_across_backbone(trace) && clusters < MANY_CLUSTERS / 2;
+    !are_both_known(zones) && (by_campus || by_backbone)
 }
 
-/// Whether the ways from a cluster's gateway to far clusters part at a router that has members behind it.
+/// Whether a trace leaves the site, by the delay between its first router and its last. The hosts' own lines, and the
+/// queues on them, say nothing of that.
+pub(crate) fn is_far(policy: &Policy, trace: &Trace) -> bool {
+    let rtt_us_at = |router: Option<&Hop>| router.filter(|hop| hop.rtt_us > 0).map(|hop| hop.rtt_us);
+    let at_first_us = rtt_us_at(trace.routers.first()).unwrap_or(0);
+    let at_last_us = rtt_us_at(trace.routers.last()).unwrap_or(trace.rtt_us).min(trace.rtt_us);
+    let between_routers = Duration::from_micros(at_last_us.saturating_sub(at_first_us).into());
+    rtt(trace) > policy.cluster_rtt && between_routers > policy.cluster_rtt / 2
+}
+
+/// Two far clusters, if the ways to them from a cluster's gateway part at a router that has members behind it.
 ///
 /// A site has one way out, and nobody else's traffic crosses it. On a backbone, the edges of other clusters cross the
 /// links between a cluster's routers, and no leader sees all of them. So there each router has a cluster of its own.
-pub(crate) fn is_on_backbone<'a>(to_far_clusters: &[&Trace], mut to_members: impl Iterator<Item = &'a Trace>) -> bool {
-    let routers_at = |hop: usize| to_far_clusters.iter().filter_map(move |trace| trace.routers.get(hop)?.address);
-    let have_parted = |&hop: &usize| routers_at(hop).zip(routers_at(hop).skip(1)).any(|(a, b)| a != b);
-    let Some(first_apart) = (1..MAX_TRACE_ROUTERS).find(have_parted) else { return false };
+pub(crate) fn ways_that_part_here<'a>(
+    to_far_clusters: &[(ClusterId, &Trace)],
+    mut to_members: impl Iterator<Item = &'a Trace>,
+) -> Option<[ClusterId; 2]> {
+    let routers_at = |hop: usize| {
+        to_far_clusters.iter().filter_map(move |&(cluster, trace)| Some((cluster, trace.routers.get(hop)?.address?)))
+    };
+    let parted_at = |hop: usize| {
+        let (one, other) = routers_at(hop).zip(routers_at(hop).skip(1)).find(|((_, a), (_, b))| a != b)?;
+        Some((hop, [one.0, other.0]))
+    };
+    let (first_apart, clusters) = (1..MAX_TRACE_ROUTERS).find_map(parted_at)?;
     if first_apart == 1 {
-        return true;
+        return Some(clusters);
     }
-    let Some(fork) = routers_at(first_apart - 1).next() else { return false };
-    to_members.any(|trace| trace.routers.last().is_some_and(|last| last.address == Some(fork)))
+    let (_, fork) = routers_at(first_apart - 1).next()?;
+    to_members.any(|trace| trace.routers.last().is_some_and(|last| last.address == Some(fork))).then_some(clusters)
 }
 
 /// The routers on a host's way out, to compare with other hosts'. Each site's 192.168.1.1 becomes a different address.
@@ -145,10 +163,8 @@ fn site(zone: &str) -> impl Iterator<Item = &str> {
 
 #[cfg(test)]
 mod tests {
-    use treecast_proto::Hop;
-
     use super::*;
-    use crate::fixtures::trace;
+    use crate::fixtures::{cluster, trace};
 
     fn near(zones: (&str, &str), rtt_us: u32, routers: usize, clusters: usize) -> bool {
         let trace = Trace { rtt_us, routers: vec![Hop::default(); routers], counted: true };
@@ -163,16 +179,28 @@ mod tests {
             let trace = Trace { rtt_us: 6_000, ..trace(routers) };
             is_near(&Policy::default(), (&Place::default(), &backbone), &trace, clusters)
         };
-        assert_eq!([near(&[1], 5), near(&[1, 2], 5), near(&[1, 2], BACKBONE_CLUSTERS)], [true, false, true]);
+        assert_eq!([near(&[1], 5), near(&[1, 2], 5), near(&[1, 2], MANY_CLUSTERS)], [true, false, true]);
     }
 
     #[test]
     fn a_cluster_is_on_a_backbone_if_its_ways_out_part_at_one_of_its_own_routers() {
+        let is_on_backbone = |ways_out: &[&Trace], to_members: std::slice::Iter<Trace>| {
+            ways_that_part_here(&Vec::from_iter((2..).map(cluster).zip(ways_out.iter().copied())), to_members).is_some()
+        };
         let ways_out = [&trace(&[1, 2, 3, 4]), &trace(&[1, 2, 3, 5])];
         assert!(!is_on_backbone(&ways_out, [trace(&[1, 2])].iter()));
         assert!(is_on_backbone(&ways_out, [trace(&[1, 2, 3])].iter()));
         assert!(is_on_backbone(&[&trace(&[1, 2]), &trace(&[1, 3])], [].iter()));
         assert!(!is_on_backbone(&ways_out[..1], [trace(&[1, 2, 3])].iter()));
+    }
+
+    #[test]
+    fn a_queue_on_a_hosts_own_line_makes_no_cluster_far() {
+        let is_far = |at_first_ms: u32, at_last_ms: u32| {
+            let routers = [at_first_ms, at_last_ms].map(|ms| Hop { rtt_us: 1000 * ms, ..Hop::default() }).into();
+            is_far(&Policy::default(), &Trace { rtt_us: 110_000, routers, counted: true })
+        };
+        assert_eq!([is_far(2, 8), is_far(102, 108), is_far(2, 108)], [false, false, true]);
     }
 
     #[test]

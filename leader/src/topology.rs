@@ -152,6 +152,11 @@ impl Topology {
         self.0.links().filter_map(|(_, mbps)| mbps)
     }
 
+    /// The share of its links that have a bandwidth.
+    pub fn probed_share(&self) -> f64 {
+        self.bandwidths().count() as f64 / self.0.links().count().max(1) as f64
+    }
+
     /// What a key stands for, if some trace crossed it.
     pub fn link(&self, key: LinkKey) -> Option<Link> {
         self.0.link(key)

@@ -87,8 +87,8 @@ pub const DEFAULT_CLUSTER_RTT: Duration = Duration::from_millis(20);
 pub const CAMPUS_RTT: Duration = Duration::from_millis(2);
 /// Past this many clusters, one per router is too fine: a data centre may route between every two hosts.
 pub const CAMPUS_CLUSTERS: usize = 48;
-/// Past this many clusters, one for each router of a backbone is too fine for the source's leader to plan well.
-pub const BACKBONE_CLUSTERS: usize = 256;
+/// The sign of a backbone must show in this many traces in a row. Probes fill a given queue a small part of the time.
+pub const BACKBONE_LOOKS: u32 = 3;
 /// Links between routers that take this share of a cluster's round trip each, by default 14 ms, join cities.
 pub const LONG_HAUL_SHARE: f64 = 0.7;
 /// Hosts behind one router may be this multiple of a cluster's round trip apart, since a home's line adds 10 to 15 ms.
@@ -116,6 +116,9 @@ pub const SPLIT_MERGE_PERIOD: Duration = Duration::from_millis(700);
 
 // The directory of clusters.
 
+/// One leader can talk to this many others at once, and plan for them. Past that, pushes go through delegates, sites
+/// plan their own live trees, `status` is waited for, and a backbone's routers no longer get a cluster each.
+pub const MANY_CLUSTERS: usize = 256;
 /// Each leader pings one other this often, whatever the size of the group.
 pub const GOSSIP_ROUND: Duration = Duration::from_secs(1);
 /// A leader whose directory is still filling looks for the others this often, which is longer than most round trips.
@@ -126,8 +129,6 @@ pub const DOUBT_AFTER: Duration = Duration::from_millis(1500);
 pub const GONE_AFTER: Duration = Duration::from_secs(6);
 /// Pushes are spaced by this for each leader that they go to.
 pub const PUSH_COST: Duration = Duration::from_millis(25);
-/// A push to more leaders than this is passed on by a few of them, or the links between regions would fill with copies.
-pub const MAX_DIRECT_PUSH: usize = 256;
 /// A delegate passes a push on to this many leaders at most, which is some 30 kB.
 pub const MAX_LEADERS_OF_A_DELEGATE: usize = 64;
 /// The routers on a way out that are still in the region where it starts.
@@ -206,6 +207,8 @@ pub const SECOND_LOOKS: u32 = 3;
 pub const SECOND_LOOK_CLUSTERS: usize = 2;
 /// Max-Delta learns from each trace, so a host makes only a few before the choice is made again.
 pub const TRACES_PER_STEP: usize = 3;
+/// Traces toward one host that are made at once in search of other ways in. Most such searches end with the first few.
+pub const WAYS_IN_PER_STEP: usize = 8;
 /// Of a host's traces, this many go to its nearest neighbours: enough for a tree to branch among them.
 pub const NEIGHBOUR_TRACES: usize = 3;
 /// A host that looks slow with this many partners is slow.
@@ -245,6 +248,14 @@ pub const FILE_REPORT_AFTER: Duration = Duration::from_millis(900);
 pub const FIRST_PLAN_PATIENCE: Duration = Duration::from_millis(600);
 /// Time for an election elsewhere. A cluster that has not answered by now is not waited for.
 pub const REPORT_PATIENCE: Duration = Duration::from_secs(4);
+/// In a large group: time for an announcement to reach every leader, and for the head of a site to hear the others there.
+pub const SITE_REPORTS_TAKE: Duration = FIRST_PLAN_PATIENCE.saturating_mul(2);
+/// In a large group the first plan does not wait for the last one in this many clusters, as some are always splitting or merging.
+pub const LATE_ONE_IN: usize = 20;
+/// The head of a site has at least a cluster's size cap over this in hosts, as it sends at both levels.
+pub const HEAD_SIZE_DIVISOR: usize = 4;
+/// Of two clusters that announce one stream, each is asked for this long in turn. One that is alive has mostly planned by then.
+pub const ANNOUNCER_PATIENCE: Duration = Duration::from_secs(1);
 /// For each cluster of an inherited tree. If their leaders died too, the directory takes longer the more there are.
 pub const RETURN_PATIENCE: Duration = Duration::from_millis(80);
 
@@ -286,9 +297,8 @@ pub const SHARING_PAUSE: Duration = Duration::from_millis(300);
 pub const HOST_MESH_PAUSE: Duration = Duration::from_secs(2);
 /// The same between clusters, where a file learns of its links only by using them.
 pub const CLUSTER_MESH_PAUSE: Duration = Duration::from_millis(1500);
-/// Up to this many clusters, one plan between them may follow another at once.
-pub const PROMPT_PLAN_CLUSTERS: usize = 256;
-/// Each further one spaces them by this. Every plan is replicated whole, over the link that the reports come in by.
+/// Each report past [`MANY_CLUSTERS`] spaces the plans between clusters by this. Every plan is replicated whole, over the
+/// link that the reports come in by.
 pub const PLAN_COST: Duration = Duration::from_micros(700);
 /// Section V-A of the paper: joiners and orphans are only attached, until one in this many nodes has changed.
 pub const SEARCH_AFTER_ONE_IN: usize = 4;
@@ -311,12 +321,19 @@ pub const REAL_RELIEF: f64 = 0.8;
 pub const OVERLOAD_ROUNDS: usize = 4;
 /// Keeps rounding from costing a link the last of its whole copies.
 pub const ROUNDING_MARGIN: f64 = 1.001;
+/// With this many other clusters in its site, a cluster's tree has the fewest copies between routers, not the least delay.
+pub const CROWDED_SITE: usize = 4;
+/// Fewer copies by other clusters are not reserved on a link. Nearly every link has room for one more, and each
+/// change of what is reserved costs a plan.
+pub const NOTABLE_COPIES: u32 = 2;
 /// A host or cluster with fewer traced ways in or out than this is also offered untraced ones.
 pub const ENOUGH_WAYS: usize = 3;
 /// The deepest that a tree of least stress may be, as each hop adds delay and a host that can fail.
 pub const MAX_CHAIN: usize = 6;
 /// Once a stream has starved where no link is probed, each is taken to carry this many copies: the fewest that branch.
 pub const BLIND_COPIES: f64 = 2.0;
+/// With less than this share of the links probed, the others are taken to carry that many at least.
+pub const TELLING_SHARE: f64 = 0.25;
 /// More children than this in one tree make a relay's failure slow to repair.
 pub const MAX_TREE_FAN_OUT: u32 = 8;
 /// A cluster sends to no more clusters than this in one tree, so that its loss is quick to repair.
@@ -354,8 +371,12 @@ pub const LEADER_PENALTY: f64 = 10.0;
 pub const BORDER_LINK_PENALTY: f64 = 0.5;
 /// For an ingress each such link counts this many times. Nobody traces the way in, so it is only guessed.
 pub const INGRESS_PENALTY_FACTOR: f64 = 4.0;
+/// The most on a link in a crowded site. It is drawn for each cluster and link, and outweighs the delays inside a site.
+pub const CROWDED_LINK_PENALTY: f64 = 20.0;
 /// The penalty on a path for each link that it shares with one that starved, since any of those may be the narrow one.
 pub const SUSPECT_PENALTY: f64 = 20.0;
+/// The same in a crowded site, where it must outweigh the planner's toll on a longer way.
+pub const CROWDED_SUSPECT_PENALTY: f64 = 2500.0;
 /// The penalty on a path that cannot carry a live stream at all.
 pub const LAST_RESORT_PENALTY: f64 = 10_000.0;
 
@@ -471,8 +492,6 @@ pub const PROBES_AGREE: f64 = 0.85;
 
 /// Time to open a connection across the world and get an answer.
 pub const STATUS_PATIENCE: Duration = Duration::from_millis(1200);
-/// In a larger group the asker is told to wait, as the status runs to megabytes.
-pub const PROMPT_STATUS_CLUSTERS: usize = 256;
 /// Each query costs a message to every leader. An asker that is turned away tries again.
 pub const MAX_STATUS_QUERIES: usize = 32;
 /// An edge that carries less than this share of what its host gets is not worth a tree of its own.

@@ -49,7 +49,7 @@ use crate::{
     SummaryPool,
     model::{Heartbeat, HostId, Incoming, Outgoing, Peer, Place, Summary, Term, Version},
     plan::Planned,
-    tuning::{PROMPT_STATUS_CLUSTERS, REVIEW_PERIOD},
+    tuning::{MANY_CLUSTERS, REVIEW_PERIOD},
 };
 
 pub struct Leader {
@@ -155,14 +155,20 @@ impl Leader {
                 self.probes.on_remote_request(cx, from, request, &self.sessions, rng, out);
             }
 
-            Incoming::Starved(starved) => is_news = self.sessions.on_starved(cx, from.id, starved, out),
-            Incoming::ClusterReport(report) => is_news = self.sessions.on_cluster_report(from, report, out),
-            Incoming::ClusterAssignment(assignment) => is_news = self.sessions.on_cluster_assignment(assignment),
+            Incoming::Starved(starved) => {
+                is_news = self.sessions.on_starved(cx, from.id, starved, &self.directory, out)
+            }
+            Incoming::ClusterReport(report) => {
+                is_news = self.sessions.on_cluster_report(cx, from, report, &self.directory, out)
+            }
+            Incoming::ClusterAssignment(assignment) => {
+                is_news = self.sessions.on_cluster_assignment(cx, from, assignment, out)
+            }
             Incoming::EgressList(list) => is_news = self.sessions.on_egress_list(list),
 
             Incoming::StatusRequest { query, is_patient } => {
                 let is_taken = self.status_queries.on_request(cx, from, query, &self.directory, rng, out);
-                if is_taken && is_patient && self.directory.len() > PROMPT_STATUS_CLUSTERS {
+                if is_taken && is_patient && self.directory.len() > MANY_CLUSTERS {
                     out.send(from, Outgoing::StatusUnderWay { id: query.id });
                 }
             }
@@ -205,6 +211,7 @@ impl Leader {
         }
         self.gossiper.tick(cx, &mut self.directory, rng, out);
         self.names.tick(cx, &self.directory, out);
+        self.probes.trace_again(cx, self.backbone.routes_in_doubt(cx), &self.directory, rng, out);
         self.probes.tick(cx, &self.directory, &self.roster, &self.sessions, rng, out);
         self.status_queries.answer_finished(cx, &self.sessions, out);
         self.backbone.tick(cx, &self.directory, self.sessions.any_runs());

@@ -91,24 +91,52 @@ impl Sessions {
 
     // Each of the next four says whether its message calls for a review.
 
-    pub fn on_cluster_report(&mut self, from: Peer, report: ClusterReport, out: &mut Outbox) -> bool {
-        self.sessions.get_mut(&report.session).is_some_and(|session| session.on_cluster_report(from, report, out))
+    pub fn on_cluster_report(
+        &mut self,
+        cx: &Context,
+        from: Peer,
+        report: ClusterReport,
+        directory: &Directory,
+        out: &mut Outbox,
+    ) -> bool {
+        let session = self.sessions.get_mut(&report.session);
+        session.is_some_and(|session| session.on_cluster_report(cx, from, report, directory, out))
     }
 
-    pub fn on_cluster_assignment(&mut self, assignment: ClusterAssignment) -> bool {
-        self.sessions.get_mut(&assignment.session).is_some_and(|session| session.on_cluster_assignment(assignment))
+    pub fn on_cluster_assignment(
+        &mut self,
+        cx: &Context,
+        from: Peer,
+        assignment: ClusterAssignment,
+        out: &mut Outbox,
+    ) -> bool {
+        let session = self.sessions.get_mut(&assignment.session);
+        session.is_some_and(|session| session.on_cluster_assignment(cx, from, assignment, out))
     }
 
     pub fn on_egress_list(&mut self, list: EgressList) -> bool {
         self.sessions.get_mut(&list.session).is_some_and(|session| session.on_egress_list(list))
     }
 
-    pub fn on_starved(&mut self, cx: &Context, child: HostId, starved: Starved, out: &mut Outbox) -> bool {
+    /// `child` is a member, or else the leader of a cluster downstream, which speaks for its ingress.
+    pub fn on_starved(
+        &mut self,
+        cx: &Context,
+        child: HostId,
+        starved: Starved,
+        directory: &Directory,
+        out: &mut Outbox,
+    ) -> bool {
         let is_crowded = |uplink| self.sharing(cx).crowds(starved.parent, uplink);
         let is_explained = starved.rate.0 > 0.0 && cx.state.upload(starved.parent).is_some_and(is_crowded);
-        let Some(session) = self.sessions.get_mut(&starved.session).filter(|_| cx.state.is_member(child)) else {
-            return false;
-        };
+        let Some(session) = self.sessions.get_mut(&starved.session) else { return false };
+        if !cx.state.is_member(child) {
+            let is_egress_to_blame = cx.state.is_member(starved.parent) && !is_explained;
+            if is_egress_to_blame {
+                self.blame.record(cx.now, starved.parent, child);
+            }
+            return is_egress_to_blame;
+        }
         tracing::info!(stream = session.stream().name(), mbps = starved.rate.0, "a member is starving");
         if is_explained {
             // Planning around this parent would only crowd the others more.
@@ -119,7 +147,7 @@ impl Sessions {
             let news = Measurement::Starvation(Starvation { rate: starved.rate, at_ms: cx.now_ms() });
             out.propose(Command::Measure(RouteUpdate::Host { from: starved.parent, to: child, news }));
         } else {
-            session.on_starved_from_outside(cx, starved);
+            session.on_starved_from_outside(cx, starved, directory, out);
         }
         true
     }
@@ -165,14 +193,17 @@ impl Sessions {
     }
 
     fn take_announcements(&mut self, cx: &Context, directory: &Directory) {
-        // This cluster last: a source that has just moved here may still be listed in the one that it left.
+        let mut announced: BTreeMap<SessionId, Vec<(ClusterId, &Stream)>> = BTreeMap::new();
         for summary in directory.iter().chain([directory.own()]) {
             for stream in &summary.streams {
-                if self.sessions.len() < MAX_SESSIONS || self.sessions.contains_key(&stream.session) {
-                    let session =
-                        self.sessions.entry(stream.session).or_insert_with(|| Session::new(cx.now, stream.clone()));
-                    session.on_announced(cx.now, stream, summary.cluster);
-                }
+                announced.entry(stream.session).or_default().push((summary.cluster, stream));
+            }
+        }
+        for (id, announcements) in announced {
+            if self.sessions.len() < MAX_SESSIONS || self.sessions.contains_key(&id) {
+                let (_, stream) = announcements[0];
+                let session = self.sessions.entry(id).or_insert_with(|| Session::new(cx.now, stream.clone()));
+                session.on_announced(cx, &announcements);
             }
         }
     }

@@ -114,10 +114,10 @@ fn dismiss_misplaced(cx: &Context, directory: &Directory, roster: &Roster, out: 
         // A host of release 0.1 knows no backbones, and would come back.
         let is_current = roster.carries_chunks(member.id()) == Some(true);
         let on_backbone = directory.own().place.on_backbone && is_current;
-        let place = Place { zone: cx.state.place.zone.clone(), on_backbone, ..Place::default() };
+        let zones = (cx.state.place.zone.as_str(), member.zone.as_str());
         let both_ways = [(cx.me.id, member.id()), (member.id(), cx.me.id)];
         let mut traces = both_ways.iter().filter_map(|ends| cx.state.host_routes.get(ends)?.measured.trace());
-        member.peer.is_dialable() && traces.any(|trace| is_misplaced(&place, &member.zone, trace, directory.len()))
+        member.peer.is_dialable() && traces.any(|trace| is_misplaced(zones, on_backbone, trace, directory.len()))
     };
     let misplaced = cx.state.members.values().filter(must_go);
     let (voters, others): (Vec<_>, Vec<_>) = misplaced.partition(|member| cx.is_voter(member));

@@ -1,7 +1,7 @@
 //! What leaders tell each other about one stream.
 //!
-//! Each leader sends the source's leader a [`ClusterReport`], and gets a [`ClusterAssignment`] back. It then plans its
-//! own cluster, and sends an [`EgressList`] to each cluster downstream.
+//! Each leader sends its planner a [`ClusterReport`], and gets a [`ClusterAssignment`] back. It then plans its own
+//! cluster, and sends an [`EgressList`] to each cluster downstream.
 
 use std::num::NonZeroU32;
 
@@ -21,8 +21,29 @@ pub struct ClusterReport {
     pub spare_children: u32,
     pub starved: Vec<StarvedEdge>,
     pub shared: SharedUplinks,
+    /// It goes to the head of a site, and not to the source's cluster.
+    pub is_for_head: bool,
+    /// From the head of a site: the other clusters that want the stream, and that it plans for.
+    pub summed: Vec<ClusterId>,
     /// Empty unless the stream is wanted.
     pub capacity: ClusterCapacity,
+}
+
+impl ClusterReport {
+    /// From a cluster that wants nothing of this planner.
+    pub fn unwanted(session: SessionId, cluster: ClusterId) -> Self {
+        Self {
+            session,
+            cluster,
+            wanted: false,
+            spare_children: 0,
+            starved: Vec::new(),
+            shared: SharedUplinks::default(),
+            is_for_head: false,
+            summed: Vec::new(),
+            capacity: ClusterCapacity::default(),
+        }
+    }
 }
 
 /// What other live streams take of a cluster's uplinks, with their headroom. A file's report leaves it empty.
@@ -58,7 +79,7 @@ pub struct ClusterCapacity {
     pub download: Option<Mbps>,
     /// For a file: what its hosts now send to each other.
     pub own_traffic: Option<Mbps>,
-    /// For a file: the copies that this puts on its inner links.
+    /// The copies that its own edges put on its inner links. For a live stream, only if its site has other clusters.
     pub own_copies: Vec<LinkCopies>,
 }
 
@@ -91,7 +112,7 @@ pub struct LinkTraffic {
 #[derive(Clone, Debug, PartialEq)]
 pub struct ClusterAssignment {
     pub session: SessionId,
-    /// The source's cluster. With `term` and `serial`, it orders assignments.
+    /// The source's cluster, or the head of a site. With `term` and `serial`, it orders assignments.
     pub planner: ClusterId,
     pub term: Term,
     pub serial: u64,
@@ -124,12 +145,37 @@ impl ClusterAssignment {
             transit: Vec::new(),
         }
     }
+
+    /// The answer of a leader that will not head its site.
+    pub fn refusal(session: SessionId, planner: ClusterId, term: Term) -> Self {
+        Self::empty(session, planner, term, 0)
+    }
+
+    pub fn is_refusal(&self) -> bool {
+        self.lanes.is_empty()
+    }
+
+    /// Adds a head's own part in the trees of its site.
+    pub fn extend(&mut self, in_site: &Self) {
+        for (lane, more) in self.lanes.iter_mut().zip(&in_site.lanes) {
+            let new: Vec<_> = more.downstream.iter().filter(|cluster| !lane.downstream.contains(cluster)).collect();
+            lane.downstream.extend(new);
+        }
+        in_site.reserved.iter().for_each(|&more| self.reserve(more));
+    }
+
+    pub fn reserve(&mut self, more: LinkCopies) {
+        match self.reserved.iter_mut().find(|held| held.link == more.link) {
+            Some(held) => held.copies = held.copies.saturating_add(more.copies),
+            None => self.reserved.push(more),
+        }
+    }
 }
 
 /// A cluster's neighbours in one inter-cluster tree.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct LaneLinks {
-    /// `None` for the source's cluster.
+    /// `None` for the planner's own cluster.
     pub upstream: Option<ClusterId>,
     pub downstream: Vec<ClusterId>,
 }

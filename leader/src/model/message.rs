@@ -106,6 +106,8 @@ pub enum Outgoing {
     /// The same in far fewer bytes, which a leader of release 0.1 cannot read.
     PackedClusterReport(ClusterReport),
     ClusterAssignment(ClusterAssignment),
+    /// To the leader upstream: one of its members starves this cluster.
+    Starved(Starved),
     EgressList(EgressList),
     StatusReportRequest(StatusQuery),
     StatusReport(StatusReport),
@@ -185,7 +187,7 @@ pub enum Dismissal {
 }
 
 /// A member's parent has data, and it does not get through fast enough.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Starved {
     pub session: SessionId,
     pub lane: u32,

@@ -14,7 +14,7 @@ use crate::{
     topology::{Endpoint, Topology},
     tuning::{
         BLIND_COPIES, LAST_RESORT_PENALTY, MAX_CHAIN, MAX_REPORTED_CHILDREN, MIN_MEASURED_MBPS, OVERLOAD_ROUNDS,
-        REAL_RELIEF, ROUNDING_MARGIN, SUSPECT_PENALTY, THIN_SHARE,
+        REAL_RELIEF, ROUNDING_MARGIN, SUSPECT_PENALTY, TELLING_SHARE, THIN_SHARE,
     },
 };
 
@@ -55,6 +55,8 @@ pub struct ProblemBuilder<'a, Node> {
     starved: BTreeMap<(Node, Node), Mbps>,
     /// The links of the ways that starved.
     suspects: BTreeSet<LinkKey>,
+    /// On a path, for each of those that it crosses.
+    pub suspect_penalty: f64,
     /// Whether other live streams use some of the links.
     is_shared: bool,
 }
@@ -73,14 +75,20 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
             index: BTreeMap::new(),
             cautious_mbps: quantile(topology.bandwidths(), 0.25),
             suspects: starved_ways.flat_map(|way| way.links.iter().copied()).collect(),
+            suspect_penalty: SUSPECT_PENALTY,
             starved,
         }
     }
 
-    /// With no link probed, one starved way would otherwise be the only limit, and the tree would become a star.
+    /// With no link probed, one starved way would otherwise be the only limit, and the tree would become a star. With
+    /// only a few, one slow probe would stand for all links, and it would become a chain.
     pub fn assume_unprobed_links(&mut self, lane_rate: Option<Mbps>) {
         assert!(self.keys.is_empty(), "a link gets its bandwidth as it is added");
-        self.assumed_mbps = lane_rate.filter(|_| !self.starved.is_empty()).map(|rate| rate.0 * BLIND_COPIES);
+        let Some(branching_mbps) = lane_rate.map(|rate| rate.0 * BLIND_COPIES) else { return };
+        self.assumed_mbps = (!self.starved.is_empty()).then_some(branching_mbps);
+        if self.topology.probed_share() < TELLING_SHARE {
+            self.cautious_mbps = self.cautious_mbps.map(|mbps| mbps.max(branching_mbps));
+        }
     }
 
     /// The problem's link for a key, added on first use.
@@ -106,7 +114,7 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
             let link = self.index_of(key);
             if !links.contains(&link) {
                 links.push(link);
-                penalty += if self.suspects.contains(&key) { SUSPECT_PENALTY } else { 0.0 };
+                penalty += if self.suspects.contains(&key) { self.suspect_penalty } else { 0.0 };
             }
         }
         if let Some(&rate) = self.starved.get(&(self.nodes[from], self.nodes[to])) {
@@ -239,7 +247,8 @@ impl<'a, Node: Endpoint> ProblemBuilder<'a, Node> {
     }
 
     /// One host that no path can serve would put the rate out of reach, and the planner would then crowd every link
-    /// down to that host's level. So each link is let carry one copy beside those reserved, and paths over narrow ones become a last resort.
+    /// down to that host's level. So each link is let carry one copy beside those reserved, and paths over narrow ones
+    /// become a last resort.
     fn tolerate_narrow_links(&mut self, lane_mbps: f64, previous: &mut [Vec<Option<usize>>]) {
         /// Even a path that is only just too narrow gets a tenth of the penalty.
         const FULL_PENALTY_SHARE: f64 = 1.1;

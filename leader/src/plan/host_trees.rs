@@ -5,9 +5,13 @@
 //!
 //! The lanes are planned one after the other. The rules are in `Lane::relays` and `Lane::sending_penalty`.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use treecast_planner::Options;
+use treecast_planner::{Options, Spare};
+use treecast_proto::mix;
 use treecast_underlay::infer::LinkKey;
 
 use super::{
@@ -20,8 +24,9 @@ use crate::{
     model::{ClusterId, ClusterRoute, Edge, ExitRoute, HostId, HostRoute, LanePlan, LinkCopies, Mbps, Throughput},
     topology::{Border, Endpoint, Topology, inner_links, is_flat},
     tuning::{
-        BORDER_LINK_PENALTY, ENOUGH_WAYS, FOREIGN_LANE_PENALTY, HOST_TREE_EFFORT, INGRESS_PENALTY_FACTOR,
-        LEADER_PENALTY, LIVE_HEADROOM, LOCAL_DELAY_MS, MAX_TREE_FAN_OUT, MEASUREMENT_NOISE, UNTRACED_DELAY_FACTOR,
+        BORDER_LINK_PENALTY, CROWDED_LINK_PENALTY, CROWDED_SITE, CROWDED_SUSPECT_PENALTY, ENOUGH_WAYS,
+        FOREIGN_LANE_PENALTY, HOST_TREE_EFFORT, INGRESS_PENALTY_FACTOR, LAST_RESORT_PENALTY, LEADER_PENALTY,
+        LIVE_HEADROOM, LOCAL_DELAY_MS, MAX_TREE_FAN_OUT, MEASUREMENT_NOISE, ROUNDING_MARGIN, UNTRACED_DELAY_FACTOR,
     },
 };
 
@@ -40,7 +45,7 @@ pub struct HostTreeBrief {
     pub downstream: Vec<Vec<ClusterId>>,
     pub reserved: Vec<LinkCopies>,
     /// Other clusters in the same site. Their trees cross the same routers, and are planned apart from this one.
-    pub co_located: usize,
+    pub co_located: Vec<ClusterId>,
     pub lane_rate: Option<Mbps>,
 }
 
@@ -48,11 +53,16 @@ impl HostTreeBrief {
     pub fn lanes(&self) -> usize {
         self.downstream.len()
     }
+
+    fn is_crowded(&self) -> bool {
+        self.co_located.len() >= CROWDED_SITE
+    }
 }
 
 #[derive(Debug)]
 pub struct HostTreeJob {
     pub now_ms: u64,
+    pub cluster: ClusterId,
     pub brief: HostTreeBrief,
     pub host_routes: Vec<HostRoute>,
     pub exit_routes: Vec<ExitRoute>,
@@ -67,6 +77,8 @@ pub struct HostTreeJob {
 pub struct HostTrees {
     pub lanes: Vec<LanePlan>,
     pub throughput: Option<Throughput>,
+    /// What they put on the links between the cluster's routers, if other clusters share those.
+    pub own_copies: Vec<LinkCopies>,
 }
 
 impl HostTreeJob {
@@ -74,6 +86,7 @@ impl HostTreeJob {
         let network = Network::new(&self);
         let mut copies: BTreeMap<_, _> =
             self.brief.reserved.iter().map(|reserved| (reserved.link, reserved.copies)).collect();
+        let reserved = copies.clone();
         let mut trees = HostTrees::default();
         for number in 0..self.brief.lanes() {
             let planned = Lane::new(&self, &network, number).and_then(|lane| lane.plan(&mut copies));
@@ -82,6 +95,13 @@ impl HostTreeJob {
             // The last lane sees the load of all the others.
             trees.throughput =
                 throughput.map(|one| Throughput { rate: Mbps(one.rate.0 * self.brief.lanes() as f64), ..one });
+        }
+        if !self.brief.co_located.is_empty() {
+            let own = |&link: &LinkKey| {
+                let copies = copies.get(&link)? - reserved.get(&link).unwrap_or(&0);
+                (copies > 0).then_some(LinkCopies { link, copies })
+            };
+            trees.own_copies = network.inner_links.iter().filter_map(own).collect();
         }
         trees
     }
@@ -109,6 +129,8 @@ struct Network {
     inside: Topology,
     to_clusters: Topology,
     is_flat: bool,
+    /// Those between its routers.
+    inner_links: BTreeSet<LinkKey>,
     /// Each host's way out, up to the first link that all of them take. From there on the source's leader counts.
     exits: BTreeMap<HostId, Vec<LinkKey>>,
     /// Nobody traces the ways in. These are the links that they share with ways inside, if routes are symmetric.
@@ -137,6 +159,7 @@ impl Network {
         Self {
             entries: exits.iter().map(|(&host, exit)| (host, way_in(exit))).collect(),
             is_flat: is_flat(&job.host_routes),
+            inner_links: inner_links(&job.host_routes).into_iter().collect(),
             untraced_exit_links: quantile(exits.values().map(|links| links.len() as f64), 0.9).unwrap_or(0.0),
             untraced_delay_ms: quantile(inside.ways().map(|way| way.delay_ms), 0.9).unwrap_or(LOCAL_DELAY_MS),
             narrowest_mbps: quantile(inside.bandwidths(), 0.0),
@@ -211,6 +234,9 @@ impl<'a> Lane<'a> {
     ) -> Option<(LanePlan, Option<Throughput>)> {
         let mut builder = ProblemBuilder::new(&self.network.inside, &self.nodes, self.root, self.starved_ways());
         builder.assume_unprobed_links(self.job.brief.lane_rate);
+        if self.job.brief.is_crowded() {
+            builder.suspect_penalty = CROWDED_SUSPECT_PENALTY;
+        }
         let previous = self.previous_parents();
         self.leave_room_for_co_located(&mut builder);
         self.add_host_links(&mut builder, copies);
@@ -227,6 +253,7 @@ impl<'a> Lane<'a> {
             previous: Vec::from_iter(previous),
             slack: MEASUREMENT_NOISE,
             effort: HOST_TREE_EFFORT,
+            spare: if self.job.brief.is_crowded() { Spare::Traffic } else { Spare::Delay },
             ..Options::default()
         };
         let plan = builder.solve(options, self.job.depth)?;
@@ -311,18 +338,33 @@ impl<'a> Lane<'a> {
         quantile(self.hosts.iter().filter_map(|host| self.downlink_mbps(host)), 0.5)
     }
 
+    /// Beside what is reserved on a link, a cluster takes no more than a share of it, so that later ones find room.
     /// Seldom do all of them fill one link at once, so each counts for half.
     fn leave_room_for_co_located(&self, builder: &mut ProblemBuilder<Node>) {
         let brief = &self.job.brief;
-        if brief.co_located == 0 {
+        if brief.co_located.is_empty() {
             return;
         }
-        let share = 1.0 / (1.0 + brief.co_located as f64 / 2.0);
+        let share = 1.0 / (1.0 + brief.co_located.len() as f64 / 2.0);
         let one_copy_mbps = brief.lane_rate.map_or(0.0, |rate| rate.0);
-        for key in inner_links(&self.job.host_routes) {
+        for &key in &self.network.inner_links {
+            let reserved = brief.reserved.iter().find(|reserved| reserved.link == key);
+            let reserved_mbps = reserved.map_or(0.0, |reserved| f64::from(reserved.copies) * one_copy_mbps);
             let link = builder.link(key);
-            link.mbps = link.mbps.map(|mbps| (mbps * share).max(one_copy_mbps).min(mbps));
+            let with_own_share = |mbps: f64| (reserved_mbps + (mbps * share).max(one_copy_mbps)) * ROUNDING_MARGIN;
+            link.mbps = link.mbps.map(|mbps| with_own_share(mbps).min(mbps));
         }
+    }
+
+    /// The clusters of a crowded site would all favour the same few links, so each dislikes them in an order of its own.
+    fn dislike_of(&self, link: LinkKey) -> f64 {
+        CROWDED_LINK_PENALTY * (mix(self.job.cluster.key(), link) as f64 / u64::MAX as f64)
+    }
+
+    fn ingress_penalty(&self, host: HostId) -> f64 {
+        let is_crowded = self.job.brief.is_crowded();
+        INGRESS_PENALTY_FACTOR
+            * if is_crowded { self.dislike_of(host.downlink()) } else { self.network.border_penalty(host) }
     }
 
     /// Each host's downlink, and its caps on upload and on children.
@@ -382,31 +424,47 @@ impl<'a> Lane<'a> {
             let guess_ms = inside.way(child, parent).map_or(*untraced_delay_ms, |back| back.delay_ms);
             if *is_flat { guess_ms } else { guess_ms * UNTRACED_DELAY_FACTOR }
         };
-        builder.add_path(from, to, Cost { delay_ms, penalty }, &links);
+        let is_disliked = |link: &&LinkKey| self.job.brief.is_crowded() && self.network.inner_links.contains(link);
+        let dislike: f64 = links.iter().filter(is_disliked).map(|&link| self.dislike_of(link)).sum();
+        builder.add_path(from, to, Cost { delay_ms, penalty: penalty + dislike }, &links);
     }
 
     fn add_egress_paths(&self, builder: &mut ProblemBuilder<Node>, from: usize, penalty: f64) {
         let network = self.network;
         let egress = self.hosts[from].id;
+        // The source has to relay even if it is weak, but need not feed other clusters itself.
+        let penalty = if self.hosts[from].weak && from == self.root { penalty + LAST_RESORT_PENALTY } else { penalty };
         for (to, &node) in self.nodes.iter().enumerate() {
             let Node::Downstream(cluster) = node else { continue };
             let mut links = vec![egress.cap_link(), egress.uplink()];
             links.extend(network.inside.likely_links(egress, Border));
-            if let Some(exit) = network.exits.get(&egress) {
-                links.extend(exit);
+            let border_penalty = if self.job.brief.is_crowded() && self.job.brief.co_located.contains(&cluster) {
+                // The way to that cluster's ingress does not leave the site. Nobody has traced it, so such ways are scattered.
+                INGRESS_PENALTY_FACTOR * self.dislike_of(egress.unknown_link_to(egress, cluster.key()))
             } else {
-                if !network.is_flat {
-                    // All the ways out that nobody has traced may share one narrow link.
-                    let unknown = Border.unknown_link_to(Border, 0);
-                    builder.link(unknown).mbps = network.narrowest_mbps;
-                    links.push(unknown);
-                }
-                let gateways_links = network.to_clusters.way(Border, cluster).into_iter().flat_map(|way| &way.links);
-                links.extend(gateways_links.filter(|&&link| network.inside.link(link).is_some()));
-            }
-            let cost = Cost { delay_ms: LOCAL_DELAY_MS, penalty: penalty + network.border_penalty(egress) };
-            builder.add_path(from, to, cost, &links);
+                links.extend(self.way_out(builder, egress, cluster));
+                network.border_penalty(egress)
+            };
+            builder.add_path(from, to, Cost { delay_ms: LOCAL_DELAY_MS, penalty: penalty + border_penalty }, &links);
         }
+    }
+
+    /// The links inside the cluster on the way from an egress to a cluster downstream.
+    fn way_out(&self, builder: &mut ProblemBuilder<Node>, egress: HostId, cluster: ClusterId) -> Vec<LinkKey> {
+        let network = self.network;
+        if let Some(exit) = network.exits.get(&egress) {
+            return exit.clone();
+        }
+        let mut links = Vec::new();
+        if !network.is_flat {
+            // All the ways out that nobody has traced may share one narrow link.
+            let unknown = Border.unknown_link_to(Border, 0);
+            builder.link(unknown).mbps = network.narrowest_mbps;
+            links.push(unknown);
+        }
+        let gateways_links = network.to_clusters.way(Border, cluster).into_iter().flat_map(|way| &way.links);
+        links.extend(gateways_links.filter(|&&link| network.inside.link(link).is_some()));
+        links
     }
 
     /// One copy enters the cluster. Only if nobody here may relay does each host take its own.
@@ -419,8 +477,7 @@ impl<'a> Lane<'a> {
             let mut links = vec![ENTRY, ingress.downlink()];
             links.extend(self.network.inside.likely_links(Border, ingress));
             links.extend(self.network.entries.get(&ingress).into_iter().flatten());
-            let penalty =
-                INGRESS_PENALTY_FACTOR * self.network.border_penalty(ingress) + self.sending_penalty(to, relays);
+            let penalty = self.ingress_penalty(ingress) + self.sending_penalty(to, relays);
             builder.add_path(self.root, to, Cost { delay_ms: LOCAL_DELAY_MS, penalty }, &links);
         }
     }
@@ -435,6 +492,7 @@ mod tests {
     fn job(hosts: Vec<Host>) -> HostTreeJob {
         HostTreeJob {
             now_ms: 0,
+            cluster: HERE,
             brief: HostTreeBrief {
                 hosts,
                 source: Some(host(1)),
@@ -465,7 +523,7 @@ mod tests {
             job.host_routes =
                 (1..=5).flat_map(|from| (2..=5).filter(move |&to| to != from).map(move |to| route(from, to))).collect();
             job.brief.lane_rate = Some(Mbps(6.0));
-            job.brief.co_located = co_located;
+            job.brief.co_located = (2..).map(cluster).take(co_located).collect();
             job.run().lanes[0].children_of(host(1))
         };
         assert_eq!([0, 1, 9].map(copies), [3, 2, 1]);
@@ -546,5 +604,38 @@ mod tests {
         };
         assert_eq!(children_of_the_weak(20.0), 0);
         assert!(children_of_the_weak(3.0) > 0);
+    }
+
+    #[test]
+    fn one_slow_probe_among_unprobed_links_makes_no_chain() {
+        let mut job = job_with_uplinks(&[0.0; 12]);
+        *job.host_routes.last_mut().unwrap() = host_route(12, 11, &[12], 4.0);
+        assert_eq!(job.run().lanes[0].children_of(host(1)), 2);
+    }
+
+    #[test]
+    fn a_source_that_has_starved_others_leaves_it_to_another_host_to_feed_the_clusters_downstream() {
+        let egress = |weak| {
+            let mut job = job_with_uplinks(&[20.0; 3]);
+            job.brief.downstream = vec![vec![cluster(2)]];
+            job.brief.hosts[0].weak = weak;
+            job.run().lanes[0].egresses[0].parent
+        };
+        assert_eq!(egress(false), host(1));
+        assert_ne!(egress(true), host(1));
+    }
+
+    #[test]
+    fn in_a_crowded_site_a_tree_goes_round_a_link_that_other_clusters_have_filled() {
+        // Each host has a router of its own, and any two of those have a link.
+        let route = |from, to| host_route(from, to, &[10 + from, 100 * from + to], 20.0);
+        let mut job = job((1..=3).map(planned_host).collect());
+        job.host_routes = [(1, 2), (1, 3), (2, 3), (3, 2)].map(|(from, to)| route(from, to)).into();
+        job.brief.lane_rate = Some(Mbps(6.0));
+        job.brief.co_located = (2..).map(cluster).take(CROWDED_SITE).collect();
+        job.brief.reserved = vec![LinkCopies { link: inner_links([&route(1, 3)])[0], copies: 3 }];
+        let trees = job.run();
+        assert_eq!(trees.lanes[0].hosts, [edge(1, 2), edge(2, 3)]);
+        assert_eq!(Vec::from_iter(trees.own_copies.iter().map(|own| own.copies)), [1, 1]);
     }
 }

@@ -10,7 +10,7 @@ use crate::{
         ClusterAssignment, ClusterCapacity, ClusterEdge, ClusterId, ClusterReport, ClusterRoute, EgressList, Inflow,
         LaneLinks, LinkCopies, LinkTraffic, Mbps, Peer, SessionId, SharedUplinks, StarvedEdge, Term,
     },
-    tuning::{MAX_EGRESS_LIST_HOSTS, MAX_REPORTED_CHILDREN, MAX_REPORTED_ROUTES, MAX_STATED_MBPS},
+    tuning::{MAX_CLUSTERS, MAX_EGRESS_LIST_HOSTS, MAX_REPORTED_CHILDREN, MAX_REPORTED_ROUTES, MAX_STATED_MBPS},
 };
 
 impl ClusterReport {
@@ -18,6 +18,7 @@ impl ClusterReport {
         offer.routes.truncate(MAX_REPORTED_ROUTES);
         offer.inflows.truncate(MAX_REPORTED_ROUTES);
         offer.shared_outflows.truncate(MAX_REPORTED_ROUTES);
+        offer.summed.truncate(MAX_CLUSTERS);
         let routes = match offer.packed_routes {
             Some(packed) => packed_routes::unpack(*packed),
             None => sound(offer.routes, ClusterRoute::from_wire),
@@ -40,6 +41,8 @@ impl ClusterReport {
                 total: Mbps::from_wire(offer.shared_upload_mbps),
                 outflows: sound(offer.shared_outflows, outflow),
             },
+            is_for_head: offer.for_head,
+            summed: sound(offer.summed, ClusterId::from_wire),
             capacity: ClusterCapacity {
                 upload: Mbps::from_wire(offer.upload_mbps),
                 own_children: offer.own_children.min(MAX_REPORTED_CHILDREN),
@@ -91,6 +94,8 @@ impl ClusterReport {
             packed_routes: None,
             shared_upload_mbps: mbps_or_zero(self.shared.total) as f32,
             shared_outflows: self.shared.outflows.iter().map(outflow).collect(),
+            for_head: self.is_for_head,
+            summed: self.summed.iter().map(|cluster| cluster.to_wire()).collect(),
             inner: capacity.inner_links.clone(),
             inflows: capacity.inflows.iter().map(inflow).collect(),
             download_mbps: mbps_or_zero(capacity.download),

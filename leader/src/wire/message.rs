@@ -97,6 +97,9 @@ impl Outgoing {
             Self::ClusterReport(report) => Body::Offer(report.to_wire()),
             Self::PackedClusterReport(report) => Body::Offer(report.to_packed_wire()),
             Self::ClusterAssignment(assignment) => Body::Role(assignment.to_wire()),
+            Self::Starved(Starved { session, lane, parent, rate }) => {
+                Body::Starved(pb::Starved { session: session.to_wire(), lane, parent: parent.to_wire(), mbps: rate.0 })
+            }
             Self::EgressList(list) => Body::Feed(list.to_wire()),
             Self::StatusReportRequest(query) => {
                 Body::ReportAsk(pb::ReportAsk { id: query.id, routes: query.with_routes })

@@ -11,7 +11,7 @@ use crate::{
     lead::{context::Outbox, directory::Directory},
     locality::{Landmark, landmarks},
     model::{Gossip, Outgoing, Peer, Summary},
-    tuning::{MAX_DIRECT_PUSH, MAX_LEADERS_OF_A_DELEGATE},
+    tuning::{MANY_CLUSTERS, MAX_LEADERS_OF_A_DELEGATE},
 };
 
 struct Delegate {
@@ -21,7 +21,7 @@ struct Delegate {
 
 /// Tells every other leader of these summaries.
 pub fn push_to_all(summaries: Vec<Summary>, directory: &Directory, out: &mut Outbox) {
-    if directory.len() <= MAX_DIRECT_PUSH {
+    if directory.len() <= MANY_CLUSTERS {
         return out.broadcast(directory.leaders(), Outgoing::Gossip(Gossip::Push(summaries)));
     }
     for Delegate { leader, passes_on_to } in delegates(directory) {
@@ -32,7 +32,7 @@ pub fn push_to_all(summaries: Vec<Summary>, directory: &Directory, out: &mut Out
 /// Tells these leaders of this cluster. If they are many, it is cheaper to tell all through delegates.
 pub fn push_to(leaders: Vec<Peer>, directory: &Directory, out: &mut Outbox) {
     let own = || vec![directory.own().clone()];
-    if leaders.len() > MAX_DIRECT_PUSH {
+    if leaders.len() > MANY_CLUSTERS {
         push_to_all(own(), directory, out);
     } else if !leaders.is_empty() {
         out.broadcast(leaders.into_iter(), Outgoing::Gossip(Gossip::Push(own())));

@@ -57,6 +57,8 @@ impl Registrar {
 pub struct Registrations {
     /// A registrar's entries last only for its term.
     registrars: BTreeMap<Registration, (ClusterId, Term)>,
+    /// The revisions of the members and of the directory that those were worked out from.
+    reviewed: Option<(u64, u64)>,
     review_timer: Periodic,
     renewal_timer: Periodic,
 }
@@ -66,8 +68,14 @@ impl Registrations {
         if !directory.is_complete(cx) || !self.review_timer.fire(cx.now, REGISTRATION_PERIOD) {
             return;
         }
+        let revisions = Some((cx.state.revisions.members, directory.revision()));
+        let has_changed = std::mem::replace(&mut self.reviewed, revisions) != revisions;
+        let is_renewal = self.renewal_timer.fire(cx.now, REGISTRATION_LIFE / 3);
+        if !has_changed && !is_renewal {
+            return;
+        }
         let mut before = std::mem::take(&mut self.registrars);
-        if self.renewal_timer.fire(cx.now, REGISTRATION_LIFE / 3) {
+        if is_renewal {
             before.clear();
         }
         let mut due: BTreeMap<ClusterId, (Peer, Vec<Registration>)> = BTreeMap::new();

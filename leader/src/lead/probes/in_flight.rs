@@ -139,6 +139,11 @@ impl InFlight {
         }
     }
 
+    /// Lets a host make one trace more in this round.
+    pub fn extend_trace_budget(&mut self, host: HostId) {
+        self.traces_made.entry(host).and_modify(|made| *made = made.saturating_sub(1));
+    }
+
     /// Gives the identifier for its request.
     pub fn start_bandwidth_probe(
         &mut self,

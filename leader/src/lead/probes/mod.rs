@@ -24,14 +24,14 @@ use super::{
 };
 use crate::{
     model::{
-        ClusterId, Command, ExitRoute, Measurement, Outgoing, Peer, ProbeKind, ProbeResult, RemoteProbeRequest,
-        RouteUpdate, Traced,
+        ClusterId, ClusterRoute, Command, ExitRoute, Measurement, Outgoing, Peer, ProbeKind, ProbeResult,
+        RemoteProbeRequest, RouteUpdate, Traced,
     },
     state::Revisions,
     topology::Topology,
     tuning::{
-        BANDWIDTH_PROBES_AT_ONCE, CLUSTER_PROBE_PERIOD, CLUSTER_SELECTION_COST, EXIT_TRACE_PERIOD, FEW_CLUSTERS,
-        PROBE_SELECTION_PERIOD, PROBES_AMONG_FEW, TRACE_ROUND,
+        BANDWIDTH_PROBES_AT_ONCE, CLUSTER_PROBE_PERIOD, CLUSTER_SELECTION_COST, CROWDED_SITE, EXIT_TRACE_PERIOD,
+        FEW_CLUSTERS, PROBE_SELECTION_PERIOD, PROBES_AMONG_FEW, TRACE_ROUND,
     },
 };
 
@@ -58,6 +58,8 @@ pub struct ProbeScheduler {
 struct Situation {
     revisions: Revisions,
     stream_runs_here: bool,
+    /// Its site has many other clusters.
+    is_crowded: bool,
 }
 
 /// The clusters to keep a route to.
@@ -66,6 +68,8 @@ struct Targets {
     clusters: Vec<ClusterId>,
     /// An estimate, from the summaries' rounded sizes.
     hosts_elsewhere: usize,
+    /// How many of them have proved to be in this site.
+    co_located: usize,
     /// What they were selected from.
     directory_revision: u64,
     sessions_revision: u64,
@@ -147,6 +151,25 @@ impl ProbeScheduler {
         }
     }
 
+    /// Traces these routes to other clusters once more. They are few, and cannot wait for the next round's budget.
+    pub fn trace_again<'a>(
+        &mut self,
+        cx: &Context,
+        routes: impl Iterator<Item = &'a ClusterRoute>,
+        directory: &Directory,
+        rng: &mut impl Rng,
+        out: &mut Outbox,
+    ) {
+        for route in routes {
+            let Some(far_gateway) = directory.get(route.cluster).and_then(|summary| summary.gateway) else { continue };
+            let probe = Probe::Trace((route.from, far_gateway.id));
+            if self.in_flight.may_start(cx.now, probe) {
+                self.in_flight.extend_trace_budget(route.from);
+                self.in_flight.trace(cx, probe, Scope::ToCluster(route.cluster), far_gateway, rng, out);
+            }
+        }
+    }
+
     pub fn tick(
         &mut self,
         cx: &Context,
@@ -168,17 +191,19 @@ impl ProbeScheduler {
         self.in_flight.set_trace_budget(selection::trace_budget(cx.state.members.len() + self.targets.hosts_elsewhere));
 
         let revisions = Revisions { cluster_routes: 0, ..cx.state.revisions };
-        let situation = Situation { revisions, stream_runs_here: sessions.any_runs_here() };
+        let is_crowded = self.targets.co_located >= CROWDED_SITE;
+        let situation = Situation { revisions, stream_runs_here: sessions.any_runs_here(), is_crowded };
         let has_gateway = cx.state.gateway_peer().is_some_and(|gateway| !roster.is_suspect(gateway.id));
         let may_have_work = self.idle_at != Some(situation) || !has_gateway;
         if may_have_work && !awaits_commit && self.selection_timer.fire(cx.now, PROBE_SELECTION_PERIOD) {
-            self.trace_inside(cx, roster, rng, out);
+            self.trace_inside(cx, roster, situation.is_crowded, rng, out);
             let is_busy = self.select_bandwidth_probes_and_gateway(cx, roster, situation.stream_runs_here, out);
             self.idle_at = (!is_busy).then_some(situation);
         }
         self.start_queued(cx, sessions, rng, out);
 
         if self.exit_timer.fire(cx.now, EXIT_TRACE_PERIOD) {
+            self.targets.co_located = directory.co_located(cx).count();
             self.trace_exits(cx, directory, rng, out);
         }
         if self.cluster_timer.fire(cx.now, CLUSTER_PROBE_PERIOD) || !sessions.any_runs() {
@@ -188,7 +213,7 @@ impl ProbeScheduler {
         }
     }
 
-    fn trace_inside(&mut self, cx: &Context, roster: &Roster, rng: &mut impl Rng, out: &mut Outbox) {
+    fn trace_inside(&mut self, cx: &Context, roster: &Roster, is_crowded: bool, rng: &mut impl Rng, out: &mut Outbox) {
         // The next traces are selected from the results of the last.
         if self.in_flight.is_tracing_inside() {
             return;
@@ -198,7 +223,11 @@ impl ProbeScheduler {
                 self.in_flight.has_trace_budget(from) && self.in_flight.may_start(cx.now, Probe::Trace((from, to)));
             are_alive(roster, (from, to)) && may_start
         };
-        for (from, to) in selection::host_traces(cx.state, cx.now_ms(), is_allowed) {
+        let mut pairs = selection::host_traces(cx.state, cx.now_ms(), is_allowed);
+        if pairs.is_empty() && is_crowded {
+            pairs = selection::traces_for_ways_in(cx.state, is_allowed);
+        }
+        for (from, to) in pairs {
             if let Some(target) = cx.state.peer(to) {
                 self.in_flight.trace(cx, Probe::Trace((from, to)), Scope::Inside, target, rng, out);
             }

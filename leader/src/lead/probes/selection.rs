@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use treecast_proto::mix;
+use treecast_proto::{Ip, mix};
 use treecast_underlay::infer::{LinkKey, coordinates::distance, max_delta};
 
 use crate::{
@@ -12,7 +12,8 @@ use crate::{
     state::State,
     topology::{Endpoint, Topology, embed_members, is_flat, member_traces},
     tuning::{
-        BETTER_GATEWAY, FAST_MBPS, FEW_CLUSTERS, LAGGING_SHARE, MAX_PROBE_PARTNERS, NEIGHBOUR_TRACES, TRACES_PER_STEP,
+        BETTER_GATEWAY, ENOUGH_WAYS, FAST_MBPS, FEW_CLUSTERS, LAGGING_SHARE, MAX_PROBE_PARTNERS, NEIGHBOUR_TRACES,
+        TRACES_PER_STEP, WAYS_IN_PER_STEP,
     },
 };
 
@@ -74,6 +75,28 @@ fn exploring_traces(state: &State, is_allowed: impl Fn(Pair) -> bool) -> Vec<Pai
         picks.extend(targets.into_iter().take(left[from]).map(|to| (from, to)));
     }
     picks.into_iter().map(|(from, to)| (hosts[from], hosts[to])).collect()
+}
+
+/// For a crowded site: more traces to each host whose ways in end on too few links between routers. Every cluster with
+/// a host behind that router needs a copy over one of them.
+pub fn traces_for_ways_in(state: &State, is_allowed: impl Fn(Pair) -> bool) -> Vec<Pair> {
+    let mut last_links: BTreeMap<HostId, Vec<Ip>> = BTreeMap::new();
+    for route in state.host_routes.values() {
+        let Some([_, .., last]) = route.measured.trace().map(|trace| &trace.routers[..]) else { continue };
+        let Some(address) = last.address else { continue };
+        let known = last_links.entry(route.to).or_default();
+        if !known.contains(&address) {
+            known.push(address);
+        }
+    }
+    let is_dialable = |host: HostId| state.peer(host).is_some_and(|peer| peer.is_dialable());
+    let mut pairs = Vec::new();
+    for (&to, _) in last_links.iter().filter(|&(&to, links)| links.len() < ENOUGH_WAYS && is_dialable(to)) {
+        let relays = state.members.values().filter(|member| member.relay && member.id() != to);
+        let untraced = relays.map(|from| (from.id(), to)).filter(|pair| !state.host_routes.contains_key(pair));
+        pairs.extend(untraced.filter(|&pair| is_allowed(pair)).take(WAYS_IN_PER_STEP));
+    }
+    pairs
 }
 
 /// The relays whose way out of the cluster is not known. Behind a single router, all have the same.
@@ -215,4 +238,23 @@ pub fn target_clusters(
     let mut clusters: Vec<_> = downstream.filter(|cluster| !others.contains(cluster)).collect();
     clusters.extend(others);
     clusters
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::*;
+
+    #[test]
+    fn a_host_whose_ways_in_all_end_on_one_link_is_traced_from_the_others_too() {
+        let traces_with = |last_routers: [u64; 3]| {
+            let mut state = state_of(5);
+            for (from, last) in (2..).zip(last_routers) {
+                state.host_routes.insert((host(from), host(1)), host_route(from, 1, &[from, last], 0.0));
+            }
+            traces_for_ways_in(&state, |_| true)
+        };
+        assert_eq!(traces_with([70, 70, 70]), [(host(5), host(1))]);
+        assert_eq!(traces_with([70, 71, 72]), []);
+    }
 }

@@ -1,5 +1,5 @@
-//! The inter-cluster planner, in the source's cluster: it gathers the cluster reports, and gives each cluster its
-//! assignment.
+//! The inter-cluster planner, in the source's cluster or at the head of a site: it gathers the cluster reports, and gives
+//! each cluster its assignment.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -10,23 +10,27 @@ use rand::Rng;
 use treecast_underlay::infer::coordinates;
 
 use super::{
+    assignments,
+    hierarchy::Level,
     replan::{Brief, News, Replanner},
-    reports::cluster_report_rounds,
 };
 use crate::{
     lead::{
         context::{Context, Outbox},
         directory::Directory,
     },
-    model::{ClusterAssignment, ClusterEdge, ClusterId, ClusterReport, Edge, Mbps, Outgoing, Peer, SessionId, Stream},
+    model::{
+        ClusterAssignment, ClusterId, ClusterReport, Edge, LinkCopies, Mbps, Outgoing, Peer, SessionId, Stream, Summary,
+    },
     plan::{ClusterMeshJob, ClusterNode, ClusterTreeJob, Depth, InterClusterPlan, Job, JobId, Work},
     tuning::{
-        CLUSTER_MESH_PAUSE, CLUSTER_TREE_PAUSE, FIRST_PLAN_PATIENCE, MEASUREMENT_NOISE, PLAN_COST,
-        PROMPT_PLAN_CLUSTERS, REPORT_PATIENCE, RETURN_PATIENCE, SEARCH_AFTER_ONE_IN,
+        CLUSTER_MESH_PAUSE, CLUSTER_TREE_PAUSE, FIRST_PLAN_PATIENCE, LATE_ONE_IN, MANY_CLUSTERS, MEASUREMENT_NOISE,
+        PLAN_COST, REPORT_PATIENCE, RETURN_PATIENCE, SEARCH_AFTER_ONE_IN,
     },
 };
 
 pub struct InterClusterPlanner {
+    level: Level,
     began: Duration,
     /// Whether every cluster has reported, or has had its time.
     has_heard_all: bool,
@@ -37,12 +41,16 @@ pub struct InterClusterPlanner {
     rests_until: Duration,
     plan: InterClusterPlan,
     assignments: BTreeMap<ClusterId, ClusterAssignment>,
+    /// Whether the plan is of trees. Those inside the clusters of a site make way for each other, through the assignments.
+    shares_sites: bool,
+    /// Some cluster's tree has moved to other links since the assignments were made.
+    has_new_copies: bool,
     last_serial: u64,
 }
 
 #[derive(Clone, PartialEq)]
 struct ClustersBrief {
-    /// Those that want the stream, without the source's.
+    /// Those that want the stream, without the planner's own.
     others: BTreeSet<ClusterId>,
     lane_rate: Option<Mbps>,
 }
@@ -59,23 +67,38 @@ impl Brief for ClustersBrief {
 
 impl InterClusterPlanner {
     /// It carries on from the trees that the last leader committed, if any.
-    pub fn new(cx: &Context, stream: &Stream) -> Self {
-        let inherited = cx.state.plans.get(&stream.session).into_iter().flat_map(|plan| &plan.lanes);
+    pub fn new(cx: &Context, stream: &Stream, level: Level, directory: &Directory) -> Self {
         Self {
+            level,
             began: cx.now,
             has_heard_all: false,
             reports: BTreeMap::new(),
             news: News::None,
             replanner: Replanner::new(if stream.uses_mesh() { CLUSTER_MESH_PAUSE } else { CLUSTER_TREE_PAUSE }),
             rests_until: cx.now,
-            plan: InterClusterPlan::of_trees(inherited.map(|lane| lane.inter_cluster.clone()).collect()),
+            plan: InterClusterPlan::of_trees(inherited_trees(cx, stream, level, directory)),
             assignments: BTreeMap::new(),
+            shares_sites: !stream.uses_mesh(),
+            has_new_copies: false,
             last_serial: 0,
         }
     }
 
+    pub fn level(&self) -> Level {
+        self.level
+    }
+
     pub fn plan(&self) -> &InterClusterPlan {
         &self.plan
+    }
+
+    /// `None` until it has planned.
+    pub fn assignment_of(&self, cluster: ClusterId) -> Option<&ClusterAssignment> {
+        self.assignments.get(&cluster)
+    }
+
+    pub fn has_heard_all(&self) -> bool {
+        self.has_heard_all
     }
 
     /// Says whether the report calls for a review now.
@@ -85,18 +108,41 @@ impl InterClusterPlanner {
         {
             out.send(from, Outgoing::ClusterAssignment(assignment.clone()));
         }
+        self.on_own_copies(report.cluster, &report.capacity.own_copies);
         let comparable = self.reports.get(&report.cluster).filter(|old| old.wanted == report.wanted);
         let came_or_went = comparable.is_none();
         if let Some(old) = comparable {
             self.news = self.news.max(news_in(old, &report));
         }
         self.reports.insert(report.cluster, report);
-        came_or_went || self.news == News::Urgent
+        came_or_went || self.has_new_copies || self.news == News::Urgent
+    }
+
+    /// Takes what a cluster's trees put on the links of its site. That calls for new assignments, but no new plan.
+    pub fn on_own_copies(&mut self, cluster: ClusterId, copies: &[LinkCopies]) {
+        let Some(report) = self.reports.get_mut(&cluster).filter(|_| self.shares_sites) else { return };
+        if report.capacity.own_copies != copies {
+            report.capacity.own_copies = copies.to_vec();
+            self.has_new_copies = true;
+        }
     }
 
     /// The clusters whose receivers the source should wait for, once that is known.
     pub fn expected_clusters(&self, cx: &Context, directory: &Directory) -> Option<Vec<ClusterId>> {
-        (self.has_heard_all && self.reports.contains_key(&cx.cluster)).then(|| self.wanting(directory).collect())
+        (self.has_heard_all && self.reports.contains_key(&cx.cluster)).then(|| self.all_wanting(directory))
+    }
+
+    /// The clusters that it plans for, and those that they do, in order.
+    pub fn all_wanting(&self, directory: &Directory) -> Vec<ClusterId> {
+        let summed = self.heads(directory).into_keys().filter(|&cluster| directory.contains(cluster));
+        let all: BTreeSet<_> = self.wanting(directory).chain(summed).collect();
+        all.into_iter().collect()
+    }
+
+    /// For each cluster that another has summed, that other.
+    fn heads(&self, directory: &Directory) -> BTreeMap<ClusterId, ClusterId> {
+        let reports = self.wanting(directory).map(|head| &self.reports[&head]);
+        reports.flat_map(|report| report.summed.iter().map(|&cluster| (cluster, report.cluster))).collect()
     }
 
     fn wanting(&self, directory: &Directory) -> impl Iterator<Item = ClusterId> {
@@ -104,18 +150,19 @@ impl InterClusterPlanner {
         wanting.map(|report| report.cluster)
     }
 
-    /// The job to start now, if any.
+    /// The job to start now, if any. The last cluster has its turn to report `last_turn` after the start.
     pub fn next_job(
         &mut self,
         cx: &Context,
         stream: &Stream,
         directory: &Directory,
+        last_turn: Duration,
         rng: &mut impl Rng,
     ) -> Option<Job> {
-        let is_out_of_patience = self.waited(cx, directory) >= REPORT_PATIENCE;
-        let have_all_reported = || directory.iter().all(|summary| self.reports.contains_key(&summary.cluster));
-        self.has_heard_all |= is_out_of_patience || directory.is_complete(cx) && have_all_reported();
-        if !self.has_heard_enough(cx, directory) || self.replanner.is_busy() || cx.now < self.rests_until {
+        let waited = cx.since(self.began).saturating_sub(last_turn);
+        let is_out_of_patience = waited >= REPORT_PATIENCE;
+        self.has_heard_all = self.has_heard_all || is_out_of_patience || self.unheard(cx, directory) == Some(0);
+        if !self.has_heard_enough(cx, directory, waited) || self.replanner.is_busy() || cx.now < self.rests_until {
             return None;
         }
         if is_out_of_patience {
@@ -128,10 +175,8 @@ impl InterClusterPlanner {
             self.news = News::None;
         }
 
-        let node = |cluster: &ClusterId| {
-            let summary = directory.get(*cluster).expect("only live clusters are planned for");
-            ClusterNode { report: self.reports[cluster].clone(), point: coordinates::from_wire(&summary.place.point) }
-        };
+        let heads = self.heads(directory);
+        let node = |&cluster: &ClusterId| self.node(cluster, &heads, directory);
         let clusters = [&cx.cluster].into_iter().chain(&brief.others).map(node).collect();
         let work = if stream.uses_mesh() {
             Work::ClusterMesh(ClusterMeshJob {
@@ -154,18 +199,42 @@ impl InterClusterPlanner {
         Some(Job { id, session: stream.session, work })
     }
 
-    /// How long the last cluster has had, since its turn to report.
-    fn waited(&self, cx: &Context, directory: &Directory) -> Duration {
-        cx.since(self.began).saturating_sub(cluster_report_rounds(cx, directory.own(), directory.len()).news)
+    /// A route to a cluster that another has summed stands for one to that other, which is in the same site.
+    fn node(&self, cluster: ClusterId, heads: &BTreeMap<ClusterId, ClusterId>, directory: &Directory) -> ClusterNode {
+        let summary = directory.get(cluster).expect("only live clusters are planned for");
+        let mut report = self.reports[&cluster].clone();
+        for route in &mut report.capacity.routes {
+            route.cluster = heads.get(&route.cluster).copied().unwrap_or(route.cluster);
+        }
+        report.capacity.routes.retain(|route| route.cluster != cluster);
+        ClusterNode { report, point: coordinates::from_wire(&summary.place.point) }
     }
 
-    fn has_heard_enough(&self, cx: &Context, directory: &Directory) -> bool {
+    /// How many clusters have yet to report, once it knows of all.
+    fn unheard(&self, cx: &Context, directory: &Directory) -> Option<usize> {
+        let heads = self.heads(directory);
+        let is_unheard =
+            |other: &&Summary| !self.reports.contains_key(&other.cluster) && !heads.contains_key(&other.cluster);
+        let count = match self.level {
+            Level::Group => directory.iter().filter(is_unheard).count(),
+            Level::Site => {
+                directory.co_located(cx).filter(|other| other.cluster > cx.cluster).filter(is_unheard).count()
+            }
+        };
+        directory.is_complete(cx).then_some(count)
+    }
+
+    fn has_heard_nearly_all(&self, cx: &Context, directory: &Directory) -> bool {
+        let is_large = self.level == Level::Group && directory.len() > MANY_CLUSTERS;
+        is_large && self.unheard(cx, directory).is_some_and(|unheard| unheard * LATE_ONE_IN <= directory.len())
+    }
+
+    fn has_heard_enough(&self, cx: &Context, directory: &Directory, waited: Duration) -> bool {
         if !self.reports.contains_key(&cx.cluster) {
             return false;
         }
-        let waited = self.waited(cx, directory);
         let Some(inherited) = self.plan.lanes.first().filter(|_| !self.replanner.has_planned()) else {
-            return self.has_heard_all || waited >= FIRST_PLAN_PATIENCE;
+            return self.has_heard_all || waited >= FIRST_PLAN_PATIENCE || self.has_heard_nearly_all(cx, directory);
         };
         // A successor leaves the tree that it inherited alone until it knows who is still there.
         let is_back = |edge: &Edge<ClusterId>| self.reports.contains_key(&edge.child) && directory.contains(edge.child);
@@ -186,29 +255,62 @@ impl InterClusterPlanner {
         if !self.replanner.finish(job) {
             return;
         }
-        self.rests_until = cx.now + PLAN_COST * directory.len().saturating_sub(PROMPT_PLAN_CLUSTERS) as u32;
+        self.rests_until = cx.now + PLAN_COST * self.reports.len().saturating_sub(MANY_CLUSTERS) as u32;
         // A change within the noise would only make every cluster plan again.
         if let (Some(new), Some(old)) = (&mut plan.throughput, &self.plan.throughput)
             && (new.rate.0 - old.rate.0).abs() < MEASUREMENT_NOISE * old.rate.0
         {
             new.rate = old.rate;
         }
+        self.plan = plan;
+        self.assign(cx, session, directory, out);
+    }
+
+    /// Sends the assignments that the clusters' own trees have changed.
+    pub fn assign_if_due(&mut self, cx: &Context, session: SessionId, directory: &Directory, out: &mut Outbox) {
+        if self.has_new_copies && !self.assignments.is_empty() {
+            self.assign(cx, session, directory, out);
+        }
+    }
+
+    fn assign(&mut self, cx: &Context, session: SessionId, directory: &Directory, out: &mut Outbox) {
+        self.has_new_copies = false;
         // From the clock, so that it also rises when a source comes back to this leader.
         self.last_serial = cx.now_ms().max(self.last_serial + 1);
-        let mut assignments = assignments(cx, session, &plan);
+        let mut assignments = assignments::of_plan(cx, session, &self.plan);
+        if self.shares_sites {
+            assignments::reserve_for_earlier_clusters(&mut assignments, cx.cluster, &self.reports);
+        }
         for (&cluster, assignment) in &mut assignments {
             let held = self.assignments.get(&cluster);
             assignment.serial = held.map_or(0, |held| held.serial);
             if held != Some(assignment) {
                 assignment.serial = self.last_serial;
-                if let Some(summary) = directory.get(cluster) {
+                let is_read_in_place = self.level == Level::Site && cluster == cx.cluster;
+                if let Some(summary) = directory.get(cluster).filter(|_| !is_read_in_place) {
                     out.send(summary.leader, Outgoing::ClusterAssignment(assignment.clone()));
                 }
             }
         }
         self.assignments = assignments;
-        self.plan = plan;
     }
+}
+
+/// The trees between clusters that the last leader committed. A cluster that has lost the source keeps only its site's.
+pub fn inherited_trees(
+    cx: &Context,
+    stream: &Stream,
+    level: Level,
+    directory: &Directory,
+) -> Vec<Vec<Edge<ClusterId>>> {
+    let lanes = cx.state.plans.get(&stream.session).into_iter().flat_map(|plan| &plan.lanes);
+    let mut trees: Vec<_> = lanes.map(|lane| lane.inter_cluster.clone()).collect();
+    if level == Level::Site {
+        for edges in &mut trees {
+            edges.retain(|edge| directory.co_located(cx).any(|other| other.cluster == edge.child));
+        }
+    }
+    trees
 }
 
 fn news_in(old: &ClusterReport, new: &ClusterReport) -> News {
@@ -228,34 +330,6 @@ fn news_in(old: &ClusterReport, new: &ClusterReport) -> News {
     }
 }
 
-/// Each cluster's share of a plan, still without a serial.
-fn assignments(cx: &Context, session: SessionId, plan: &InterClusterPlan) -> BTreeMap<ClusterId, ClusterAssignment> {
-    let rate = plan.throughput.as_ref().map(|throughput| throughput.rate);
-    let empty =
-        || ClusterAssignment { rate, ..ClusterAssignment::empty(session, cx.cluster, cx.term, plan.lanes.len()) };
-    let mut assignments = BTreeMap::from([(cx.cluster, empty())]);
-    for (lane, edges) in plan.lanes.iter().enumerate() {
-        for edge in edges {
-            assignments.entry(edge.child).or_insert_with(empty).lanes[lane].upstream = Some(edge.parent);
-            assignments.entry(edge.parent).or_insert_with(empty).lanes[lane].downstream.push(edge.child);
-        }
-    }
-    for (edges, spare) in [(&plan.mesh.edges, false), (&plan.mesh.spare_edges, true)] {
-        for edge in edges {
-            // With no rate for the whole, those of the edges rest on links that were only assumed.
-            let mbps = if rate.is_some() { edge.mbps as f32 } else { 0.0 };
-            let toward = |cluster| ClusterEdge { cluster, mbps, routers: edge.routers, spare };
-            assignments.entry(edge.child).or_insert_with(empty).edges_in.push(toward(edge.parent));
-            assignments.entry(edge.parent).or_insert_with(empty).edges_out.push(toward(edge.child));
-        }
-    }
-    for (cluster, assignment) in &mut assignments {
-        assignment.reserved = plan.reserved.get(cluster).cloned().unwrap_or_default();
-        assignment.transit = plan.mesh.transit.get(cluster).cloned().unwrap_or_default();
-    }
-    assignments
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -265,6 +339,10 @@ mod tests {
         plan::{Found, Planned},
     };
 
+    fn planner_of_group(world: &World) -> InterClusterPlanner {
+        InterClusterPlanner::new(&world.cx(), &live_stream(1), Level::Group, &directory_of(&[]))
+    }
+
     /// Takes reports, runs the job that is then due, and gives the leaders that get an assignment.
     fn plan(world: &World, planner: &mut InterClusterPlanner, reporting: &[u64]) -> Vec<u64> {
         let directory = directory_of(&[2, 3]);
@@ -272,7 +350,7 @@ mod tests {
             planner.on_report(peer(10 * number), cluster_report(number), &mut Outbox::default());
         }
         let mut out = Outbox::default();
-        if let Some(job) = planner.next_job(&world.cx(), &live_stream(1), &directory, &mut rng()) {
+        if let Some(job) = planner.next_job(&world.cx(), &live_stream(1), &directory, Duration::ZERO, &mut rng()) {
             let Planned { id, result: Found::InterCluster(plan), .. } = job.run() else { panic!("another job") };
             planner.on_planned(&world.cx(), id, SESSION, *plan, &directory, &mut out);
         }
@@ -282,7 +360,7 @@ mod tests {
     #[test]
     fn a_new_stream_waits_only_briefly_for_a_silent_cluster() {
         let mut world = World::of(1);
-        let mut planner = InterClusterPlanner::new(&world.cx(), &live_stream(1));
+        let mut planner = planner_of_group(&world);
         assert_eq!(plan(&world, &mut planner, &[1, 2]), [0; 0]);
         world.now += FIRST_PLAN_PATIENCE;
         assert_eq!(plan(&world, &mut planner, &[]), [1, 20]);
@@ -294,10 +372,18 @@ mod tests {
     fn in_a_large_group_late_reports_are_gathered_into_one_plan() {
         let mut world = World::of(1);
         let directory = directory_of(&Vec::from_iter(2..=1000));
-        let mut planner = InterClusterPlanner::new(&world.cx(), &live_stream(1));
+        let mut planner = planner_of_group(&world);
+        for number in 4..=1000 {
+            planner.on_report(
+                peer(10 * number),
+                ClusterReport::unwanted(SESSION, cluster(number)),
+                &mut Outbox::default(),
+            );
+        }
         let mut is_planned = |world: &World, reporting| {
             planner.on_report(peer(10 * reporting), cluster_report(reporting), &mut Outbox::default());
-            let Some(job) = planner.next_job(&world.cx(), &live_stream(1), &directory, &mut rng()) else {
+            let Some(job) = planner.next_job(&world.cx(), &live_stream(1), &directory, Duration::ZERO, &mut rng())
+            else {
                 return false;
             };
             let Planned { id, result: Found::InterCluster(plan), .. } = job.run() else { panic!("another job") };
@@ -311,11 +397,28 @@ mod tests {
     }
 
     #[test]
+    fn a_cluster_that_its_head_has_summed_is_expected_by_the_source_and_gets_no_assignment() {
+        let world = World::of(1);
+        let mut directory = directory_of(&[2, 3]);
+        directory.mark_complete();
+        let mut planner = planner_of_group(&world);
+        planner.on_report(peer(1), cluster_report(1), &mut Outbox::default());
+        let summing = ClusterReport { summed: vec![cluster(3)], ..cluster_report(2) };
+        planner.on_report(peer(20), summing, &mut Outbox::default());
+        let job = planner.next_job(&world.cx(), &live_stream(1), &directory, Duration::ZERO, &mut rng()).unwrap();
+        let Planned { id, result: Found::InterCluster(plan), .. } = job.run() else { panic!("another job") };
+        let mut out = Outbox::default();
+        planner.on_planned(&world.cx(), id, SESSION, *plan, &directory, &mut out);
+        assert_eq!(recipients(out), [1, 20]);
+        assert_eq!(planner.expected_clusters(&world.cx(), &directory), Some([1, 2, 3].map(cluster).into()));
+    }
+
+    #[test]
     fn a_successor_leaves_its_inherited_tree_alone_until_the_clusters_in_it_are_back() {
         let mut world = World::of(1);
         let lane = LanePlan { inter_cluster: vec![Edge { parent: HERE, child: cluster(2) }], ..LanePlan::default() };
         world.state.apply(Command::SetPlan(ClusterPlan { session: SESSION, lanes: vec![lane], throughput: None }));
-        let mut planner = InterClusterPlanner::new(&world.cx(), &live_stream(1));
+        let mut planner = planner_of_group(&world);
         world.now += REPORT_PATIENCE;
         assert_eq!(plan(&world, &mut planner, &[1]), [0; 0]);
         assert_eq!(plan(&world, &mut planner, &[2]), [1, 20]);

@@ -1,6 +1,6 @@
-//! What a cluster reports about a stream: to the source's leader for planning, and to the source about its receivers.
+//! What a cluster reports about a stream: to its planner, and to the source about its receivers.
 //!
-//! All clusters report to the same two hosts. So each reports the more seldom the more clusters there are, as `pacing`
+//! Many clusters report to the same two hosts. So each reports the more seldom the more clusters there are, as `pacing`
 //! says, and what those hosts get in a second does not grow with the group.
 
 use std::time::Duration;
@@ -36,17 +36,16 @@ pub struct Reports {
 }
 
 impl Reports {
-    /// Whether a cluster report, still without its capacity, is due to the leader of `source_cluster`.
+    /// Whether a cluster report, still without its capacity, is due to the leader of `planner`.
     pub fn is_cluster_report_due(
         &mut self,
         cx: &Context,
         report: &ClusterReport,
-        source_cluster: &Summary,
+        planner: &Summary,
         pace: Pace,
-        clusters: usize,
+        rounds: Rounds,
     ) -> bool {
         let measurements = Revisions { members: 0, plans: 0, ..cx.state.revisions };
-        let rounds = cluster_report_rounds(cx, source_cluster, clusters);
         let repeat_after = match pace {
             Pace::Unanswered => {
                 let first = UNANSWERED_REPORT_AFTER + 2 * rounds.news;
@@ -57,8 +56,8 @@ impl Reports {
             Pace::Running | Pace::Idle => IDLE_REPORT_AFTER.max(2 * rounds.routine),
         };
         // The source's own leader has no link to cross.
-        let round = if source_cluster.cluster == cx.cluster { Duration::ZERO } else { rounds.news };
-        let is_due = self.cluster.fire(cx, report, Recipient::leader_of(source_cluster), round, repeat_after);
+        let round = if planner.cluster == cx.cluster { Duration::ZERO } else { rounds.news };
+        let is_due = self.cluster.fire(cx, report, Recipient::leader_of(planner), round, repeat_after);
         if is_due {
             self.reported = measurements;
         }
@@ -94,12 +93,13 @@ impl Reports {
     }
 }
 
-pub fn cluster_report_rounds(cx: &Context, source_cluster: &Summary, clusters: usize) -> Rounds {
-    let is_packed = source_cluster.downlink.is_some();
+/// `clusters` report to the leader of `planner`.
+pub fn cluster_report_rounds(cx: &Context, planner: &Summary, clusters: usize) -> Rounds {
+    let is_packed = planner.assists;
     let route_bytes = if is_packed { REPORTED_ROUTE_BYTES } else { UNPACKED_ROUTE_BYTES };
     let routes = cx.state.cluster_routes.len().min(clusters);
     let bytes = REPORT_BYTES + route_bytes * routes + REPORTED_MEMBER_BYTES * cx.state.members.len();
-    Rounds::new(source_cluster, clusters, if is_packed { bytes.min(LARGE_REPORT_BYTES) } else { bytes })
+    Rounds::new(planner, clusters, if is_packed { bytes.min(LARGE_REPORT_BYTES) } else { bytes })
 }
 
 /// The source's link is taken to be like its leader's.
@@ -109,7 +109,7 @@ pub fn receiver_report_rounds(source_cluster: &Summary, clusters: usize, receive
 
 /// What decides how soon a cluster report is repeated.
 pub enum Pace {
-    /// The stream is wanted, and the source's present leader has sent no assignment.
+    /// The stream is wanted, and the planner's present leader has sent no assignment.
     Unanswered,
     MovingFile,
     Running,
@@ -127,13 +127,11 @@ pub fn cluster_report(
     let places: u64 = senders(stream, &participants.hosts).map(|host| u64::from(host.max_children)).sum();
     let spare_places = places.saturating_sub(own_children(stream, &participants.hosts).into());
     ClusterReport {
-        session: stream.session,
-        cluster: cx.cluster,
         wanted: participants.is_wanted,
         spare_children: spare_places.min(u64::from(MAX_TREE_DOWNSTREAM * stream.lanes())) as u32,
         starved,
         shared,
-        capacity: ClusterCapacity::default(),
+        ..ClusterReport::unwanted(stream.session, cx.cluster)
     }
 }
 
@@ -206,7 +204,8 @@ mod tests {
         let mut out = Outbox::default();
         while world.now < START + HOUR {
             let cx = world.cx();
-            let is_due = reports.is_cluster_report_due(&cx, &report, &summary(2), Pace::Running, clusters);
+            let rounds = cluster_report_rounds(&cx, &summary(2), clusters);
+            let is_due = reports.is_cluster_report_due(&cx, &report, &summary(2), Pace::Running, rounds);
             cluster_reports += usize::from(is_due);
             let rounds = receiver_report_rounds(&summary(2), clusters, 40);
             reports.report_receivers(&cx, &live_stream(20), vec![outcome.clone(); 40], true, rounds, &mut out);

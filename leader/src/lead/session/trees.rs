@@ -17,8 +17,8 @@ use super::{
 use crate::{
     lead::context::{Context, Outbox},
     model::{
-        ClusterAssignment, ClusterPlan, Command, EgressList, HostAssignment, HostId, LaneAssignment, LiveAssignment,
-        Mbps, SessionId, Stream, Throughput,
+        ClusterAssignment, ClusterPlan, Command, EgressList, HostAssignment, HostId, LaneAssignment, LinkCopies,
+        LiveAssignment, Mbps, SessionId, Stream, Throughput,
     },
     plan::{
         Backups, Depth, HostTreeBrief, HostTreeJob, HostTrees, InterClusterPlan, Job, JobId, LiveLoad, Standing, Work,
@@ -33,6 +33,8 @@ pub struct TreePlanning {
     /// The other live streams, as it saw them.
     searched_streams: Vec<Arc<LiveLoad>>,
     draft: Option<ClusterPlan>,
+    /// What that puts on links that other clusters of the site use too.
+    own_copies: Vec<LinkCopies>,
     proposed: Option<ClusterPlan>,
 }
 
@@ -59,12 +61,17 @@ impl TreePlanning {
             searched_routes: 0,
             searched_streams: Vec::new(),
             draft: None,
+            own_copies: Vec::new(),
             proposed: None,
         }
     }
 
     pub fn is_busy(&self) -> bool {
         self.replanner.is_busy()
+    }
+
+    pub fn own_copies(&self) -> &[LinkCopies] {
+        &self.own_copies
     }
 
     /// The latest plan, which may not be committed yet.
@@ -104,7 +111,7 @@ impl TreePlanning {
             hosts: participants.hosts,
             downstream: assignment.lanes.iter().map(|lane| lane.downstream.clone()).collect(),
             reserved: assignment.reserved.clone(),
-            co_located: around.directory.co_located(cx).count(),
+            co_located: around.directory.co_located(cx).map(|other| other.cluster).collect(),
             lane_rate: stream.lane_rate(),
         };
         let depth = self.replanner.decide(cx.now, &brief, news)?;
@@ -119,6 +126,7 @@ impl TreePlanning {
         let downstream = brief.downstream.iter().flatten();
         let job = HostTreeJob {
             now_ms: cx.now_ms(),
+            cluster: cx.cluster,
             host_routes: cx.state.host_routes.values().cloned().collect(),
             exit_routes: cx.state.exit_routes.values().cloned().collect(),
             cluster_routes: downstream.filter_map(|cluster| cx.state.cluster_routes.get(cluster)).cloned().collect(),
@@ -132,12 +140,13 @@ impl TreePlanning {
 
     pub fn on_planned(&mut self, job: JobId, session: SessionId, trees: HostTrees) {
         if self.replanner.finish(job) {
+            self.own_copies = trees.own_copies;
             self.draft = Some(ClusterPlan { session, lanes: trees.lanes, throughput: trees.throughput });
         }
     }
 
     /// Proposes the draft, with what lies outside the cluster as that now stands. `inter_cluster` is the plan between
-    /// clusters, if this is the source's.
+    /// clusters, if this leader makes one.
     pub fn propose(
         &mut self,
         cx: &Context,
@@ -147,12 +156,13 @@ impl TreePlanning {
     ) {
         let Some(assignment) = upstream.assignment() else { return };
         let Some(mut plan) = self.draft.clone() else { return };
-        let committed = cx.state.plans.get(&plan.session);
+        // Going by the committed plan, two proposals on their way would each bring the other back for ever.
+        let latest = self.proposed.as_ref().or(cx.state.plans.get(&plan.session));
         let mut awaited = None;
         for (index, (lane, links)) in plan.lanes.iter_mut().zip(&assignment.lanes).enumerate() {
             let Some(cluster) = links.upstream else { continue };
             let named = upstream.egress_list(index as u32, cluster).map(|list| &list.hosts);
-            let held = || Some(&committed?.lanes.get(index)?.upstream_hosts);
+            let held = || Some(&latest?.lanes.get(index)?.upstream_hosts);
             lane.upstream_hosts = named.or_else(held).cloned().unwrap_or_default();
             if lane.upstream_hosts.is_empty() {
                 awaited = Some(cluster);
@@ -169,7 +179,7 @@ impl TreePlanning {
         };
         plan.throughput = Throughput::lower(plan.throughput, between_clusters);
         upstream.await_egress(cx.now, awaited);
-        if self.proposed.as_ref().or(committed) != Some(&plan) {
+        if latest != Some(&plan) {
             out.propose(Command::SetPlan(plan.clone()));
             self.proposed = Some(plan);
         }

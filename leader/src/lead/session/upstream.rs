@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use crate::{
-    model::{ClusterAssignment, ClusterId, ClusterPlan, EgressList, HostId, Mbps, Starved, StarvedEdge},
+    model::{ClusterAssignment, ClusterId, ClusterPlan, EgressList, HostId, Mbps, Starved, StarvedEdge, Summary},
     tuning::{EGRESS_BACKUPS, EGRESS_PATIENCE, MAX_EGRESS_LISTS, STARVATION_LIFE},
 };
 
@@ -21,6 +21,11 @@ pub struct Upstream {
 impl Upstream {
     pub fn assignment(&self) -> Option<&ClusterAssignment> {
         self.assignment.as_ref()
+    }
+
+    /// Whether it holds an assignment from that cluster's present leader.
+    pub fn is_assigned_by(&self, planner: &Summary) -> bool {
+        self.assignment().is_some_and(|held| held.planner == planner.cluster && held.term == planner.version.term)
     }
 
     pub fn forget_assignment(&mut self) {
@@ -65,12 +70,16 @@ impl Upstream {
         self.egress_lists.values().find(names_host).map(|list| list.cluster)
     }
 
-    /// A member starves under a parent in another cluster. `committed` is the cluster's plan.
-    pub fn on_starved(&mut self, now: Duration, starved: Starved, committed: Option<&ClusterPlan>) {
+    /// A member starves under a parent in another cluster. `committed` is the cluster's plan. It gives the cluster
+    /// upstream, if the parent is one of its hosts.
+    pub fn on_starved(
+        &mut self,
+        now: Duration,
+        starved: Starved,
+        committed: Option<&ClusterPlan>,
+    ) -> Option<ClusterId> {
         let lane = starved.lane as usize;
-        let Some(cluster) = self.assignment().and_then(|assignment| assignment.lanes.get(lane)?.upstream) else {
-            return;
-        };
+        let cluster = self.assignment()?.lanes.get(lane)?.upstream?;
         let hosts = if self.has_egress_lists() {
             self.egress_list(starved.lane, cluster).map(|list| &list.hosts)
         } else {
@@ -79,9 +88,9 @@ impl Upstream {
         };
         // A report from just before a move says nothing about the new route.
         let mut in_that_cluster = hosts.into_iter().flatten().take(1 + EGRESS_BACKUPS);
-        if in_that_cluster.any(|host| host.id == starved.parent) {
-            self.starved.insert(cluster, (starved.rate, now));
-        }
+        in_that_cluster.find(|host| host.id == starved.parent)?;
+        self.starved.insert(cluster, (starved.rate, now));
+        Some(cluster)
     }
 
     /// Notes which cluster has yet to name an egress, if any. If that lasts, it counts as starving this one.
