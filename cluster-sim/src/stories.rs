@@ -1,5 +1,7 @@
 //! Stories whose victims a scenario cannot name, as it only draws them. Each finds its own, and checks that it has.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use treecast_proto::{Message, message::Body};
 use treecast_underlay::Network;
 
@@ -61,6 +63,42 @@ fn a_new_leader_acts_on_starvation_under_a_cluster_that_died_with_the_old_one() 
     for host in hosts_of(last).filter(|&host| host != leader) {
         let receiver = world.hosts[host].receiver(MAIN).unwrap();
         assert!(receiver.last_delivery > Some(world.now - SECOND), "host {host} is still cut off");
+    }
+    assert_eq!(world.checks.violations, [""; 0]);
+}
+
+#[test]
+fn in_a_large_group_heads_report_for_their_sites_and_the_others_outlive_one() {
+    const LARGE_SITES: usize = 20;
+    let text = format!("hosts = 1050\nnetwork.sites = {LARGE_SITES}\ngroup = {{max_cluster_size = 4, join_s = 4}}");
+    let scenario = Scenario::parse(&text, &[("stream.rate_mbps", "1"), ("stream.block_ms", "400")]).unwrap();
+    let network = scenario.generate_network().unwrap();
+    let mut world = World::populate(&scenario, &network, 1).unwrap();
+    world.run_until(22 * SECOND);
+    world.tapped = Some(Vec::new());
+    world.begin_stream();
+    world.run_until(25 * SECOND);
+
+    let mut to_source = BTreeSet::new();
+    let mut heads = BTreeMap::new();
+    for (from, _, message) in world.tapped.take().unwrap() {
+        let Some(Body::Offer(report)) = message.body else { continue };
+        if !report.for_head {
+            to_source.insert(report.cluster);
+            heads.insert(report.summed.len(), (report.cluster, from));
+        }
+    }
+    let (_, &(largest_head, leader)) = heads.last_key_value().unwrap();
+    let clusters = world.vitals(leader).unwrap().known_clusters;
+    assert!(clusters > 256 && to_source.len() < clusters / 3, "{} of {clusters} report to the source", to_source.len());
+
+    let in_head: Vec<_> = (0..world.hosts.len()).filter(|&host| world.cluster_of(host) == Some(largest_head)).collect();
+    in_head.into_iter().for_each(|host| world.hosts[host].crash());
+    world.run_until(38 * SECOND);
+    let published = world.senders[MAIN].blocks;
+    for host in world.hosts.iter().filter(|host| host.is_running()) {
+        let got = host.receiver(MAIN).map_or(published, |receiver| receiver.got);
+        assert!(got + 4 >= published, "{} has {got} of {published} blocks", host.config.name);
     }
     assert_eq!(world.checks.violations, [""; 0]);
 }

@@ -360,6 +360,14 @@ fn chaos_breaks_no_invariant() {
     (0..6).for_each(|seed| drop(built_in("chaos", 40, seed)));
 }
 
+/// Sites in which a queue looks like distance, and sources that move while their old cluster is still listed.
+#[test]
+fn chaos_with_the_hardest_known_seeds_breaks_no_invariant() {
+    for seed in [182, 561, 631, 821, 865, 1386] {
+        built_in("chaos", 40, seed);
+    }
+}
+
 #[test]
 fn versions_outlast_chaos_the_loss_of_a_cluster_and_a_power_cut() {
     for seed in 0..12 {
@@ -370,7 +378,7 @@ fn versions_outlast_chaos_the_loss_of_a_cluster_and_a_power_cut() {
 #[test]
 fn chaos_in_the_middle_of_a_file_loses_nothing() {
     let (_, text) = BUILT_IN.iter().find(|(name, _)| *name == "chaos").unwrap();
-    for seed in ["0", "1", "2", "3"] {
+    for seed in ["0", "1", "2", "3", "6", "153"] {
         let settings = [("hosts", "24"), ("seed", seed), ("stream.megabytes", "30"), ("stream.seconds", "150")];
         let scenario = Scenario::parse(text, &settings).unwrap();
         let outcome = run_on(&scenario, &scenario.generate_network().unwrap());

@@ -38,3 +38,12 @@ fn three_streams_share_uplinks_that_each_would_fill_alone() {
         }
     }
 }
+
+/// Fourteen clusters, each with hosts behind most of the site's routers.
+#[test]
+fn the_clusters_of_one_large_site_leave_each_other_room_on_its_links() {
+    let text = "hosts = 625\nnetwork.sites = 1\ngroup = {join_s = 3, settle_s = 30}\nstream.seconds = 3";
+    let scenario = Scenario::parse(text, &[]).unwrap();
+    let outcome = whole(&scenario, &scenario.generate_network().unwrap());
+    assert!(outcome.bandwidth_mbps > Some(scenario.stream.rate_mbps.0), "{:?} Mbit/s", outcome.bandwidth_mbps);
+}

@@ -231,3 +231,31 @@ pub fn read_plan(
     }
     (assignments.into_iter().map(|(host, live)| (host, HostAssignment::Live(live))).collect(), lists)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        fixtures::*,
+        model::{LaneLinks, LanePlan},
+    };
+
+    #[test]
+    fn an_earlier_proposal_that_commits_does_not_take_back_a_later_one() {
+        let plan_with = |upstream_host| {
+            let lane = LanePlan { upstream_hosts: vec![peer(upstream_host)], ..LanePlan::default() };
+            ClusterPlan { session: SESSION, lanes: vec![lane], throughput: None }
+        };
+        let mut world = World::of(1);
+        world.state.apply(Command::SetPlan(plan_with(20)));
+        let mut trees =
+            TreePlanning { draft: Some(plan_with(30)), proposed: Some(plan_with(30)), ..TreePlanning::new() };
+        // The cluster that is now upstream has yet to name its egress.
+        let lanes = vec![LaneLinks { upstream: Some(cluster(4)), downstream: Vec::new() }];
+        let mut upstream = Upstream::default();
+        upstream.on_assignment(ClusterAssignment { lanes, ..ClusterAssignment::empty(SESSION, cluster(2), TERM, 1) });
+        let mut out = Outbox::default();
+        trees.propose(&world.cx(), &mut upstream, None, &mut out);
+        assert_eq!(out.commands, []);
+    }
+}
