@@ -3,6 +3,8 @@
 //! Two ways to far clusters that part at one of the cluster's own routers are the sign of it. But a queue makes a cluster
 //! of the same site look far, so those two are traced again until they have shown it [`BACKBONE_LOOKS`] times in a row.
 
+use std::time::Duration;
+
 use super::{context::Context, directory::Directory, periodic::Periodic};
 use crate::{
     locality::{is_far, ways_that_part_here},
@@ -68,6 +70,9 @@ impl BackboneWatch {
     }
 
     fn look(&self, cx: &Context, directory: &Directory) -> Finding {
+        if has_neighbour_on_backbone(cx, directory) {
+            return Finding::OnBackbone;
+        }
         if self.routes_in_doubt(cx).any(|route| directory.contains(route.cluster)) {
             return self.finding;
         }
@@ -90,6 +95,14 @@ impl BackboneWatch {
     }
 }
 
+/// A joiner takes that as the sign too, but this cluster may have been founded before its neighbour knew.
+fn has_neighbour_on_backbone(cx: &Context, directory: &Directory) -> bool {
+    let is_neighbour = |trace: &Trace| Duration::from_micros(trace.rtt_us.into()) <= cx.policy.cluster_rtt;
+    let mut neighbours =
+        cx.state.cluster_routes.values().filter(|route| route.measured.trace().is_some_and(is_neighbour));
+    neighbours.any(|route| directory.get(route.cluster).is_some_and(|other| other.place.on_backbone))
+}
+
 fn traced_since(route: &ClusterRoute, since_ms: u64) -> Option<&Trace> {
     route.measured.traced.as_ref().filter(|traced| traced.at_ms >= since_ms).map(|traced| &traced.trace)
 }
@@ -99,7 +112,7 @@ mod tests {
     use super::*;
     use crate::{
         fixtures::*,
-        model::{Command, Measurement, RouteUpdate, Traced},
+        model::{Command, Measurement, RouteUpdate, Summary, Traced},
     };
 
     /// Whether a cluster is found to be on a backbone. Its ways to clusters 2 and 3 part at its gateway's router, and
@@ -130,5 +143,22 @@ mod tests {
         assert!(is_found(&[60, 60, 60]));
         assert!(!is_found(&[60]));
         assert!(!is_found(&[110, 110, 8, 110]));
+    }
+
+    #[test]
+    fn a_cluster_is_on_the_backbone_that_a_near_one_has_found() {
+        let is_found = |rtt_us| {
+            let mut world = World::of(1);
+            let news = Measurement::Trace(Traced { trace: Trace { rtt_us, ..trace(&[1, 2]) }, at_ms: 0 });
+            let update = RouteUpdate::Cluster { from: host(1), to: host(20), cluster: cluster(2), news };
+            world.state.apply(Command::Measure(update));
+            let mut directory = directory_of(&[]);
+            directory.record(START, &Summary { place: Place { on_backbone: true, ..Place::default() }, ..summary(2) });
+            directory.mark_complete();
+            let mut watch = BackboneWatch::new(&world.cx());
+            watch.tick(&world.cx(), &directory, false);
+            watch.place(&world.cx()).on_backbone
+        };
+        assert_eq!([8_000, 60_000].map(is_found), [true, false]);
     }
 }
