@@ -89,3 +89,21 @@ fn a_link_stays_a_link_and_a_foreign_folder_is_spared() {
     group.run("a0", &["recv", "folder", "--out", "store", "--replace-folder"]).succeeds();
     assert!(group.holds("store/new", b"new") && !group.path("store/model").exists());
 }
+
+#[test]
+fn a_file_on_standard_input_is_sent_from_its_position_and_left_at_its_end() {
+    use std::io::{Seek, SeekFrom};
+
+    let group = Group::of(&["a0", "a1"]);
+    let bytes = noise(300_000);
+    group.write("file", &bytes);
+    let mut input = fs::File::open(group.path("file")).unwrap();
+    input.seek(SeekFrom::Start(1000)).unwrap();
+    let receivers = group.receive("s", &["a1"]);
+    let mut send = std::process::Command::new(env!("CARGO_BIN_EXE_treecast"));
+    send.args(["send", "s", "-", "--wait", "1", "--timeout", "60s", "--node", group.address("a0")]);
+    send.env_clear().env("TREECAST_KEY_FILE", group.path("key")).stdin(input.try_clone().unwrap());
+    assert!(send.output().unwrap().status.success());
+    group.received(receivers, &["a1"], &bytes[1000..]);
+    assert_eq!(input.stream_position().unwrap(), bytes.len() as u64);
+}

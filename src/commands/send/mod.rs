@@ -5,7 +5,10 @@ mod input;
 mod paced;
 mod report;
 
-use std::time::Duration;
+use std::{
+    io::{Seek, SeekFrom},
+    time::Duration,
+};
 
 use anyhow::{anyhow, bail};
 use indicatif::ProgressBar;
@@ -124,7 +127,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                     await_receivers(sender, args.wait, &bar).await?;
                     let whole_file = inputs[0].regular_file().filter(|_| !options.live && args.rate.is_none());
                     match whole_file {
-                        Some(file) if sender.hand_over(file).await => await_end(sender, &bar).await,
+                        Some(mut file) if sender.hand_over(file).await => {
+                            await_end(sender, &bar).await?;
+                            // A script that shares standard input expects it to have been read.
+                            Ok(file.seek(SeekFrom::End(0)).map(drop)?)
+                        }
                         _ => transmit(sender, &mut PacedInput::start(inputs, &options)?, &bar).await,
                     }
                 }
