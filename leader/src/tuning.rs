@@ -248,13 +248,16 @@ pub const FILE_REPORT_AFTER: Duration = Duration::from_millis(900);
 pub const FIRST_PLAN_PATIENCE: Duration = Duration::from_millis(600);
 /// Time for an election elsewhere. A cluster that has not answered by now is not waited for.
 pub const REPORT_PATIENCE: Duration = Duration::from_secs(4);
-/// In a large group: time for an announcement to reach every leader, and for the head of a site to hear the others there.
+/// In a large group: time for an announcement to reach every leader, and for the head of a site to hear the others
+/// there.
 pub const SITE_REPORTS_TAKE: Duration = FIRST_PLAN_PATIENCE.saturating_mul(2);
-/// In a large group the first plan does not wait for the last one in this many clusters, as some are always splitting or merging.
+/// In a large group the first plan does not wait for the last one in this many clusters, as some are always splitting
+/// or merging.
 pub const LATE_ONE_IN: usize = 20;
 /// The head of a site has at least a cluster's size cap over this in hosts, as it sends at both levels.
 pub const HEAD_SIZE_DIVISOR: usize = 4;
-/// Of two clusters that announce one stream, each is asked for this long in turn. One that is alive has mostly planned by then.
+/// Of two clusters that announce one stream, each is asked for this long in turn. One that is alive has mostly planned
+/// by then.
 pub const ANNOUNCER_PATIENCE: Duration = Duration::from_secs(1);
 /// For each cluster of an inherited tree. If their leaders died too, the directory takes longer the more there are.
 pub const RETURN_PATIENCE: Duration = Duration::from_millis(80);
@@ -297,8 +300,8 @@ pub const SHARING_PAUSE: Duration = Duration::from_millis(300);
 pub const HOST_MESH_PAUSE: Duration = Duration::from_secs(2);
 /// The same between clusters, where a file learns of its links only by using them.
 pub const CLUSTER_MESH_PAUSE: Duration = Duration::from_millis(1500);
-/// Each report past [`MANY_CLUSTERS`] spaces the plans between clusters by this. Every plan is replicated whole, over the
-/// link that the reports come in by.
+/// Each report past [`MANY_CLUSTERS`] spaces the plans between clusters by this. Every plan is replicated whole, over
+/// the link that the reports come in by.
 pub const PLAN_COST: Duration = Duration::from_micros(700);
 /// Section V-A of the paper: joiners and orphans are only attached, until one in this many nodes has changed.
 pub const SEARCH_AFTER_ONE_IN: usize = 4;
@@ -321,7 +324,8 @@ pub const REAL_RELIEF: f64 = 0.8;
 pub const OVERLOAD_ROUNDS: usize = 4;
 /// Keeps rounding from costing a link the last of its whole copies.
 pub const ROUNDING_MARGIN: f64 = 1.001;
-/// With this many other clusters in its site, a cluster's tree has the fewest copies between routers, not the least delay.
+/// With this many other clusters in its site, a cluster's tree has the fewest copies between routers, not the least
+/// delay.
 pub const CROWDED_SITE: usize = 4;
 /// Fewer copies by other clusters are not reserved on a link. Nearly every link has room for one more, and each
 /// change of what is reserved costs a plan.

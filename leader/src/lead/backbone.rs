@@ -1,7 +1,8 @@
 //! Finding out whether the cluster is on a backbone, from its gateway's traces. `locality` says what follows from that.
 //!
-//! Two ways to far clusters that part at one of the cluster's own routers are the sign of it. But a queue makes a cluster
-//! of the same site look far, so those two are traced again until they have shown it [`BACKBONE_LOOKS`] times in a row.
+//! Two ways to far clusters that part at one of the cluster's own routers are the sign of it. But a queue makes a
+//! cluster of the same site look far, so those two are traced again until they have shown it [`BACKBONE_LOOKS`] times
+//! in a row.
 
 use std::time::Duration;
 

@@ -156,7 +156,8 @@ impl Sender {
     /// Has a node on this machine read a regular file itself, which spares both sides a copy and its encryption.
     ///
     /// The file, from its present position to its end, is the whole of a complete stream whose `size` was given. This
-    /// gives `false` if the node cannot do that, and the caller then writes the bytes. Either way, [`Self::finish`] is next.
+    /// gives `false` if the node cannot do that, and the caller then writes the bytes. Either way, [`Self::finish`] is
+    /// next.
     pub async fn hand_over(&mut self, file: &File) -> bool {
         let is_regular = file.metadata().is_ok_and(|found| found.is_file());
         let Some(file) = file.try_clone().ok().filter(|_| is_regular) else { return false };

@@ -8,9 +8,9 @@
 //!                       clusters  clusters
 //! ```
 //!
-//! In a small group, and for a file, every cluster reports to the source's. Otherwise a cluster's *head* is the one with
-//! the lowest identifier among those in its site that take the stream and are not tiny. Leaders need not agree on who is in a site:
-//! identifiers fall on the way up, so there is no loop, and a head may have a head of its own.
+//! In a small group, and for a file, every cluster reports to the source's. Otherwise a cluster's *head* is the one
+//! with the lowest identifier among those in its site that take the stream and are not tiny. Leaders need not agree on
+//! who is in a site: identifiers fall on the way up, so there is no loop, and a head may have a head of its own.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -30,7 +30,8 @@ pub enum Level {
 
 #[derive(Clone)]
 pub struct Hierarchy {
-    /// The clusters that announce the stream. The first is taken for the source's, and the others for ones that it left.
+    /// The clusters that announce the stream. The first is taken for the source's, and the others for ones that it
+    /// left.
     announcers: Vec<ClusterId>,
     planner: Option<ClusterId>,
     /// When that was chosen, or last had an assignment in force.

@@ -1,5 +1,5 @@
-//! The inter-cluster planner, in the source's cluster or at the head of a site: it gathers the cluster reports, and gives
-//! each cluster its assignment.
+//! The inter-cluster planner, in the source's cluster or at the head of a site: it gathers the cluster reports, and
+//! gives each cluster its assignment.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -41,7 +41,8 @@ pub struct InterClusterPlanner {
     rests_until: Duration,
     plan: InterClusterPlan,
     assignments: BTreeMap<ClusterId, ClusterAssignment>,
-    /// Whether the plan is of trees. Those inside the clusters of a site make way for each other, through the assignments.
+    /// Whether the plan is of trees. Those inside the clusters of a site make way for each other, through the
+    /// assignments.
     shares_sites: bool,
     /// Some cluster's tree has moved to other links since the assignments were made.
     has_new_copies: bool,

@@ -92,7 +92,8 @@ impl Intake<'_> {
                 if let Origin::Either(reading) | Origin::File(reading) = std::mem::replace(origin, Origin::Call) {
                     *origin = Origin::File(reading);
                 }
-                block.map_err(|error| End::Refused(Status::failed_precondition(format!("cannot read the input: {error}"))))
+                let unreadable = |error| Status::failed_precondition(format!("cannot read the input: {error}"));
+                block.map_err(|error| End::Refused(unreadable(error)))
             }
         }
     }
