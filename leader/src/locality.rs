@@ -153,7 +153,7 @@ fn is_across_backbone(trace: &Trace) -> bool {
     rtt(trace) >= CAMPUS_RTT && trace.routers.len() > 1
 }
 
-fn rtt(trace: &Trace) -> Duration {
+pub(crate) fn rtt(trace: &Trace) -> Duration {
     Duration::from_micros(trace.rtt_us.into())
 }
 

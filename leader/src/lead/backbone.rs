@@ -4,11 +4,9 @@
 //! cluster of the same site look far, so those two are traced again until they have shown it [`BACKBONE_LOOKS`] times
 //! in a row.
 
-use std::time::Duration;
-
 use super::{context::Context, directory::Directory, periodic::Periodic};
 use crate::{
-    locality::{is_far, ways_that_part_here},
+    locality::{is_far, rtt, ways_that_part_here},
     model::{ClusterId, ClusterRoute, Place, Trace},
     tuning::{BACKBONE_LOOKS, SPLIT_MERGE_PERIOD},
 };
@@ -98,7 +96,7 @@ impl BackboneWatch {
 
 /// A joiner takes that as the sign too, but this cluster may have been founded before its neighbour knew.
 fn has_neighbour_on_backbone(cx: &Context, directory: &Directory) -> bool {
-    let is_neighbour = |trace: &Trace| Duration::from_micros(trace.rtt_us.into()) <= cx.policy.cluster_rtt;
+    let is_neighbour = |trace: &Trace| rtt(trace) <= cx.policy.cluster_rtt;
     let mut neighbours =
         cx.state.cluster_routes.values().filter(|route| route.measured.trace().is_some_and(is_neighbour));
     neighbours.any(|route| directory.get(route.cluster).is_some_and(|other| other.place.on_backbone))

@@ -307,8 +307,9 @@ pub fn inherited_trees(
     let lanes = cx.state.plans.get(&stream.session).into_iter().flat_map(|plan| &plan.lanes);
     let mut trees: Vec<_> = lanes.map(|lane| lane.inter_cluster.clone()).collect();
     if level == Level::Site {
+        let site: BTreeSet<_> = directory.co_located(cx).map(|other| other.cluster).collect();
         for edges in &mut trees {
-            edges.retain(|edge| directory.co_located(cx).any(|other| other.cluster == edge.child));
+            edges.retain(|edge| site.contains(&edge.child));
         }
     }
     trees

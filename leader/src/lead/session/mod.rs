@@ -394,7 +394,10 @@ impl Session {
             out.plan(job);
         }
         planner.assign_if_due(cx, self.stream.session, directory, out);
-        let clusters = planner.expected_clusters(cx, directory).filter(|_| planner.level() == Level::Group)?;
+        if planner.level() == Level::Site {
+            return None;
+        }
+        let clusters = planner.expected_clusters(cx, directory)?;
         Some(ExpectedClusters { session: self.stream.session, clusters })
     }
 
